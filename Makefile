@@ -1,0 +1,28 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+READY := $(VENV)/.installed
+
+.PHONY: demo test test-long lint install
+
+demo: $(READY)
+	$(BIN)/cortorch train layer4
+
+test: $(READY)
+	$(BIN)/pytest -q -n 2
+
+# Whole papers, and the end-to-end checks that take too long for every day.
+test-long: $(READY)
+	$(BIN)/pytest -q -n 2 -m "paper or slow" --durations 10
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+install: $(READY)
+
+$(READY): pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@

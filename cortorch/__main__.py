@@ -1,0 +1,3 @@
+from cortorch.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,54 @@
+"""Writing files whole or not at all, and reading text however it was saved."""
+
+from __future__ import annotations
+
+import codecs
+import os
+from pathlib import Path
+
+from cortorch import _checks as check
+
+PathLike = str | os.PathLike[str]
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def write_atomically(path: Path, content: bytes | str) -> None:
+    """Leave either the old file or the new one, wherever the process is killed."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content.encode(errors="backslashreplace") if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        if os.path.lexists(partial):
+            partial.unlink()
+
+
+def read_text(path: Path, limit: int) -> str:
+    """A file of at most `limit` bytes in UTF-8, -16 or -32, or else Windows-1252, with plain newlines."""
+    if not path.is_file():
+        raise check.fail(str(path), "this is a folder, not a file." if path.is_dir() else "no such file.")
+    if (size := path.stat().st_size) > limit:
+        raise check.fail(str(path), f"the file has {size:,} bytes and the limit for its kind is {limit:,}.")
+    raw = path.read_bytes()
+    encodings = [name for mark, name in _MARKS if raw.startswith(mark)][:1]
+    if not encodings and b"\0" in raw[:200]:
+        encodings = ["utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"]
+    for encoding in encodings or ["utf-8", "cp1252"]:
+        try:
+            text = raw.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    raise check.fail(str(path), "this is not a text file. Save it as UTF-8.")

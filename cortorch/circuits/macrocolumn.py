@@ -1,0 +1,216 @@
+from __future__ import annotations
+
+from typing import Literal, get_args
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from cortorch import _checks as check
+from cortorch._random import Device, Seed
+from cortorch.functional.lattice import hexagonal_lattice, neighbours
+from cortorch.functional.layer4 import Conductances, Response, settle
+from cortorch.functional.time import to_steps
+from cortorch.kernels import macrocolumn as kernel
+from cortorch.kernels.choice import BACKENDS, Backend, choose, unknown_part
+from cortorch.nn import (
+    AntiHebbianInhibition,
+    FixedInhibition,
+    HebbianSynapse,
+    HomeostaticGain,
+    PlasticModule,
+    TwoCompartmentNeuron,
+)
+
+Site = Literal["distal", "proximal"]
+
+
+class Macrocolumn(PlasticModule):
+    """Two-compartment neurons that share their afferents and inhibit one another.
+
+    A call starts from rest, ramps the afferent drive up, lets the neurons settle and returns their last
+    rates. Negative drive counts as none. In training mode the call is also one update from that batch:
+    the rules correlate over the batch, and pool batches that are smaller than their `min_samples`.
+    Gradients reach the input, never the weights.
+
+    Any part may be passed in or assigned later; a part left out is the thesis's, on a hexagonal lattice.
+    Assign None to `fixed_inhibition` or `plastic_inhibition` to go without it.
+
+    Args:
+        afferent: maps the input to a drive, and learns from the input and the distal potential.
+        gain: scales the drive, and learns from the rate.
+        neuron: takes one step.
+        fixed_inhibition: maps rates to inhibition. Its weights are the neighbourhood.
+        plastic_inhibition: maps rates to inhibition, and learns from the rate and the distal potential.
+        excitation: fixed lateral weights (out_features, out_features) onto the distal compartment.
+        fixed_site: the compartment that the fixed inhibition ends on.
+        plastic_site: the compartment that the plastic inhibition ends on.
+        duration: how long a stimulus lasts, in ms.
+        ramp: how long it takes to reach full force, in ms.
+
+    Shape:
+        - input: (..., in_features)
+        - output: (..., out_features), each from 0 to 1
+
+    >>> ring = torch.eye(12).roll(1, 0) + torch.eye(12).roll(-1, 0)
+    >>> column = Macrocolumn(20, 12, fixed_inhibition=FixedInhibition(ring, strength=5), generator=0)
+    >>> column(torch.rand(100, 20)).shape
+    torch.Size([100, 12])
+    """
+
+    excitation: Tensor | None
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        *,
+        afferent: HebbianSynapse | None = None,
+        gain: HomeostaticGain | None = None,
+        neuron: TwoCompartmentNeuron | None = None,
+        fixed_inhibition: FixedInhibition | None = None,
+        plastic_inhibition: AntiHebbianInhibition | None = None,
+        excitation: Tensor | None = None,
+        fixed_site: Site = "proximal",
+        plastic_site: Site = "distal",
+        duration: float = 50.0,
+        ramp: float = 10.0,
+        backend: Backend = "auto",
+        generator: Seed = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.in_features = check.count(self, "in_features", in_features)
+        self.out_features = size = check.count(self, "out_features", out_features)
+        check.fits(self, f"{size:,} minicolumns with {in_features:,} inputs", 48 * size * (2 * size + in_features))
+        self.fixed_site = check.choice(self, "fixed_site", fixed_site, get_args(Site))
+        self.plastic_site = check.choice(self, "plastic_site", plastic_site, get_args(Site))
+        self.backend = check.choice(self, "backend", backend, BACKENDS)
+        self.afferent = afferent or HebbianSynapse(
+            in_features, size, strength=1.5, generator=generator, device=device, dtype=dtype
+        )
+        self.gain = gain or HomeostaticGain(size, device=device, dtype=dtype)
+        self.neuron = neuron or TwoCompartmentNeuron()
+        self.fixed_inhibition: FixedInhibition | None = fixed_inhibition or FixedInhibition(
+            neighbours(hexagonal_lattice(size)), device=device, dtype=dtype
+        )
+        self.plastic_inhibition: AntiHebbianInhibition | None = plastic_inhibition or AntiHebbianInhibition(
+            size, device=device, dtype=dtype
+        )
+        if excitation is not None:
+            check.shape(self, "excitation", excitation, (size, size))
+            check.bounded(self, "excitation", excitation, 0)
+            excitation = excitation.detach().to(device, dtype or torch.get_default_dtype(), copy=True)
+        self.register_buffer("excitation", excitation)
+        self.duration = check.number(self, "duration", duration, self.neuron.dt, 1e6 * self.neuron.dt)
+        self.ramp = check.number(self, "ramp", ramp, 0)
+        if device is not None or dtype is not None:
+            self.to(device=device, dtype=dtype)
+        self._check_sizes()
+
+    def _check_sizes(self) -> None:
+        for name, part in self.named_children():
+            sizes = {"in_features": self.in_features, "out_features": self.out_features, "size": self.out_features}
+            for field, size in sizes.items():
+                if getattr(part, field, size) != size:
+                    raise check.fail(self, f"{name} must have {field} {size}, got {getattr(part, field)}.")
+
+    def _inhibitions(self) -> list[tuple[FixedInhibition | AntiHebbianInhibition, int]]:
+        """Each inhibition, with the index of the conductance that it ends on."""
+        parts = ((self.fixed_inhibition, self.fixed_site), (self.plastic_inhibition, self.plastic_site))
+        return [(part, 1 if site == "distal" else 2) for part, site in parts if part is not None]
+
+    def _lateral(self, rate: Tensor) -> Conductances:
+        inputs = [torch.zeros_like(rate)] * 3
+        if self.excitation is not None:
+            inputs[0] = rate @ self.excitation.T
+        for part, site in self._inhibitions():
+            inputs[site] = inputs[site] + part(rate)
+        return Conductances(*inputs)
+
+    def _limit(self, backend: str) -> str | None:
+        return unknown_part(
+            [
+                (self.neuron, TwoCompartmentNeuron),
+                (self.fixed_inhibition, FixedInhibition),
+                (self.plastic_inhibition, AntiHebbianInhibition),
+            ]
+        )
+
+    def _settle_drive(self, drive: Tensor) -> Response:
+        neuron = self.neuron
+        steps, ramp_steps = to_steps(self.duration, neuron.dt), max(to_steps(self.ramp, neuron.dt), 1)
+        backend = choose(type(self).__name__, self.backend, drive, self._limit, _probe)
+        if backend == "torch":
+            if not (drive.requires_grad and check.has_values(drive)) or torch.compiler.is_compiling():
+                return settle(drive, self._lateral, neuron, steps, ramp_steps)
+            return self._settle_with_replay(drive, steps, ramp_steps)
+        self._check_sizes()  # parts can be assigned at any time, and a kernel checks no index
+        lateral = drive.new_zeros(3, self.out_features, self.out_features)
+        if self.excitation is not None:
+            lateral[0] = self.excitation
+        for part, site in self._inhibitions():
+            lateral[site].add_(part.weight, alpha=part.strength)
+        constants = [neuron.dt / neuron.tau, neuron.coupling, neuron.half_activation, float(neuron.exponent)]
+        return Response(*kernel.settle(drive, lateral, steps, ramp_steps, constants, backend))
+
+    def _settle_with_replay(self, drive: Tensor, steps: int, ramp_steps: int) -> Response:
+        """Keep only the drive for the backward pass, which settles again with the weights of this moment."""
+        twin = _Settling(self, steps, ramp_steps)
+        weights = {name: buffer.clone() for name, buffer in twin.named_buffers()}
+
+        def run(part: Tensor) -> Response:
+            return torch.func.functional_call(twin, weights, (part,))
+
+        rows = kernel.replay_rows(self.out_features, steps)
+        parts = [checkpoint(run, part, use_reentrant=False) for part in drive.split(rows)]
+        return Response(*(torch.cat(field) for field in zip(*parts, strict=True)))
+
+    def _drive(self, x: Tensor) -> Tensor:
+        return self.gain(self.afferent(x)).clamp(min=0)
+
+    def settle(self, x: Tensor) -> Response:
+        """The last rates and distal potentials for `x` (batch, in_features), with no learning."""
+        check.shape(self, "input", x, ("batch", self.in_features))
+        drive = self._drive(x)
+        with torch.autocast(drive.device.type, enabled=False):
+            return self._settle_drive(drive)
+
+    def learn(self, x: Tensor, response: Response) -> None:
+        """One update of every rule, from `x` and what :meth:`settle` gave for it."""
+        check.shape(self, "rate", response.rate, response.distal.shape)
+        check.values(self, "rate", response.rate, 0)
+        self.afferent.learn(x, response.distal, self.gain.gain)
+        if self.plastic_inhibition is not None:
+            self.plastic_inhibition.learn(response.rate, response.distal)
+        self.gain.learn(response.rate)
+
+    def forward(self, x: Tensor) -> Tensor:
+        check.shape(self, "input", x, ("...", self.in_features))
+        batch = x.reshape(-1, self.in_features)
+        response = self.settle(batch)
+        if self.learning:
+            self.learn(batch, response)
+        return response.rate.view(*x.shape[:-1], self.out_features)
+
+    def extra_repr(self) -> str:
+        return f"{self.in_features}, {self.out_features}, duration={self.duration:g}, backend={self.backend!r}"
+
+
+class _Settling(nn.Module):
+    """A macrocolumn's loop as a `forward`, which is all that `functional_call` can run."""
+
+    def __init__(self, column: Macrocolumn, steps: int, ramp_steps: int) -> None:
+        super().__init__()
+        self.column, self.steps, self.ramp_steps = column, steps, ramp_steps
+
+    def forward(self, drive: Tensor) -> Response:
+        return settle(drive, self.column._lateral, self.column.neuron, self.steps, self.ramp_steps)
+
+
+def _probe(device: torch.device, backend: Backend) -> Tensor:
+    column = Macrocolumn(5, 19, duration=8, ramp=2, backend=backend, generator=0, device=device, dtype=torch.float32)
+    assert column.plastic_inhibition is not None
+    column.plastic_inhibition.weight.fill_(0.05)
+    return torch.cat(column.settle(torch.linspace(0, 2, 350, device=device).view(70, 5)))

@@ -1,0 +1,113 @@
+"""Configs: frozen dataclasses, read from and written to TOML."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import tomllib
+import typing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+import tomli_w
+import torch
+
+from cortorch import _checks as check
+from cortorch._files import read_text
+from cortorch.kernels.choice import Backend
+
+FORMAT_VERSION = 1
+C = TypeVar("C")
+
+
+@dataclass(frozen=True)
+class RunConfig:
+    seed: int = 0
+    """Fixes the starting weights, the stimuli and the noise."""
+    device: str = "auto"
+    """cpu, cuda or cuda:N. auto takes a GPU if there is one and the job gains from it."""
+    backend: Backend = "auto"
+    """auto takes the fastest that fits. A named one runs or raises."""
+
+    def __post_init__(self) -> None:
+        check.count("config", "seed", self.seed, 0)
+        for name, value in vars(self).items():
+            if isinstance(value, float) and not math.isfinite(value):
+                check.number("config", name, value)
+
+    def at_least(self, low: int, *names: str) -> None:
+        for name in names:
+            check.count("config", name, getattr(self, name), low)
+
+
+@dataclass(frozen=True)
+class TrainConfig(RunConfig):
+    checkpoint_seconds: float = 30.0
+    """Wall-clock time between checkpoints."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check.number("config", "checkpoint_seconds", self.checkpoint_seconds, 0)
+
+
+def resolve_device(name: str, gains_from_gpu: bool, index: int = 0) -> torch.device:
+    """The device called `name`. `index` is the GPU that a bare "cuda" stands for."""
+    if name == "auto":
+        name = "cuda" if gains_from_gpu and torch.cuda.is_available() else "cpu"
+    kind, _, number = name.partition(":")
+    if kind not in ("cpu", "cuda") or (number and not number.isdecimal()):
+        raise check.fail("config", f"device must be auto, cpu, cuda or cuda:N, got {name!r}.")
+    if kind == "cpu":
+        return torch.device("cpu")
+    index, found = int(number or index), torch.cuda.device_count()
+    if index >= found:
+        raise check.fail(
+            "config", f"device {name!r} was asked for, but PyTorch finds {found or 'no'} CUDA GPU. Use --device cpu."
+        )
+    return torch.device("cuda", index)
+
+
+def _convert(owner: str, name: str, value: Any, kind: Any) -> Any:
+    if typing.get_origin(kind) is Literal:
+        return check.choice(owner, name, value, typing.get_args(kind))
+    if kind is float and type(value) is int:
+        return float(value)
+    if kind is int and type(value) is float and value.is_integer():
+        return int(value)
+    if type(value) is not kind:
+        wanted = {int: "a whole number", float: "a number", bool: "true or false", str: "text in quotes"}[kind]
+        raise check.fail(owner, f"{name} must be {wanted}, got {value!r}.")
+    if kind is str and any(ord(letter) < 32 for letter in value):
+        raise check.fail(owner, f"{name} is read as {value!r}. Put a Windows path in single quotes.")
+    return value
+
+
+def read_config(path: Path, base: C, name: str) -> C:
+    """`base` with the settings in the file `path`, which must be meant for the experiment `name`."""
+    owner, text = str(path), read_text(path, 2**20)
+    try:
+        settings = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        hint = "Put a Windows path in single quotes." if "\\" in text else 'Lines look like: seed = 1, device = "cpu".'
+        raise check.fail(owner, f"this is not valid TOML: {error}. {hint}") from None
+    if (version := _convert(owner, "format_version", settings.pop("format_version", 1), int)) > FORMAT_VERSION:
+        raise check.fail(
+            owner, f"the config has format {version}, newer than this release's {FORMAT_VERSION}. Upgrade cortorch."
+        )
+    if (meant := settings.pop("experiment", name)) != name:
+        raise check.fail(owner, f"this config is for {meant!r}, not {name!r}.")
+    kinds = typing.get_type_hints(type(base))
+    changes = {}
+    for key, value in settings.items():
+        field = key.replace("-", "_")
+        if field not in kinds:
+            hint = "Settings go at the top, under no [heading]." if isinstance(value, dict) else None
+            raise check.fail(owner, f"unknown setting {key!r}. {hint or check.suggest(field, kinds)}")
+        changes[field] = _convert(owner, field, value, kinds[field])
+    return dataclasses.replace(base, **changes)  # type: ignore[type-var]
+
+
+def config_text(config: Any, name: str) -> str:
+    """The complete TOML for `config`."""
+    return tomli_w.dumps({"experiment": name, "format_version": FORMAT_VERSION, **dataclasses.asdict(config)})

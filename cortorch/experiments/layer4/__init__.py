@@ -1,0 +1,1 @@
+"""The layer-4 macrocolumn on the skin (Gong 2008)."""

@@ -1,0 +1,162 @@
+"""The training loop that every network shares: progress, checkpoints, signals and resuming."""
+
+from __future__ import annotations
+
+import signal
+import sys
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from cortorch import _checks as check
+from cortorch import checkpoint, distributed
+from cortorch._random import derive
+from cortorch.experiments import ranks
+from cortorch.experiments.config import config_text, resolve_device
+from cortorch.experiments.folder import RunFolder
+from cortorch.experiments.report import Report, write_report
+from cortorch.nn.base import check as check_batches
+
+
+class Experiment(ABC):
+    """A network, what it trains on, and how it is judged.
+
+    Step `i` must depend on nothing but the config, `i`, the model and the history. That is what makes a
+    resumed run equal an unbroken one.
+    """
+
+    Config: ClassVar[type]
+    unit: ClassVar[str] = "update"  #: what a step is called
+    length: ClassVar[tuple[str, ...]] = ()  #: settings that a resumed run may raise, to train on
+    gains_from_gpu: ClassVar[bool] = False
+    shards: ClassVar[bool] = False  #: whether several ranks can share a batch
+
+    model: nn.Module
+    steps: int
+
+    def __init__(self, config: Any, device: torch.device) -> None:
+        self.config, self.device = config, device
+        self.history: dict[str, list[Tensor]] = defaultdict(list)
+
+    def seed(self, *labels: object) -> int:
+        """A seed for one purpose, such as one step's stimuli."""
+        return derive(self.config.seed, *labels)
+
+    def record(self, **values: Tensor) -> None:
+        for name, value in values.items():
+            self.history[name].append(value.detach().clone())
+
+    def recorded(self, name: str) -> Tensor:
+        return torch.stack([value.cpu() for value in self.history[name]])
+
+    @abstractmethod
+    def step(self, index: int) -> None: ...
+
+    @abstractmethod
+    def evaluate(self) -> Report: ...
+
+    def run(self) -> None:
+        """Train in memory, with no folder."""
+        for index in range(self.steps):
+            self.step(index)
+        self.model.eval()
+
+
+class StoppedError(Exception):
+    """A signal ended the run, after it was saved."""
+
+    def __init__(self, number: int, message: str) -> None:
+        super().__init__(message)
+        self.status = 128 + number
+
+
+@contextmanager
+def _deferred_signals() -> Iterator[list[int]]:
+    """Collect Ctrl-C and SIGTERM, so that the step under way can finish and be saved."""
+    caught: list[int] = []
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    before = {number: signal.signal(number, lambda number, _: caught.append(number)) for number in numbers}
+    try:
+        yield caught
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _restore(experiment: Experiment, folder: RunFolder) -> int:
+    """Put the folder's checkpoint into `experiment`, and return the steps that it has done."""
+    if not (folder.checkpoint.exists() or folder.finished):
+        if distributed.rank() == 0:
+            print(f"No checkpoint in {folder.path} yet, so the run starts from the beginning.", file=sys.stderr)
+        return 0
+    saved = checkpoint.read(folder.checkpoint)
+    if saved.run.get("experiment") != folder.name:
+        raise check.fail(str(folder.checkpoint), f"this is not the checkpoint of a {folder.name} run.")
+    if saved.run["step"] > experiment.steps:
+        raise check.fail(str(folder.path), f"it has trained for longer than {' and '.join(experiment.length)} asks.")
+    experiment.model = saved.module.to(experiment.device).train()
+    for module in experiment.model.modules():
+        if hasattr(module, "backend"):
+            module.backend = experiment.config.backend
+    experiment.history.update({name: list(values) for name, values in saved.history.items()})
+    return saved.run["step"]
+
+
+def _loop(experiment: Experiment, folder: RunFolder, start: int) -> None:
+    writes = distributed.rank() == 0
+
+    def save(step: int) -> None:
+        check_batches(experiment.model)
+        if writes:
+            history = {name: experiment.recorded(name) for name, values in experiment.history.items() if values}
+            run = {"experiment": folder.name, "step": step}
+            checkpoint.write(folder.checkpoint, checkpoint.Checkpoint(experiment.model, run, history))
+
+    bar = tqdm(desc=folder.name, total=experiment.steps, initial=start, unit=experiment.unit, disable=not writes)
+    with _deferred_signals() as caught, bar:
+        if writes:
+            folder.begin(experiment.config)
+        last = time.monotonic()
+        for index in range(start, experiment.steps):
+            experiment.step(index)
+            bar.update()
+            stop = ranks.highest(max(caught, default=0))
+            if stop or time.monotonic() - last >= experiment.config.checkpoint_seconds:
+                save(index + 1)
+                last = time.monotonic()
+            if stop:
+                ranks.highest(0)  # no rank leaves before the checkpoint is written
+                where = f"{experiment.unit} {index + 1} of {experiment.steps}"
+                raise StoppedError(stop, f"saved at {where}. Go on with --out {folder.path} --resume.")
+        save(experiment.steps)
+    if caught:
+        raise StoppedError(caught[0], f"trained and saved. For the report, use --out {folder.path} --resume.")
+
+
+def train(kind: type[Experiment], config: Any, folder: RunFolder) -> Report | None:
+    """Train, evaluate and fill the run folder. Ranks other than 0 write nothing and return None."""
+    device = resolve_device(config.device, kind.gains_from_gpu, ranks.local_rank())
+    folder.check()
+    folder.check_resumable(config, kind.length)
+    with ranks.process_group(device), torch.no_grad():
+        if distributed.world_size() > 1 and not kind.shards:
+            raise check.fail(folder.name, "it learns one stimulus after another, so it trains in one process.")
+        experiment = kind(config, device)
+        start = _restore(experiment, folder) if folder.resume else 0
+        ranks.highest(0)  # every rank has looked at the folder before rank 0 changes it
+        _loop(experiment, folder, start)
+        if distributed.rank():
+            return None
+    with distributed.local(), torch.no_grad():
+        experiment.model.eval()
+        report = experiment.evaluate()
+    write_report(folder.path, report, config_text(config, folder.name))
+    return report

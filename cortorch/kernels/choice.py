@@ -1,0 +1,96 @@
+"""Which back end runs a circuit."""
+
+from __future__ import annotations
+
+import functools
+import importlib.util
+import os
+import warnings
+from collections.abc import Callable, Iterable
+from types import ModuleType
+from typing import Literal, get_args
+
+import torch
+from torch import Tensor, nn
+
+from cortorch import _checks as check
+
+Backend = Literal["auto", "torch", "numba", "triton"]
+BACKENDS: tuple[str, ...] = get_args(Backend)
+
+_INSTALLED = {name: importlib.util.find_spec(name) is not None for name in ("numba", "triton")}
+_verdicts: dict[tuple[Callable[..., object], torch.device], bool] = {}
+
+
+def unknown_part(parts: Iterable[tuple[nn.Module | None, type]]) -> str | None:
+    """Why no kernel may stand in for one of these (part, class the kernel knows) pairs, or None."""
+    for part, known in parts:
+        if part is None:
+            continue
+        if type(part) is not known:
+            return f"its kernel knows {known.__name__}, not {type(part).__name__}"
+        if part._forward_hooks or part._forward_pre_hooks or "forward" in vars(part) or "learn" in vars(part):
+            return f"its {known.__name__} has a hook or a replaced method, which a kernel would not call"
+    return None
+
+
+def _obstacle(backend: str, like: Tensor) -> str | None:
+    if not _INSTALLED[backend]:
+        return f"{backend} is not installed"
+    if backend == "numba":
+        if like.device.type != "cpu":
+            return f"it runs on the CPU and the module is on {like.device}"
+        return None if like.dtype in (torch.float32, torch.float64) else f"it needs float32 or float64, not {like.dtype}"
+    if like.device.type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
+        return f"it needs a CUDA device and the module is on {like.device}"
+    return None if like.dtype == torch.float32 else f"it needs float32, not {like.dtype}"
+
+
+def _trusted(owner: str, probe: Callable[[torch.device, Backend], Tensor], device: torch.device) -> bool:
+    """Whether the Triton kernel matches torch on the tiny case `probe`. Tried once a device."""
+    if (probe, device) not in _verdicts:
+        try:
+            with torch.no_grad(), torch.autocast(device.type, enabled=False):
+                same = torch.allclose(probe(device, "triton"), probe(device, "torch"), rtol=1e-2, atol=1e-3)
+            problem = None if same else "gave a different result from the torch back end"
+        except Exception as error:  # a driver or compiler can fail in any way, and torch can still do the job
+            problem = f"failed ({type(error).__name__}: {error})"
+        if problem:
+            warnings.warn(f"{owner}: the Triton kernel {problem} on {device}. Using torch.", RuntimeWarning, 2)
+        _verdicts[probe, device] = problem is None
+    return _verdicts[probe, device]
+
+
+def choose(
+    owner: str,
+    requested: str,
+    like: Tensor,
+    limit: Callable[[str], str | None],
+    probe: Callable[[torch.device, Backend], Tensor],
+) -> str:
+    """The back end for tensors such as `like`. A named one runs or raises; "auto" takes the fastest that fits.
+
+    `limit` says why a back end's kernel does not cover this circuit, and `probe` runs a tiny case.
+    """
+    check.choice(owner, "backend", requested, BACKENDS)
+    if requested == "torch":
+        return requested
+    backend = requested if requested != "auto" else "triton" if like.device.type == "cuda" else "numba"
+    reason = _obstacle(backend, like) or limit(backend)
+    if requested != "auto":
+        if reason:
+            raise check.fail(owner, f"backend={backend!r} cannot run this: {reason}. Use backend='auto' or 'torch'.")
+        return backend
+    if reason:
+        return "torch"
+    if torch.compiler.is_compiling():  # a trace cannot try a kernel out
+        return backend
+    if not check.has_values(like):
+        return "torch"
+    return "torch" if backend == "triton" and not _trusted(owner, probe, like.device) else backend
+
+
+@functools.cache
+def load(backend: str, circuit: str) -> ModuleType:
+    """A circuit's kernel module. Numba and Triton are imported here, on first use."""
+    return importlib.import_module(f"cortorch.kernels.{'cpu' if backend == 'numba' else 'cuda'}.{circuit}")

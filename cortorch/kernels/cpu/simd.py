@@ -1,0 +1,111 @@
+"""A Numba value that lives in several vector registers, for loops that LLVM would not block by itself.
+
+A `Vector` holds `BYTES` of floats: four registers of the widest kind that the CPU has. It supports
+``+ - * /`` with another vector or a scalar. Loads and stores are unchecked, as all of Numba's are.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import binding, ir
+from numba import njit, types
+from numba.extending import intrinsic, models, overload, register_model
+
+
+def _register_bytes() -> int:
+    features = binding.get_host_cpu_features()
+    return 64 if features.get("avx512f") else 32 if features.get("avx") else 16
+
+
+BYTES = 4 * _register_bytes()
+
+
+class Vector(types.Type):
+    def __init__(self, scalar: Any) -> None:
+        self.scalar = scalar
+        self.lanes = BYTES * 8 // scalar.bitwidth
+        super().__init__(f"Vector({scalar}, {self.lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.scalar).get_value_type(), vector.lanes))
+
+
+def _widen(context: Any, builder: Any, value: Any, given: Any, vector: Vector) -> Any:
+    if isinstance(given, Vector):
+        return value
+    empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
+    first = builder.insert_element(empty, context.cast(builder, value, given, vector.scalar), ir.IntType(32)(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(ir.IntType(32), vector.lanes), None))
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    array = signature.args[0]
+    data = context.make_array(array)(context, builder, args[0]).data
+    offset = context.cast(builder, args[1], signature.args[1], types.intp)
+    return builder.bitcast(builder.gep(data, [offset]), context.get_value_type(Vector(array.dtype)).as_pointer())
+
+
+@intrinsic
+def load(_: Any, array: Any, offset: Any) -> Any:
+    """The vector that starts `offset` elements into a contiguous array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args), align=4)
+
+    return Vector(array.dtype)(array, offset), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    """Write a vector `offset` elements into a contiguous array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _address(context, builder, signature, args), align=4)
+
+    return types.void(array, offset, value), emit
+
+
+@intrinsic
+def zeros(_: Any, array: Any) -> Any:
+    """A vector of zeros of the array's type."""
+    vector = Vector(array.dtype)
+    return vector(array), lambda context, *_: ir.Constant(context.get_value_type(vector), None)
+
+
+def _define(function: Callable[[Any, Any], Any], instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        vector = left if isinstance(left, Vector) else right
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            pair = (_widen(context, builder, *arg, vector) for arg in zip(args, signature.args, strict=True))
+            return getattr(builder, instruction)(*pair, flags=("contract",))
+
+        return vector(left, right), emit
+
+    @overload(function, strict=False)
+    def _(left: Any, right: Any) -> Any:
+        if isinstance(left, Vector) or isinstance(right, Vector):
+            return lambda left, right: apply(left, right)
+        return None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
+
+
+@njit(cache=True)
+def aligned(size: int, like: np.ndarray) -> np.ndarray:
+    """`size` zeros of `like`'s type that start on a cache line, so that no load straddles two."""
+    raw = np.zeros(size + 16, like.dtype)
+    start = (64 - np.int64(raw.ctypes.data) % 64) % 64 // raw.itemsize
+    return raw[start : start + size]

@@ -1,0 +1,11 @@
+"""Mechanisms. Each owns its state and its local rule, and can be used alone."""
+
+from cortorch.nn.anti_hebbian import AntiHebbianInhibition
+from cortorch.nn.base import PlasticModule
+from cortorch.nn.fixed_inhibition import FixedInhibition
+from cortorch.nn.hebbian import HebbianSynapse
+from cortorch.nn.homeostatic_gain import HomeostaticGain
+from cortorch.nn.two_compartment import TwoCompartmentNeuron
+from cortorch.nn.whitening import Whitening
+
+__all__ = ["AntiHebbianInhibition", "FixedInhibition", "HebbianSynapse", "HomeostaticGain", "PlasticModule", "TwoCompartmentNeuron", "Whitening"]

@@ -1,0 +1,62 @@
+"""The batch statistics that a rule learns from: gathered over small batches, and over ranks."""
+
+from __future__ import annotations
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from cortorch import _checks as check
+from cortorch._random import Device
+from cortorch.distributed import world_size
+from cortorch.functional.statistics import Moments, merge_moments, moments, shift_moments
+from cortorch.nn.base import accept, count_skips
+
+
+def _over_ranks(local: Moments) -> Moments:
+    """One all-reduce of raw sums, in float64 so that taking the means out again loses nothing."""
+    wide = Moments(*(part.double() for part in local))
+    raw = shift_moments(wide, wide.pre_mean, wide.post_mean, wide.samples)
+    raw = raw._replace(pre_mean=raw.pre_mean * raw.samples, post_mean=raw.post_mean * raw.samples)
+    flat = torch.cat([part.flatten() for part in raw])
+    dist.all_reduce(flat)
+    pieces = flat.split([part.numel() for part in raw])
+    total = Moments(*(piece.view_as(part) for piece, part in zip(pieces, raw, strict=True)))
+    size = total.samples.clamp(min=1)
+    total = total._replace(pre_mean=total.pre_mean / size, post_mean=total.post_mean / size)
+    total = shift_moments(total, total.pre_mean, total.post_mean, -total.samples)
+    return Moments(*(part.to(local.cross.dtype) for part in total))
+
+
+class BatchStatistics(nn.Module):
+    """Moments that wait, in ``state_dict``, until they cover `min_samples`."""
+
+    def __init__(self, pre: int, post: int, min_samples: int, device: Device, dtype: torch.dtype | None) -> None:
+        super().__init__()
+        self.min_samples = check.count("learning rule", "min_samples", min_samples)
+        sizes = [(), (pre,), (post,), (pre,), (post,), (post, pre)]
+        for name, size in zip(Moments._fields, sizes, strict=True):
+            self.register_buffer(name, torch.zeros(size, device=device, dtype=dtype))
+        count_skips(self, device)
+
+    def _waiting(self) -> Moments:
+        return Moments(*(getattr(self, name) for name in Moments._fields))
+
+    def reset(self) -> None:
+        for part in self._waiting():
+            part.zero_()
+
+    def forward(self, pre: Tensor, post: Tensor) -> tuple[Tensor, Moments]:
+        """Add a batch. Returns whether there are now enough samples, and their moments; enough are used up."""
+        waiting = self._waiting()
+        wide = torch.promote_types(pre.dtype, torch.float32)
+        batch = moments(pre.to(wide), post.to(wide))
+        if world_size() > 1:
+            batch = _over_ranks(batch)
+        good = accept(self, batch.pre_square, batch.post_square)
+        batch = Moments(*(torch.where(good, part, 0.0) for part in batch))
+        total = merge_moments(Moments(*(part.to(wide) for part in waiting)), batch)
+        ready = total.samples >= self.min_samples
+        for stored, part in zip(waiting, total, strict=True):
+            stored.copy_(torch.where(ready, 0.0, part))
+        return ready, total

@@ -1,0 +1,103 @@
+"""The base class of everything that learns, and the switches that act on a whole model."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from cortorch import _checks
+
+M = TypeVar("M", bound=nn.Module)
+
+
+def _only_while_learning(learn: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(learn)
+    def guarded(self: PlasticModule, *args: Any, **kwargs: Any) -> None:
+        if self.learning:
+            with torch.no_grad(), torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
+                learn(self, *args, **kwargs)
+
+    return guarded
+
+
+class PlasticModule(nn.Module):
+    """A module that learns by a local rule, in place and outside autograd.
+
+    Keep what is learned in buffers and write the rule as a method named ``learn``. That method then runs
+    without gradients or autocast, and does nothing in ``eval()`` or after :func:`cortorch.freeze`.
+
+    >>> class Counter(PlasticModule):
+    ...     def __init__(self):
+    ...         super().__init__()
+    ...         self.register_buffer("total", torch.zeros(()))
+    ...     def learn(self, x):
+    ...         self.total.add_(x.sum())
+    >>> counter = freeze(Counter())
+    >>> counter.learn(torch.ones(3))
+    >>> counter.total
+    tensor(0.)
+    """
+
+    skipped: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.frozen = False
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "learn" in vars(cls):
+            cls.learn = _only_while_learning(vars(cls)["learn"])  # type: ignore[attr-defined]
+
+    @property
+    def learning(self) -> bool:
+        """Whether ``learn`` has any effect: in training mode and not frozen."""
+        return self.training and not self.frozen
+
+
+def count_skips(module: nn.Module, device: torch.device | str | None) -> None:
+    """Give `module` the counter that `accept` adds to and `check` reads."""
+    module.register_buffer("skipped", torch.zeros((), dtype=torch.long, device=device), persistent=False)
+
+
+def accept(module: Any, *tensors: Tensor) -> Tensor:
+    """Whether all of `tensors` are finite, as a tensor, so that a device can skip a bad batch by itself."""
+    good = torch.stack([tensor.isfinite().all() for tensor in tensors]).all()
+    module.skipped.add_(~good)
+    return good
+
+
+def _set_frozen(model: M, frozen: bool) -> M:
+    for module in model.modules():
+        if isinstance(module, PlasticModule):
+            module.frozen = frozen
+    return model
+
+
+def freeze(model: M) -> M:
+    """Stop every local rule in `model`, whatever its mode, and return it. ``train()`` does not undo this."""
+    return _set_frozen(model, True)
+
+
+def unfreeze(model: M) -> M:
+    """Undo :func:`freeze`, so that `model` learns again in training mode, and return it."""
+    return _set_frozen(model, False)
+
+
+def check(model: nn.Module) -> None:
+    """Raise if a device skipped a batch since the last check.
+
+    On the CPU a NaN raises at once. A GPU would have to stop and wait to do that, so it leaves the
+    weights alone and counts the batch. This call waits for the device; make it once an epoch.
+    """
+    names = []
+    for name, buffer in model.named_buffers():
+        if name.rpartition(".")[2] == "skipped" and (batches := int(buffer)):
+            names.append(f"{name.removesuffix('skipped').rstrip('.') or 'it'} skipped {batches}")
+            buffer.zero_()
+    if names:
+        raise _checks.fail(model, f"some batches held a NaN or an infinity and were not learned ({'; '.join(names)}).")

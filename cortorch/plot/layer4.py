@@ -1,0 +1,124 @@
+"""Figures of a macrocolumn's fields (Gong 2008, chapter 3)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.patches import RegularPolygon
+
+from cortorch.plot._style import BLUE, GREY, RED, array, label, panels
+
+
+def _skin(ax: Axes, title: str, reach: float) -> None:
+    ax.set(aspect="equal", xlim=(-reach, reach), ylim=(-reach, reach))
+    label(ax, title, "skin x (thalamic spacings)", "skin y (thalamic spacings)")
+
+
+def _reach(centres: np.ndarray) -> float:
+    return max(7.0, 1.1 * float(np.linalg.norm(centres, axis=-1).max()))
+
+
+def field_trajectories(centres: Any) -> Figure:
+    """The paths of field centres (updates, units, 2) over the skin."""
+    path = array(centres)
+    figure, (ax,) = panels("Field centres during development", size=(6.0, 5.0))
+    ax.plot(path[..., 0], path[..., 1], color=BLUE, lw=0.6, alpha=0.6)
+    ax.plot(*path[0].T, ".", color="black", markersize=3, label="start")
+    ax.plot(*path[-1].T, "o", color=RED, markersize=4, label="end")
+    _skin(ax, "", _reach(path))
+    ax.legend(frameon=False)
+    return figure
+
+
+def field_shuffling(centres: Mapping[str, Any], adjacent: Any) -> Figure:
+    """For each named set of centres (units, 2), lines between those of `adjacent` units."""
+    figure, axes = panels("Shuffling: lines join adjacent minicolumns' fields", 1, len(centres), (3.6, 3.7))
+    pairs = np.argwhere(np.triu(array(adjacent)))
+    for ax, (name, values) in zip(axes, centres.items(), strict=True):
+        ax.add_collection(LineCollection(list(array(values)[pairs]), colors=GREY, linewidths=0.6))
+        ax.plot(*array(values).T, "o", color=RED, markersize=4)
+        _skin(ax, name, _reach(array(values)))
+    return figure
+
+
+def _skin_colour(points: np.ndarray, reach: float) -> np.ndarray:
+    """Blue to yellow across the skin and dark to light up it: two axes that colour blindness leaves."""
+    across, up = np.moveaxis(np.clip(points / reach * 1.3, -1, 1)[..., None], -2, 0)
+    hue = np.array([0.1, 0.35, 0.95]) * (1 - across) / 2 + np.array([1.0, 0.75, 0.0]) * (1 + across) / 2
+    return np.where(up > 0, hue + (1 - hue) * 0.8 * up, hue * (1 + 0.8 * up))
+
+
+def honeycomb(centres: Mapping[str, Any], positions: Any) -> Figure:
+    """Minicolumns at `positions`, each in the colour of the skin under its field centre."""
+    figure, axes = panels("Each minicolumn takes the colour of its field's place", 2, len(centres), (3.6, 3.4))
+    places = array(positions)
+    for top, bottom, (name, values) in zip(axes, axes[len(centres) :], centres.items(), strict=False):
+        points = array(values)
+        reach = _reach(points)
+        for place, colour in zip(places, _skin_colour(points, reach), strict=True):
+            top.add_patch(RegularPolygon(place, 6, radius=3**-0.5, facecolor=colour, edgecolor="white"))
+        edge = np.abs(places).max() + 0.7
+        top.set(aspect="equal", xlim=(-edge, edge), ylim=(-edge, edge))
+        label(top, name, "cortex x (minicolumns)", "cortex y (minicolumns)")
+        grid = np.stack(np.meshgrid(*[np.linspace(-reach, reach, 100)] * 2), -1)
+        bottom.imshow(_skin_colour(grid, reach), origin="lower", extent=(-reach, reach, -reach, reach))
+        bottom.plot(*points.T, "o", color="white", markeredgecolor="black", markersize=4)
+        _skin(bottom, "", reach)
+    return figure
+
+
+def correlation_histogram(correlations: Mapping[str, Any]) -> Figure:
+    """For each name, the distribution of its pairs' correlations."""
+    figure, axes = panels("Correlations between pairs of minicolumns", 1, len(correlations), (3.6, 3.0), sharey=True)
+    for ax, (name, values) in zip(axes, correlations.items(), strict=True):
+        r = array(values)
+        ax.hist(r, bins=40, range=(-1, 1), weights=np.full(len(r), 100 / len(r)), color=BLUE)
+        label(ax, name, "correlation r", "pairs (%)")
+    return figure
+
+
+def orientation_curves(responses: Any, angles: Any, positions: Any) -> Figure:
+    """Tuning curves from `responses` (angles, units): flat, and as bars of that length at each unit's place."""
+    rates, degrees, places = array(responses), array(angles), array(positions)
+    rates = rates / np.maximum(rates.max(0), 1e-30)
+    figure, (left, right) = panels("Orientation tuning to a bar on each field's centre", 1, 2, (5.0, 4.4))
+    image = left.imshow(
+        rates[:, np.argsort(rates.argmax(0))].T,
+        aspect="auto",
+        origin="lower",
+        interpolation="nearest",
+        extent=(degrees[0], degrees[-1], 0, rates.shape[1]),
+    )
+    figure.colorbar(image, ax=left, label="rate / the unit's highest")
+    label(left, "", "bar orientation (degrees)", "minicolumn, by preference")
+    around = np.deg2rad(np.concatenate([degrees, degrees + 180]))
+    for place, curve in zip(places, rates.T, strict=True):
+        length = 0.48 * np.tile(curve, 2)
+        right.fill(place[0] + length * np.cos(around), place[1] + length * np.sin(around), color=BLUE, lw=0.3)
+    right.set_aspect("equal")
+    label(right, "", "cortex x (minicolumns)", "cortex y (minicolumns)")
+    return figure
+
+
+def receptive_fields(fields: Any, title: str = "Learned fields") -> Figure:
+    """Filters (units, channels, height, width), each on its own scale. Three channels are drawn as colour."""
+    filters = array(fields).astype(float)
+    if filters.shape[1] != 3:
+        filters = filters[np.arange(len(filters)), np.square(filters).sum((2, 3)).argmax(1)][:, None]
+    filters = 0.5 + 0.5 * filters / np.maximum(np.abs(filters).max((1, 2, 3), keepdims=True), 1e-30)
+    columns = math.ceil(math.sqrt(2 * len(filters)))
+    rows = math.ceil(len(filters) / columns)
+    tiles = np.pad(filters, ((0, rows * columns - len(filters)), (0, 0), (0, 1), (0, 1)), constant_values=1.0)
+    sheet = tiles.reshape(rows, columns, *tiles.shape[1:]).transpose(0, 3, 1, 4, 2)
+    sheet = sheet.reshape(rows * tiles.shape[2], columns * tiles.shape[3], -1)
+    figure, (ax,) = panels(title, size=(9.0, 9.0 * sheet.shape[0] / sheet.shape[1]))
+    ax.imshow(sheet, cmap=colormaps["gray"], vmin=0, vmax=1, interpolation="nearest")
+    ax.set_axis_off()
+    return figure
