@@ -1,5 +1,7 @@
 """Mechanisms wired together and run through time, at any size and wiring."""
 
+from cortorch.circuits.column_network import ColumnNetwork, Cycles
 from cortorch.circuits.macrocolumn import Macrocolumn
+from cortorch.circuits.projection import Projection
 
-__all__ = ["Macrocolumn"]
+__all__ = ["ColumnNetwork", "Cycles", "Macrocolumn", "Projection"]

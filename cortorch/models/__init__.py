@@ -1,5 +1,6 @@
 """The reference networks. Called with no arguments, each is its paper's."""
 
 from cortorch.models.layer4 import Layer4Network
+from cortorch.models.visual_memory import Recall, VisualMemory
 
-__all__ = ["Layer4Network"]
+__all__ = ["Layer4Network", "Recall", "VisualMemory"]

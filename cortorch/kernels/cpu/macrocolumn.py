@@ -14,11 +14,14 @@ import torch
 from numba import njit, prange
 from torch import Tensor
 
-from cortorch.kernels.cpu.simd import BYTES, aligned, load, store, zeros
+from cortorch.kernels.cpu.simd import REGISTER, aligned, store, vectors
 from cortorch.kernels.cpu.threads import team
 
 Array = np.ndarray
 Rows = tuple[Array, Array, Array]
+
+BYTES = 4 * REGISTER
+load, zeros = vectors(4)
 
 
 @njit(cache=True)

@@ -1,7 +1,7 @@
 """A Numba value that lives in several vector registers, for loops that LLVM would not block by itself.
 
-A `Vector` holds `BYTES` of floats: four registers of the widest kind that the CPU has. It supports
-``+ - * /`` with another vector or a scalar. Loads and stores are unchecked, as all of Numba's are.
+A `Vector` fills one or more registers of the widest kind that the CPU has, `REGISTER` bytes each. It
+supports ``+ - * /`` with another vector or a scalar. Loads and stores are unchecked, as all of Numba's are.
 """
 
 from __future__ import annotations
@@ -21,13 +21,13 @@ def _register_bytes() -> int:
     return 64 if features.get("avx512f") else 32 if features.get("avx") else 16
 
 
-BYTES = 4 * _register_bytes()
+REGISTER = _register_bytes()
 
 
 class Vector(types.Type):
-    def __init__(self, scalar: Any) -> None:
+    def __init__(self, scalar: Any, registers: int) -> None:
         self.scalar = scalar
-        self.lanes = BYTES * 8 // scalar.bitwidth
+        self.lanes = registers * REGISTER * 8 // scalar.bitwidth
         super().__init__(f"Vector({scalar}, {self.lanes})")
 
 
@@ -45,21 +45,30 @@ def _widen(context: Any, builder: Any, value: Any, given: Any, vector: Vector) -
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(ir.IntType(32), vector.lanes), None))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    array = signature.args[0]
-    data = context.make_array(array)(context, builder, args[0]).data
+def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Vector) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
     offset = context.cast(builder, args[1], signature.args[1], types.intp)
-    return builder.bitcast(builder.gep(data, [offset]), context.get_value_type(Vector(array.dtype)).as_pointer())
+    return builder.bitcast(builder.gep(data, [offset]), context.get_value_type(vector).as_pointer())
 
 
-@intrinsic
-def load(_: Any, array: Any, offset: Any) -> Any:
-    """The vector that starts `offset` elements into a contiguous array."""
+def vectors(registers: int) -> tuple[Any, Any]:
+    """``load(array, offset)`` and ``zeros(array)`` for vectors of this many registers. Arrays are contiguous."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), align=4)
+    @intrinsic
+    def load(_: Any, array: Any, offset: Any) -> Any:
+        vector = Vector(array.dtype, registers)
 
-    return Vector(array.dtype)(array, offset), emit
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.load(_address(context, builder, signature, args, vector), align=4)
+
+        return vector(array, offset), emit
+
+    @intrinsic
+    def zeros(_: Any, array: Any) -> Any:
+        vector = Vector(array.dtype, registers)
+        return vector(array), lambda context, *_: ir.Constant(context.get_value_type(vector), None)
+
+    return load, zeros
 
 
 @intrinsic
@@ -67,16 +76,9 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
     """Write a vector `offset` elements into a contiguous array."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, signature, args), align=4)
+        builder.store(args[2], _address(context, builder, signature, args, value), align=4)
 
     return types.void(array, offset, value), emit
-
-
-@intrinsic
-def zeros(_: Any, array: Any) -> Any:
-    """A vector of zeros of the array's type."""
-    vector = Vector(array.dtype)
-    return vector(array), lambda context, *_: ir.Constant(context.get_value_type(vector), None)
 
 
 def _define(function: Callable[[Any, Any], Any], instruction: str) -> None:

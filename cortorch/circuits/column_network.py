@@ -1,0 +1,313 @@
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from cortorch import _checks as check
+from cortorch._random import Device, Seed, draw_seed
+from cortorch.circuits._names import by_name, check_names
+from cortorch.circuits.projection import Projection
+from cortorch.functional.columns import gamma_rhythms
+from cortorch.functional.noise import bell, mix
+from cortorch.functional.time import to_steps
+from cortorch.kernels import columns as kernel
+from cortorch.kernels.choice import BACKENDS, Backend, choose, load, unknown_part
+from cortorch.kernels.packing import pack, unpack
+from cortorch.nn import BidirectionalSynapse, GammaColumn, HomeostaticThreshold, PlasticModule
+from cortorch.nn.base import count_skips
+
+Integrator = Literal["fast", "literal"]
+Named = Mapping[str, Tensor] | Tensor
+_DT = {"fast": 0.2, "literal": 0.02}
+_TRITON_UNITS = 1024
+
+
+class Cycles(NamedTuple):
+    """Each column's activities, by name."""
+
+    final: dict[str, Tensor]  #: (batch, units) at the end of the cycle. The largest is the winner.
+    mean: dict[str, Tensor]  #: (batch, units) over the cycle
+    course: dict[str, Tensor]  #: (batch, steps, units), if recorded
+
+
+class ColumnNetwork(PlasticModule):
+    """Gamma columns joined by driving and modulating projections.
+
+    Each row of a batch is one decision cycle, which starts from rest. In training mode the rows are shown
+    one after another and every rule learns after each, so a batch equals its rows in order. Otherwise the
+    rows are independent and all meet the same noise, so the output depends on the input alone.
+    No gradient flows through the network.
+
+    Args:
+        inputs: the size of each named input.
+        columns: each named column, or its size.
+        projections: from inputs or columns, to columns.
+        period: the length of a cycle, in ms.
+        integrator: "literal" is the paper's Euler method at 0.02 ms; "fast" is semi-implicit at 0.2 ms.
+        generator: seeds the noise.
+
+    Shape:
+        - input: by name, (batch, size). An input left out is 0, and a lone input needs no name.
+        - output: by name, (batch, size), the activities at the end of the cycle.
+
+    >>> net = ColumnNetwork({"x": 8}, {"part": 4}, [Projection("x", "part")], generator=0)
+    >>> net(torch.rand(5, 8))["part"].shape
+    torch.Size([5, 4])
+    """
+
+    noise_seed: Tensor
+    cycles: Tensor  #: how many it has learned from
+    _cache: Any = None
+
+    def __init__(
+        self,
+        inputs: Mapping[str, int],
+        columns: Mapping[str, GammaColumn | int],
+        projections: Sequence[Projection],
+        *,
+        period: float = 25.0,
+        integrator: Integrator = "fast",
+        backend: Backend = "auto",
+        generator: Seed = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        check_names(self, inputs, columns)
+        if not columns or not projections:
+            raise check.fail(self, "it needs at least one column and one projection.")
+        self.inputs = {name: check.count(self, f"the size of {name!r}", size) for name, size in inputs.items()}
+        self.columns: Any = nn.ModuleDict(
+            {name: c if isinstance(c, nn.Module) else GammaColumn(c, dtype=dtype) for name, c in columns.items()}
+        )
+        self.projections: Any = nn.ModuleList(projections)
+        self.integrator = check.choice(self, "integrator", integrator, _DT)
+        self.period = check.number(self, "period", period, 1, 1000)
+        self.backend = check.choice(self, "backend", backend, BACKENDS)
+        self.register_buffer("noise_seed", torch.tensor(draw_seed(generator)))
+        self.register_buffer("cycles", torch.tensor(0))
+        count_skips(self, None)
+        for projection, route in zip(self.projections, self._routes(), strict=True):
+            projection.role = projection.role or "driving"
+            sizes = sum(map(len, route.sources)), self.columns[projection.target].size
+            projection.synapse = projection.synapse or BidirectionalSynapse(*sizes, dtype=dtype)
+        self._routes()
+        self.to(device=device, dtype=dtype)
+
+    @property
+    def dt(self) -> float:
+        """The step, in ms."""
+        return _DT[check.choice(self, "integrator", self.integrator, _DT)]
+
+    def _sizes(self) -> dict[str, int]:
+        return {name: column.size for name, column in self.columns.items()}
+
+    def _routes(self) -> list[kernel.Route]:
+        spans, end = {}, 0
+        for name, size in (self.inputs | self._sizes()).items():
+            spans[name], end = range(end, end + size), end + size
+        routes = []
+        for link in self.projections:
+            sources = [spans[check.choice(self, "source", name, spans)] for name in link.source]
+            column = list(self.columns).index(check.choice(self, "target column", link.target, self.columns))
+            role = check.choice(self, "role", link.role or "driving", ("driving", "modulating"))
+            if hasattr(link.synapse, "weight"):
+                expected = (len(spans[link.target]), sum(map(len, sources)))
+                check.shape(self, f"the weight onto {link.target!r}", link.synapse.weight, expected)
+            routes.append(kernel.Route(sources, column, role == "modulating"))
+        return routes
+
+    def _like(self) -> Tensor:
+        return next(iter(self.columns.values())).threshold.theta
+
+    def _join(self, what: str, given: dict[str, Tensor], sizes: dict[str, int], batch: int) -> Tensor:
+        like = self._like()
+        parts = [
+            check.activity(self, f"{what} {name!r}", given[name], (batch, size), like).detach()
+            if name in given
+            else like.new_zeros(batch, size)
+            for name, size in sizes.items()
+        ]
+        return torch.cat([like.new_zeros(batch, 0), *parts], 1)
+
+    def _prepare(self, inputs: Named | None, bias: Named | None, generator: Seed) -> tuple[Tensor, Tensor, Tensor]:
+        """The inputs and the bias end to end, and each cycle's noise key."""
+        given, extra = by_name(self, "input", inputs, self.inputs), by_name(self, "column", bias, self.columns)
+        if not given and not extra:
+            raise check.fail(self, "give an input or a bias, even of zeros, to say how many cycles to run.")
+        name, first = next(iter((given | extra).items()))
+        check.shape(self, f"input {name!r}", first, ("batch", (self.inputs | self._sizes())[name]))
+        batch = len(first)
+        x = self._join("input", given, self.inputs, batch)
+        drive = self._join("bias", extra, self._sizes(), batch if extra else 0)
+        rows = torch.arange(batch, device=x.device)
+        if generator is not None:
+            return x, drive, mix(torch.full_like(rows, draw_seed(generator)), rows)
+        return x, drive, mix(self.noise_seed, self.cycles + rows * self.learning)
+
+    def _cycle(self, x: Tensor, bias: Tensor, keys: Tensor, record: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """The definition of a cycle, through the parts' own code. Returns final, mean and course."""
+        sizes, steps = self._sizes(), to_steps(self.period, self.dt)
+
+        def split(joined: Tensor, sizes: dict[str, int]) -> dict[str, Tensor]:
+            return dict(zip(sizes, joined.split(list(sizes.values()), -1), strict=True)) if sizes else {}
+
+        def project(into: dict[tuple[str, str], Tensor], constant: bool) -> dict[tuple[str, str], Tensor]:
+            for link in self.projections:
+                if all(name in self.inputs for name in link.source) == constant:
+                    value = link.synapse(torch.cat([activity[name] for name in link.source], -1))
+                    into[link.target, link.role] = into.get((link.target, link.role), 0) + value
+            return into
+
+        p = x.new_zeros(len(x), sum(sizes.values()))
+        total, course = torch.zeros_like(p), []
+        activity = split(x, self.inputs) | split(p, sizes)
+        constant = project({(name, "driving"): b for name, b in split(bias, sizes).items()} if len(bias) else {}, True)
+        units = torch.arange(p.shape[1], device=x.device)
+        for step in range(steps):
+            omega, nu = gamma_rhythms(step, steps)
+            eta = split(bell(mix(mix(keys, step)[:, None], units), p.dtype), sizes)
+            afferent = project(dict(constant), False)
+            for name, column in self.columns.items():
+                drive, modulation = afferent.get((name, "driving")), afferent.get((name, "modulating"))
+                options = {"omega": omega, "nu": nu, "dt": self.dt, "literal": self.integrator == "literal"}
+                activity[name] = column(activity[name], drive, modulation, eta[name], **options)
+            p = torch.cat([activity[name] for name in sizes], 1)
+            total += p
+            course += [p] * (record or self.learning)
+        trace = torch.stack(course, 1) if course else p.new_zeros(0, steps, p.shape[1])
+        if self.learning:
+            seen = split(x[:, None].expand(-1, steps, -1), self.inputs) | split(trace, sizes)
+            for link in self.projections:
+                if hasattr(link.synapse, "learn"):
+                    link.synapse.learn(torch.cat([seen[name] for name in link.source], -1), seen[link.target], self.dt)
+            for name, column in self.columns.items():
+                column.threshold.learn(seen[name].mean(1), self.period)
+        return p, total / steps, trace if record else trace[:0].clone()
+
+    def _limit(self, backend: str) -> str | None:
+        synapses = [link.synapse for link in self.projections]
+        thresholds = [column.threshold for column in self.columns.values()]
+        if len({*synapses, *thresholds}) < len(synapses) + len(thresholds):
+            return "a synapse or a threshold is used in two places"
+        if backend == "triton" and max(self._sizes().values()) > _TRITON_UNITS:
+            return f"a column has more than {_TRITON_UNITS} units"
+        return unknown_part(
+            [(column, GammaColumn) for column in self.columns.values()]
+            + [(threshold, HomeostaticThreshold) for threshold in thresholds]
+            + [(synapse, BidirectionalSynapse) for synapse in synapses]
+        )
+
+    def _layout(self) -> tuple[Any, ...]:
+        """All that networks must share to run in one kernel."""
+        like, steps = self._like(), to_steps(self.period, self.dt)
+        return list(self._sizes().values()), self._routes(), sum(self.inputs.values()), steps, like.dtype, like.device
+
+    def run(
+        self, inputs: Named | None = None, *, bias: Named | None = None, record: bool = False, generator: Seed = None
+    ) -> Cycles:
+        """Like a call, with more in and more out.
+
+        Args:
+            bias: by column, extra drive (batch, size), as for priming.
+            record: whether to return every step's activities.
+            generator: gives each row noise of its own from this seed.
+        """
+        return _run([self], [self._prepare(inputs, bias, generator)], record)[0]
+
+    def forward(self, inputs: Named) -> Any:
+        return self.run(inputs).final
+
+    @staticmethod
+    def run_together(networks: Sequence[ColumnNetwork], inputs: Sequence[Named]) -> list[Cycles]:
+        """Run networks of one wiring side by side, each on its own batch, all of one length.
+
+        Seeds and settings may differ. One network learns on one core or one GPU block; this fills the rest.
+        """
+        if len(networks) != len(inputs) or len(set(networks)) != len(networks) or not networks:
+            raise check.fail("run_together", "give distinct networks, and one input for each.")
+        given = [net._prepare(x, None, None) for net, x in zip(networks, inputs, strict=True)]
+        kinds = [(n._layout(), n.integrator, n.backend, len(x)) for n, (x, _, _) in zip(networks, given, strict=True)]
+        if any(kind != kinds[0] for kind in kinds):
+            raise check.fail("run_together", "wiring, period, integrator, back end, device, dtype or batch differ.")
+        return _run(networks, given, False)
+
+    def extra_repr(self) -> str:
+        return f"inputs={self.inputs}, integrator={self.integrator!r}, backend={self.backend!r}"
+
+
+def _run_kernel(
+    backend: str, networks: Sequence[ColumnNetwork], given: Sequence[tuple[Tensor, ...]], record: bool
+) -> Sequence[tuple[Tensor, ...]]:
+    first, like = networks[0], networks[0]._like()
+    layout = sizes, routes, inputs, steps, *_ = first._layout()
+    if first._cache is None or first._cache[0] != layout:
+        first._cache = layout, kernel.wiring(sizes, routes, inputs, steps, like)
+    parts = [(list(net.columns.values()), [link.synapse for link in net.projections]) for net in networks]
+    rows = [kernel.settings(*part, n.dt, n.period, n.learning) for part, n in zip(parts, networks, strict=True)]
+    units, rules = (torch.tensor(table, dtype=like.dtype) for table in zip(*rows, strict=True))
+    units = units.repeat_interleave(torch.tensor(sizes), 1, output_size=sum(sizes)).transpose(1, 2).contiguous()
+    settings = kernel.Settings(units.to(like.device, non_blocking=True), rules.to(like.device, non_blocking=True))
+    buffers = list(zip(*(kernel.learned_buffers(*part) for part in parts), strict=True))
+    learned = kernel.Learned(*map(pack, buffers))
+    x, bias, keys = (torch.stack(part) for part in zip(*given, strict=True))
+    batch = keys.shape[1]
+    shapes = [(batch, sum(sizes))] * 2 + [(batch * record, steps, sum(sizes))]
+    out = tuple(like.new_empty(len(networks), *shape) for shape in shapes)
+    learning = any(net.learning for net in networks)
+    literal = first.integrator == "literal"
+    load(backend, "columns").run(first._cache[1], settings, learned, (x, bias, keys), out, literal, learning)
+    if learning:
+        for packed, group in zip(learned, buffers, strict=True):
+            unpack(packed, group)
+    return list(zip(*out, strict=True))
+
+
+def _run_torch(net: ColumnNetwork, x: Tensor, bias: Tensor, keys: Tensor, record: bool) -> tuple[Tensor, ...]:
+    if not net.learning or not len(x):
+        return net._cycle(x, bias, keys, record)
+    rows = [net._cycle(x[i : i + 1], bias[i : i + 1], keys[i : i + 1], record) for i in range(len(x))]
+    return tuple(torch.cat(field) for field in zip(*rows, strict=True))
+
+
+@torch.no_grad()
+def _run(networks: Sequence[ColumnNetwork], given: Sequence[tuple[Tensor, Tensor, Tensor]], record: bool) -> list[Cycles]:
+    first = networks[0]
+    sizes, batch = first._sizes(), len(given[0][0])
+    steps = to_steps(first.period, first.dt)
+    check.fits(first, f"a record of {batch:,} cycles", 16 * record * batch * steps * sum(sizes.values()))
+
+    def limit(backend: str) -> str | None:
+        return next(filter(None, (net._limit(backend) for net in networks)), None)
+
+    backend = choose(type(first).__name__, first.backend, first._like(), limit, _probe)
+    with torch.autocast(first._like().device.type, enabled=False):
+        if backend == "torch":
+            outputs = [_run_torch(net, *part, record) for net, part in zip(networks, given, strict=True)]
+        else:
+            outputs = list(_run_kernel(backend, networks, given, record))
+    results = []
+    for net, output in zip(networks, outputs, strict=True):
+        if net.learning:
+            net.cycles.add_(batch)
+            if backend == "triton":
+                net.skipped.add_((~output[1].isfinite().all(1)).sum())
+        named = [dict(zip(net.columns, field.split(list(sizes.values()), -1), strict=True)) for field in output]
+        results.append(Cycles(named[0], named[1], named[2] if record else {}))
+    return results
+
+
+def _probe(device: torch.device, backend: Backend) -> Tensor:
+    links = [Projection("x", "a"), Projection("a", "b"), Projection(("b", "x"), "a", role="modulating")]
+    options: dict[str, Any] = {"backend": backend, "generator": 0, "device": device, "dtype": torch.float32}
+    net = ColumnNetwork({"x": 5}, {"a": 3, "b": 37}, links, period=2, **options)
+    for link in net.projections:
+        weight = link.synapse.weight
+        weight.copy_(torch.arange(weight.numel(), device=device).view_as(weight).sin().abs())
+        link.synapse.rate, link.synapse.scale_every = 0.05, 2
+        link.synapse.ceiling.fill_(100)
+    means = net.run(torch.linspace(0, 1, 15, device=device).view(3, 5)).mean
+    return torch.cat([tensor.flatten() for tensor in (*means.values(), *(k.synapse.weight for k in net.projections))])
