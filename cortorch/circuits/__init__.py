@@ -3,5 +3,6 @@
 from cortorch.circuits.column_network import ColumnNetwork, Cycles
 from cortorch.circuits.macrocolumn import Macrocolumn
 from cortorch.circuits.projection import Projection
+from cortorch.circuits.spiking_network import Activity, SpikingNetwork
 
-__all__ = ["ColumnNetwork", "Cycles", "Macrocolumn", "Projection"]
+__all__ = ["Activity", "ColumnNetwork", "Cycles", "Macrocolumn", "Projection", "SpikingNetwork"]

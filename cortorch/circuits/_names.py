@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from itertools import accumulate
 from typing import Any
 
 from torch import nn
@@ -31,3 +32,9 @@ def by_name(owner: object, what: str, given: Any, names: Iterable[str]) -> dict[
             raise check.fail(owner, f"give a dict from {what} name to value. The names are: {', '.join(known)}.")
         return {known[0]: given}
     return {check.choice(owner, what, name, known): value for name, value in given.items()}
+
+
+def spans(sizes: Mapping[str, int]) -> dict[str, range]:
+    """Where each named group lies when all are laid end to end."""
+    ends = accumulate(sizes.values())
+    return {name: range(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from cortorch import _checks as check
 from cortorch._random import Device, Seed, draw_seed
-from cortorch.circuits._names import by_name, check_names
+from cortorch.circuits._names import by_name, check_names, spans
 from cortorch.circuits.projection import Projection
 from cortorch.functional.columns import gamma_rhythms
 from cortorch.functional.noise import bell, mix
@@ -106,16 +106,13 @@ class ColumnNetwork(PlasticModule):
         return {name: column.size for name, column in self.columns.items()}
 
     def _routes(self) -> list[kernel.Route]:
-        spans, end = {}, 0
-        for name, size in (self.inputs | self._sizes()).items():
-            spans[name], end = range(end, end + size), end + size
-        routes = []
+        places, routes = spans(self.inputs | self._sizes()), []
         for link in self.projections:
-            sources = [spans[check.choice(self, "source", name, spans)] for name in link.source]
+            sources = [places[check.choice(self, "source", name, places)] for name in link.source]
             column = list(self.columns).index(check.choice(self, "target column", link.target, self.columns))
             role = check.choice(self, "role", link.role or "driving", ("driving", "modulating"))
             if hasattr(link.synapse, "weight"):
-                expected = (len(spans[link.target]), sum(map(len, sources)))
+                expected = (len(places[link.target]), sum(map(len, sources)))
                 check.shape(self, f"the weight onto {link.target!r}", link.synapse.weight, expected)
             routes.append(kernel.Route(sources, column, role == "modulating"))
         return routes

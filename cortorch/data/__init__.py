@@ -3,5 +3,6 @@
 from cortorch.data.images import ImageSet, load_images
 from cortorch.data.photos import read_image
 from cortorch.data.skin import Skin
+from cortorch.data.spike_trains import latency_code, poisson_spikes, rate_code, synchronous_volleys
 
-__all__ = ["ImageSet", "Skin", "load_images", "read_image"]
+__all__ = ["ImageSet", "Skin", "latency_code", "load_images", "poisson_spikes", "rate_code", "read_image", "synchronous_volleys"]

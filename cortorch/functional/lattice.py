@@ -39,3 +39,13 @@ def neighbours(positions: Tensor, radius: float = 1.0) -> Tensor:
     check.fits("neighbours", f"all pairs of {len(positions):,} units", 10 * len(positions) ** 2)
     near = torch.cdist(positions.double(), positions.double()) <= radius + 1e-4
     return near & ~torch.eye(len(positions), dtype=torch.bool, device=positions.device)
+
+
+def ring_distance(a: Tensor, b: Tensor, size: int) -> Tensor:
+    """The shorter way from `a` to `b` around a ring of `size` places.
+
+    >>> ring_distance(torch.tensor([1, 60]), torch.tensor(99), 100)
+    tensor([ 2, 39])
+    """
+    one_way = (a - b) % size
+    return torch.minimum(one_way, size - one_way)

@@ -1,6 +1,7 @@
 """The reference networks. Called with no arguments, each is its paper's."""
 
 from cortorch.models.layer4 import Layer4Network
+from cortorch.models.synfire_ring import SynfireRing
 from cortorch.models.visual_memory import Recall, VisualMemory
 
-__all__ = ["Layer4Network", "Recall", "VisualMemory"]
+__all__ = ["Layer4Network", "Recall", "SynfireRing", "VisualMemory"]

@@ -3,6 +3,8 @@
 from cortorch.nn.anti_hebbian import AntiHebbianInhibition
 from cortorch.nn.base import PlasticModule
 from cortorch.nn.bidirectional import BidirectionalSynapse
+from cortorch.nn.conductance_lif import ConductanceLIF
+from cortorch.nn.delay_stdp import DelaySTDPSynapse
 from cortorch.nn.fixed_inhibition import FixedInhibition
 from cortorch.nn.gamma_column import GammaColumn
 from cortorch.nn.hebbian import HebbianSynapse
@@ -11,4 +13,4 @@ from cortorch.nn.homeostatic_threshold import HomeostaticThreshold
 from cortorch.nn.two_compartment import TwoCompartmentNeuron
 from cortorch.nn.whitening import Whitening
 
-__all__ = ["AntiHebbianInhibition", "BidirectionalSynapse", "FixedInhibition", "GammaColumn", "HebbianSynapse", "HomeostaticGain", "HomeostaticThreshold", "PlasticModule", "TwoCompartmentNeuron", "Whitening"]
+__all__ = ["AntiHebbianInhibition", "BidirectionalSynapse", "ConductanceLIF", "DelaySTDPSynapse", "FixedInhibition", "GammaColumn", "HebbianSynapse", "HomeostaticGain", "HomeostaticThreshold", "PlasticModule", "TwoCompartmentNeuron", "Whitening"]

@@ -1,0 +1,85 @@
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from cortorch import _checks as check
+from cortorch._random import Device
+from cortorch.functional.spiking import LIFConstants, LIFState, lif_step
+from cortorch.functional.time import to_steps
+
+
+class ConductanceLIF(nn.Module):
+    r"""Leaky integrate-and-fire neurons with exponentially decaying conductances.
+
+    .. math:: \tau \dot V = (V_\text{rest} - V) + g_E (V_E - V) + g_I (V_I - V)
+
+    Akimitsu, Okabe and Hirose, section II, with both conductances positive. At threshold a neuron fires,
+    :math:`V` resets and both conductances drop to 0. While it is refractory, what arrives is lost and the
+    leak goes on. One call is one Euler step. Potentials are in mV and times in ms. The module holds no
+    tensors; `device` and `dtype` are taken for uniformity.
+
+    Shape:
+        - excitation, inhibition: (..., size), the weights that arrived during the last step
+        - state: a :class:`~cortorch.functional.LIFState` of that shape. None is rest.
+        - output: boolean spikes of that shape, and the next state
+
+    >>> neuron, state = ConductanceLIF(1), None
+    >>> spikes, state = neuron(torch.tensor([20.0]), torch.zeros(1), state)
+    >>> spikes, state.v
+    (tensor([True]), tensor([-60.]))
+    """
+
+    def __init__(
+        self,
+        size: int,
+        *,
+        tau: float = 5.0,
+        tau_excitatory: float = 5.0,
+        tau_inhibitory: float = 5.0,
+        v_rest: float = -70.0,
+        v_excitatory: float = 0.0,
+        v_inhibitory: float = -70.0,
+        v_threshold: float = -54.0,
+        v_reset: float = -60.0,
+        refractory: float = 3.0,
+        dt: float = 0.1,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.size = check.count(self, "size", size, 1, 2**31 - 1)
+        self.tau = check.positive(self, "tau", tau)
+        self.tau_excitatory = check.positive(self, "tau_excitatory", tau_excitatory)
+        self.tau_inhibitory = check.positive(self, "tau_inhibitory", tau_inhibitory)
+        self.v_rest = check.number(self, "v_rest", v_rest)
+        self.v_excitatory = check.number(self, "v_excitatory", v_excitatory)
+        self.v_inhibitory = check.number(self, "v_inhibitory", v_inhibitory)
+        self.v_threshold = check.number(self, "v_threshold", v_threshold)
+        self.v_reset = check.number(self, "v_reset", v_reset)
+        self.refractory = check.number(self, "refractory", refractory, 0, 1e5)
+        self.dt = dt
+        self._constants()
+
+    def _constants(self) -> LIFConstants:
+        dt = check.number(self, "dt", self.dt, 1e-4, self.tau)
+        keep = (math.exp(-dt / self.tau_excitatory), math.exp(-dt / self.tau_inhibitory))
+        potentials = (self.v_rest, self.v_excitatory, self.v_inhibitory, self.v_threshold, self.v_reset)
+        return LIFConstants(dt / self.tau, *keep, *potentials, to_steps(self.refractory, dt))
+
+    def rest(self, like: Tensor) -> LIFState:
+        """The state at rest, with the shape, dtype and device of `like`."""
+        zeros = (torch.zeros_like(like, dtype=kind) for kind in (like.dtype, like.dtype, torch.int32))
+        return LIFState(torch.full_like(like, self.v_rest), *zeros)
+
+    def forward(self, excitation: Tensor, inhibition: Tensor, state: LIFState | None = None) -> tuple[Tensor, LIFState]:
+        check.shape(self, "excitation", excitation, ("...", self.size))
+        state = state or self.rest(excitation)
+        excitation = check.activity(self, "excitation", excitation, state.v.shape, state.v, 0)
+        inhibition = check.activity(self, "inhibition", inhibition, state.v.shape, state.v, 0)
+        return lif_step(excitation, inhibition, state, self._constants())
+
+    def extra_repr(self) -> str:
+        return f"{self.size}, tau={self.tau:g}, refractory={self.refractory:g}, dt={self.dt:g}"
