@@ -28,10 +28,16 @@ from cortorch.experiments.training import StoppedError, train
 # A network plugs in here: its module under cortorch.experiments, and the class in it.
 _TRAIN = {
     "layer4": "layer4.train:Layer4Experiment",
+    "memory": "memory.train:MemoryExperiment",
+    "ring": "ring.train:RingExperiment",
+    "pathways": "pathways.train:PathwaysExperiment",
     "frontend": "frontend.train:FrontendExperiment",
 }
 _REPRODUCE = {
     "layer4": "layer4.reproduce:Layer4Reproduction",
+    "memory": "memory.reproduce:MemoryReproduction",
+    "ring": "ring.reproduce:RingReproduction",
+    "pathways": "pathways.reproduce:PathwaysReproduction",
 }
 _USAGE = f"""\
 usage: cortorch COMMAND ... [--help]
@@ -40,6 +46,8 @@ usage: cortorch COMMAND ... [--help]
                         train a network by its local rules and write a report
   reproduce {{{",".join(_REPRODUCE)}}}
                         a paper's tables and figures, beside ours
+  analyze RECORDING     tuning and synchrony in a recording, or in a run of the ring
+  capacity              how many signals can N stochastic neurons carry?
 """
 _FOLDER_HELP = """\
 --config FILE reads settings from TOML; flags win over it.
@@ -138,9 +146,15 @@ def _dispatch(args: Sequence[str]) -> None:
         print(_USAGE)
     elif args[0] == "--version":
         print(f"cortorch {cortorch.__version__}")
+    elif args[0] == "analyze":
+        kind, action = _experiment("synchrony.analyze:Analysis"), _experiment("synchrony.analyze:analyze")
+        first = ["--recording"] if args[1:] and not args[1].startswith("-") else []
+        _run("cortorch analyze [RECORDING]", "analyze", kind, action, [*first, *args[1:]])
+    elif args[0] == "capacity":
+        default, about = _experiment("pathways.calculator:CapacityConfig")(), "How many signals can N neurons carry?"
+        print(_experiment("pathways.calculator:answer")(_parse("cortorch capacity", args[1:], default, about)))
     else:
-        command = check.choice("usage", "command", args[0], ("train", "reproduce"))
-        _network(command, args[1:])
+        _network(check.choice("usage", "command", args[0], ("train", "reproduce", "analyze", "capacity")), args[1:])
 
 
 def main(args: Sequence[str] | None = None) -> int:

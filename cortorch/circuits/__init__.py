@@ -2,7 +2,8 @@
 
 from cortorch.circuits.column_network import ColumnNetwork, Cycles
 from cortorch.circuits.macrocolumn import Macrocolumn
+from cortorch.circuits.pathway_network import PathwayNetwork
 from cortorch.circuits.projection import Projection
 from cortorch.circuits.spiking_network import Activity, SpikingNetwork
 
-__all__ = ["Activity", "ColumnNetwork", "Cycles", "Macrocolumn", "Projection", "SpikingNetwork"]
+__all__ = ["Activity", "ColumnNetwork", "Cycles", "Macrocolumn", "PathwayNetwork", "Projection", "SpikingNetwork"]

@@ -96,3 +96,21 @@ def synchronous_volleys(
     step = torch.cat([to_steps(time, dt).clamp(0, steps - 1).flatten(), to_steps(noise.time[others], dt)])
     unit = torch.cat([((first[:, None] + torch.arange(width)) % size).flatten(), noise.unit[others]])
     return from_indices((step * size + unit).unique(), (1, steps, size), dt)
+
+
+def ring_inputs(
+    centres: Tensor,
+    size: int = 100,
+    *,
+    width: int = 25,
+    jitter: float = 0.5,
+    rate: float = 10.0,
+    dt: float = 0.1,
+    generator: Seed = None,
+) -> dict[str, Spikes]:
+    """All three inputs of a ``SynfireRing``, for 25 ms a centre: :func:`synchronous_volleys`, and noise at `rate`."""
+    generator, duration = as_generator(generator), 25.0 * len(centres)
+    inputs = {"stimulus": synchronous_volleys(centres, size, width=width, jitter=jitter, rate=rate, dt=dt, generator=generator)}
+    for name, units in (("background_excitatory", size), ("background_inhibitory", size // 2)):
+        inputs[name] = poisson_spikes(torch.full((units,), float(rate)), duration, dt=dt, generator=generator)
+    return inputs

@@ -12,10 +12,10 @@ from typing import Any, ClassVar
 import safetensors.torch
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from cortorch import distributed
 from cortorch._files import write_atomically
+from cortorch._progress import progress
 from cortorch.experiments import ranks
 from cortorch.experiments.config import RunConfig, config_text, resolve_device
 from cortorch.experiments.folder import RunFolder
@@ -97,7 +97,7 @@ def reproduce(kind: type[Reproduction], config: Any, folder: RunFolder) -> Repor
             folder.begin(config)
             folder.jobs.mkdir(exist_ok=True)
         done = len(files) - len(todo)
-        with tqdm(desc=folder.name, total=len(files), initial=done, unit="run", disable=rank > 0) as bar:
+        with progress(desc=folder.name, total=len(files), initial=done, unit="run") as bar:
             for first in range(0, len(todo), size):
                 turn = todo[first : first + size]
                 contents = ranks.from_all(run(*turn[rank]) if rank < len(turn) else None)

@@ -14,10 +14,10 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
-from tqdm import tqdm
 
 from cortorch import _checks as check
 from cortorch import checkpoint, distributed
+from cortorch._progress import progress
 from cortorch._random import derive
 from cortorch.experiments import ranks
 from cortorch.experiments.config import config_text, resolve_device
@@ -120,7 +120,7 @@ def _loop(experiment: Experiment, folder: RunFolder, start: int) -> None:
             run = {"experiment": folder.name, "step": step}
             checkpoint.write(folder.checkpoint, checkpoint.Checkpoint(experiment.model, run, history))
 
-    bar = tqdm(desc=folder.name, total=experiment.steps, initial=start, unit=experiment.unit, disable=not writes)
+    bar = progress(desc=folder.name, total=experiment.steps, initial=start, unit=experiment.unit)
     with _deferred_signals() as caught, bar:
         if writes:
             folder.begin(experiment.config)

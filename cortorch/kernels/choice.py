@@ -66,7 +66,7 @@ def choose(
     requested: str,
     like: Tensor,
     limit: Callable[[str], str | None],
-    probe: Callable[[torch.device, Backend], Tensor],
+    probe: Callable[[torch.device, Backend], Tensor] | None,
 ) -> str:
     """The back end for tensors such as `like`. A named one runs or raises; "auto" takes the fastest that fits.
 
@@ -76,7 +76,7 @@ def choose(
     if requested == "torch":
         return requested
     backend = requested if requested != "auto" else "triton" if like.device.type == "cuda" else "numba"
-    reason = _obstacle(backend, like) or limit(backend)
+    reason = limit(backend) or _obstacle(backend, like)
     if requested != "auto":
         if reason:
             raise check.fail(owner, f"backend={backend!r} cannot run this: {reason}. Use backend='auto' or 'torch'.")
@@ -87,7 +87,7 @@ def choose(
         return backend
     if not check.has_values(like):
         return "torch"
-    return "torch" if backend == "triton" and not _trusted(owner, probe, like.device) else backend
+    return "torch" if backend == "triton" and probe and not _trusted(owner, probe, like.device) else backend
 
 
 @functools.cache

@@ -7,13 +7,15 @@ wiring stack along a first axis and run side by side.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
 from cortorch.functional.columns import gamma_rhythms
-from cortorch.nn import BidirectionalSynapse, GammaColumn
+
+if TYPE_CHECKING:
+    from cortorch.nn import BidirectionalSynapse, GammaColumn
 
 
 class Route(NamedTuple):

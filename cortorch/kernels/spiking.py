@@ -5,12 +5,14 @@ Units are numbered once for the whole network: the neurons, population by popula
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
 
 from cortorch.functional.spiking import LIFState
-from cortorch.nn import ConductanceLIF, DelaySTDPSynapse
+
+if TYPE_CHECKING:
+    from cortorch.nn import ConductanceLIF, DelaySTDPSynapse
 
 
 class Link(NamedTuple):

@@ -10,7 +10,9 @@ from cortorch.nn.gamma_column import GammaColumn
 from cortorch.nn.hebbian import HebbianSynapse
 from cortorch.nn.homeostatic_gain import HomeostaticGain
 from cortorch.nn.homeostatic_threshold import HomeostaticThreshold
+from cortorch.nn.pathway_readout import PathwayReadout
+from cortorch.nn.stochastic_population import StochasticPopulation
 from cortorch.nn.two_compartment import TwoCompartmentNeuron
 from cortorch.nn.whitening import Whitening
 
-__all__ = ["AntiHebbianInhibition", "BidirectionalSynapse", "ConductanceLIF", "DelaySTDPSynapse", "FixedInhibition", "GammaColumn", "HebbianSynapse", "HomeostaticGain", "HomeostaticThreshold", "PlasticModule", "TwoCompartmentNeuron", "Whitening"]
+__all__ = ["AntiHebbianInhibition", "BidirectionalSynapse", "ConductanceLIF", "DelaySTDPSynapse", "FixedInhibition", "GammaColumn", "HebbianSynapse", "HomeostaticGain", "HomeostaticThreshold", "PathwayReadout", "PlasticModule", "StochasticPopulation", "TwoCompartmentNeuron", "Whitening"]

@@ -32,6 +32,7 @@ def curves(title: str, charts: Sequence[Chart], columns: int = 2) -> Figure:
     figure, axes = panels(title, -(-len(charts) // columns), columns)
     for ax, chart in zip(axes, charts, strict=False):
         x = array(chart.x)
+        ax.set(xscale=chart.x_scale, yscale=chart.y_scale)
         for index, (name, values) in enumerate(chart.series.items()):
             y = np.atleast_2d(array(values)).astype(float)
             style = ["-", "--", "-.", ":"][index % 4]
@@ -44,7 +45,6 @@ def curves(title: str, charts: Sequence[Chart], columns: int = 2) -> Figure:
             colour = COLOURS[names.index(name) % len(COLOURS)]
             text = None if name in chart.series else name
             ax.plot(array(across), array(up), "s", mfc="none", color=colour, label=text)
-        ax.set(xscale=chart.x_scale, yscale=chart.y_scale)
         label(ax, chart.title, chart.x_label, chart.y_label, legend=len(names) > 1)
     for ax in axes[len(charts) :]:
         ax.set_visible(False)

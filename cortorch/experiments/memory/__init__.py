@@ -1,0 +1,1 @@
+"""The layered visual memory (Jitsev and von der Malsburg 2009)."""

@@ -1,0 +1,1 @@
+"""Stochastic pathways (Smyrnakis, Papadopouli, Pallagina and Smirnakis)."""

@@ -1,0 +1,1 @@
+"""The delay-STDP ring (Akimitsu, Okabe and Hirose)."""

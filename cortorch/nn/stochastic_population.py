@@ -1,0 +1,113 @@
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cortorch import _checks as check
+from cortorch._random import Device, Seed, draw_seed
+from cortorch.functional.noise import mix
+from cortorch.functional.pathways import check_probabilities
+from cortorch.functional.spikes import as_binary
+from cortorch.nn._members import CHUNK_VALUES, Members, as_members, take_width
+from cortorch.nn.base import PlasticModule
+
+
+class StochasticPopulation(PlasticModule):
+    """Neurons that fire with probability `p` if a signal of one of their pathways is present, and `p0` otherwise.
+
+    Smyrnakis, Papadopouli, Pallagina and Smirnakis, sections 3 and 4. Every row of every call is a fresh,
+    independent trial. Trials are numbered: those in training mode are counted in ``state_dict``, so that
+    training resumes exactly; the others come from a second stream, which :meth:`reset` starts again.
+
+    Args:
+        members: each pathway's neurons: lists of numbers, a (pathways, neurons) tensor of them padded
+            with -1, or a boolean (pathways, size) matrix.
+        p: one probability, or one for each neuron.
+        p0: likewise.
+
+    Shape:
+        - input: (batch, pathways), 0 or 1. Any number of signals may be present at once.
+        - output: boolean (batch, size)
+
+    >>> StochasticPopulation(4, [[0, 1], [1, 2]], p=1.0, p0=0.0)(torch.tensor([[0, 1]]))
+    tensor([[False,  True,  True, False]])
+    """
+
+    members: Tensor
+    p: Tensor
+    p0: Tensor
+    alive: Tensor
+    noise_seed: Tensor
+    trials: Tensor
+    probes: Tensor
+
+    def __init__(
+        self,
+        size: int,
+        members: Members,
+        p: float | Tensor = 0.5,
+        p0: float | Tensor = 0.4,
+        *,
+        generator: Seed = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.size = check.count(self, "size", size, 1, 2**31 - 1)
+        check.fits(self, f"{size:,} neurons", 128 * size)
+        self.register_buffer("members", as_members(self, members, size))
+        for name, value in (("p", p), ("p0", p0)):
+            chance = torch.as_tensor(value, dtype=dtype or torch.get_default_dtype()).detach()
+            check.shape(self, name, chance, (size,) if chance.ndim else ())
+            check.bounded(self, name, chance, 0, 1)
+            self.register_buffer(name, chance.expand(size).clone())
+        if check.has_values(self.p):
+            check_probabilities(self, float(self.p.double().mean()), float(self.p0.double().mean()))
+        self.register_buffer("alive", torch.ones(size, dtype=torch.bool))
+        self.register_buffer("noise_seed", torch.tensor(draw_seed(generator)))
+        self.register_buffer("trials", torch.tensor(0))
+        self.register_buffer("probes", torch.tensor(0), persistent=False)
+        self.to(device)
+
+    def lesion(self, neurons: Tensor) -> None:
+        """Silence `neurons`, given by number or as a boolean mask. ``alive.fill_(True)`` brings all back."""
+        neurons = torch.as_tensor(neurons, device=self.alive.device)
+        if neurons.dtype == torch.bool:
+            check.shape(self, "neurons", neurons, (self.size,))
+            neurons = neurons.nonzero()[:, 0]
+        check.bounded(self, "neurons", neurons, 0, self.size - 1)
+        self.alive[neurons.long()] = False
+
+    def reset(self) -> None:
+        """Start the trials outside training again from the first."""
+        self.probes.zero_()
+
+    def _draw_keys(self, batch: int) -> Tensor:
+        counter = self.trials if self.learning else self.probes
+        keys = mix(mix(self.noise_seed, int(self.learning)), counter + torch.arange(batch, device=counter.device))
+        counter.add_(batch)
+        return keys
+
+    def _levels(self) -> tuple[Tensor, Tensor]:
+        """For p0 and for p: a neuron fires if its 32 random bits are below this."""
+        low, high = ((chance.double() * self.alive * 2**32).long() for chance in (self.p0, self.p))
+        return low, high
+
+    def forward(self, signals: Tensor) -> Tensor:
+        signals = as_binary(self, "signals", signals, ("batch", len(self.members)), self.p)
+        driven = self.members.new_zeros(len(signals), self.size + 1)  # the padding, -1, goes to a spare place
+        rows = max(CHUNK_VALUES // max(len(signals) * self.members.shape[1], 1), 1)
+        for members, present in zip(self.members.split(rows), signals.int().split(rows, 1), strict=True):
+            driven.index_add_(1, members.flatten() + 1, present[:, :, None].expand(-1, *members.shape).flatten(1))
+        low, high = self._levels()
+        bits = mix(self._draw_keys(len(signals))[:, None], torch.arange(self.size, device=signals.device))
+        return bits < torch.where(driven[:, 1:] > 0, high, low)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        take_width(self, state_dict, prefix, ["members"])
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def extra_repr(self) -> str:
+        return f"{self.size}, pathways={len(self.members)}"
