@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -32,3 +33,26 @@ def standardise(x: Tensor, dim: int) -> Tensor:
     centred = x - x.mean(dim, keepdim=True)
     length = centred.norm(dim=dim, keepdim=True)
     return torch.where(length > 1e-12 * x.norm(dim=dim, keepdim=True), centred / length, 0.0)
+
+
+def as_trains(owner: str, trains: Any) -> list[np.ndarray]:
+    """Sorted spike times in whole µs, from a list or dict of arrays in ms or of Neo spike trains.
+
+    Integers put a spike on the edge of a bin on the same side however late in the recording it is.
+    """
+    ticks = []
+    for index, train in enumerate(trains.values() if isinstance(trains, Mapping) else trains):
+        ms = train.times.rescale("ms").magnitude if hasattr(train, "rescale") else train
+        times = as_double(owner, f"train {index}", ms, ("spikes",))
+        check.bounded(owner, f"train {index}", times, -1e15, 1e15)
+        ticks.append(np.sort(to_ticks(times.numpy())))
+    return ticks
+
+
+def to_ticks(ms: Any) -> np.ndarray:
+    return np.rint(np.asarray(ms, float) * 1000).astype(np.int64)
+
+
+def codes(labels: Any) -> np.ndarray:
+    """Labels of any kind as 0, 1 ... in sorted order."""
+    return np.unique(np.asarray(labels), return_inverse=True)[1]

@@ -23,6 +23,7 @@ from cortorch.nn import (
 )
 
 Site = Literal["distal", "proximal"]
+_TRITON_UNITS = 16384  # its weights are indexed in 32 bits
 
 
 class Macrocolumn(PlasticModule):
@@ -130,6 +131,8 @@ class Macrocolumn(PlasticModule):
         return Conductances(*inputs)
 
     def _limit(self, backend: str) -> str | None:
+        if backend == "triton" and self.out_features > _TRITON_UNITS:
+            return f"it has more than {_TRITON_UNITS:,} minicolumns"
         return unknown_part(
             [
                 (self.neuron, TwoCompartmentNeuron),
@@ -177,11 +180,14 @@ class Macrocolumn(PlasticModule):
         with torch.autocast(drive.device.type, enabled=False):
             return self._settle_drive(drive)
 
+    def _teaching_signal(self, x: Tensor, response: Response) -> Tensor:
+        return response.distal
+
     def learn(self, x: Tensor, response: Response) -> None:
         """One update of every rule, from `x` and what :meth:`settle` gave for it."""
         check.shape(self, "rate", response.rate, response.distal.shape)
         check.values(self, "rate", response.rate, 0)
-        self.afferent.learn(x, response.distal, self.gain.gain)
+        self.afferent.learn(x, self._teaching_signal(x, response), self.gain.gain)
         if self.plastic_inhibition is not None:
             self.plastic_inhibition.learn(response.rate, response.distal)
         self.gain.learn(response.rate)

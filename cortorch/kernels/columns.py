@@ -34,6 +34,7 @@ class Wiring(NamedTuple):
     routes: Tensor
     sources: Tensor  #: places in the activity vector, projection by projection
     rhythms: Tensor  #: (steps, 2) ω and ν
+    widest: int  #: the size of the largest column
 
 
 class Settings(NamedTuple):
@@ -65,7 +66,8 @@ def wiring(sizes: Sequence[int], routes: Sequence[Route], inputs: int, steps: in
     starts = [sum(sizes[:column]) for column in range(len(sizes) + 1)]
     indices = (torch.tensor(values, dtype=torch.long) for values in (starts, rows, sources))
     rhythms = torch.tensor([gamma_rhythms(step, steps) for step in range(steps)], dtype=like.dtype)
-    return Wiring(*(part.to(like.device, non_blocking=True) for part in (*indices, rhythms)))
+    first, table, origins, waves = (part.to(like.device, non_blocking=True) for part in (*indices, rhythms))
+    return Wiring(first, table, origins, waves, max(sizes))
 
 
 def settings(

@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -145,13 +146,24 @@ class VisualMemory(ColumnNetwork):
         check.shape(self, "identities", identities, ("batch",))
         return self._decide(None, identities, strength, generator)
 
-    def weights(self) -> dict[str, list[Tensor]]:
-        """The weights (units, sources) of each column, by kind: bottom_up, lateral, identity and top_down."""
-        kinds: dict[str, list[Tensor]] = {}
+    def _kinds(self) -> dict[str, list[Projection]]:
+        kinds: dict[str, list[Projection]] = {}
         for link in self.projections:
             if link.role == "driving":
                 kind = "identity" if link.target == "identity" else "bottom_up"
             else:
                 kind = "top_down" if link.source == ("identity",) else "lateral"
-            kinds.setdefault(kind, []).append(link.synapse.weight)
+            kinds.setdefault(kind, []).append(link)
         return kinds
+
+    def weights(self) -> dict[str, Tensor]:
+        """The weights (columns, units, sources) by kind: bottom_up, identity, lateral and top_down."""
+        return {kind: torch.stack([link.synapse.weight for link in links]) for kind, links in self._kinds().items()}
+
+    def signals(self, jets: Tensor, activity: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """The input (..., columns, units) of each kind, given the jets and each column's activity (..., units)."""
+        sources = dict(zip(self.inputs, jets.unbind(-2), strict=True)) | dict(activity)
+        return {
+            kind: torch.stack([k.synapse(torch.cat([sources[name] for name in k.source], -1)) for k in links], -2)
+            for kind, links in self._kinds().items()
+        }

@@ -20,8 +20,8 @@ class HebbianSynapse(PlasticModule):
     the ones it had.
 
     With `signed`, a weight is excitation minus feed-forward inhibition and takes either sign. Each neuron's
-    weights then have unit length and turn towards its correlations:
-    :math:`w \leftarrow \operatorname{normalise}\,[(1 - \eta)\,w + \eta\,r / \lVert r \rVert]`.
+    weights then have unit length and turn towards its covariances :math:`c` with the input:
+    :math:`w \leftarrow \operatorname{normalise}\,[(1 - \eta)\,w + \eta\,c / \lVert c \rVert]`.
 
     Args:
         rate: :math:`\eta`, the fraction replaced in one update.
@@ -85,7 +85,7 @@ class HebbianSynapse(PlasticModule):
         r = correlation(seen)
         kept = (1 - self.rate) * self.weight
         if self.signed:
-            new = kept + self.rate * torch.nn.functional.normalize(r, dim=1)
+            new = kept + self.rate * torch.nn.functional.normalize(seen.cross * (r != 0), dim=1)
         else:
             new = ((kept if gain is None else kept * gain[:, None]) + self.rate * r * r.abs()).clamp(min=0)
         total = self._total(new)

@@ -210,7 +210,7 @@ def run(
     A bias or a course with no cycles is left out. Cycles that do not learn are spread over threads.
     """
     networks, cycles = given[2].shape
-    arrays = [tuple(tensor.numpy() for tensor in group) for group in (wiring, settings, learned, given, out)]
+    arrays = [tuple(tensor.numpy() for tensor in group) for group in (wiring[:4], settings, learned, given, out)]
     with team(networks if learning else networks * cycles) as threads:
         parts = 1 if learning else -(-threads // networks)
         if threads > 1:

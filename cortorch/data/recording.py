@@ -1,0 +1,50 @@
+"""Sorted spikes, with what is known about the units and the trials. Times are in ms and lengths in µm."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cortorch import _checks as check
+
+
+@dataclass
+class Trials:
+    """When each stimulus was shown. Trials are put in order of onset."""
+
+    onset: np.ndarray
+    offset: np.ndarray
+    stimulus: Sequence[str]
+    category: Sequence[str] | None = None  #: of each trial's stimulus, for the read-out
+
+    def __post_init__(self) -> None:
+        onset, offset = np.asarray(self.onset, float), np.asarray(self.offset, float)
+        columns = [offset, self.stimulus, self.stimulus if self.category is None else self.category]
+        if onset.ndim != 1 or not len(onset) or any(len(column) != len(onset) for column in columns):
+            raise check.fail(self, "onset, offset, stimulus and category need one entry each for at least one trial.")
+        if (wrong := ~(np.isfinite(onset) & np.isfinite(offset) & (offset > onset))).any():
+            raise check.fail(self, f"trial {wrong.argmax() + 1} must end after it starts, at finite times.")
+        order = np.argsort(onset, kind="stable")
+        self.onset, self.offset = onset[order], offset[order]
+        self.stimulus = [str(self.stimulus[i]) for i in order]
+        if self.category is not None:
+            self.category = [str(self.category[i]) for i in order]
+            if len(set(zip(self.stimulus, self.category, strict=True))) > len(set(self.stimulus)):
+                raise check.fail(self, "each stimulus must belong to one category.")
+
+
+@dataclass
+class Recording:
+    """Spike trains by unit name. All else is optional."""
+
+    trains: dict[str, np.ndarray]
+    trials: Trials | None = None
+    positions: dict[str, tuple[float, ...]] = field(default_factory=dict)  #: x, depth, and perhaps z
+    channels: dict[str, str] = field(default_factory=dict)
+    #: For units from several sessions on one clock, when each was being recorded.
+    observed: dict[str, tuple[float, float]] = field(default_factory=dict)
+    circumference: float | None = None  #: if x wraps around
+    simulated: bool = False  #: then no unit can be another one seen twice
+    notes: list[str] = field(default_factory=list)  #: what a reader wants its user to know

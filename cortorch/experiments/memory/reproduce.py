@@ -1,0 +1,91 @@
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cortorch.data.faces import FolderLayout
+from cortorch.experiments.memory import pictures
+from cortorch.experiments.memory.train import MemoryConfig, MemoryExperiment, by_view, load_faces
+from cortorch.experiments.report import Report, Table, spread
+from cortorch.experiments.reproduction import ReproduceConfig, Reproduction, Results, over_seeds
+
+#: The settings in which the default departs from the paper, at the paper's values.
+PAPER: dict[str, Any] = {"points": 6, "code": "raw", "jitter": 0.0, "threshold_rate": 1e-4}
+_PAPER_CYCLES = 60_000
+_MEASURES = ("learning_error", "unseen_error", "nearest_neighbour_error", "half_hidden_error")
+_TABLE_1 = [  # the paper's errors in %, on the AR faces
+    ["recurrent", "0.10", "6.06", "4.02", "1.64", "13.41", "8.74"],
+    ["feed-forward", "0.07", "5.72", "3.75", "1.75", "18.42", "13.68"],
+]
+
+
+@dataclass(frozen=True)
+class MemoryReproduceConfig(ReproduceConfig):
+    seeds: int = 3
+    """How many seeds to run each setting with, counting up from --seed."""
+    data: str = ""
+    """A folder of photos, or olivetti. Without it, the faces are generated."""
+    layout: FolderLayout = "by-person"
+    """A folder for each person, or a folder for each view."""
+    landmarks: str = ""
+    """A CSV of landmarks."""
+    people: int = 0
+    """Take the first so many people. 0 takes all, or 40 generated ones."""
+    skip: int = 0
+    """Pass over so many people first."""
+    cycles: int = 0
+    """Cycles for every setting. 0 takes the default's own, and 60,000 for the closest reading of the paper."""
+    departures: bool = False
+    """Also undo each departure from the paper, one at a time."""
+
+    paths = ("data", "landmarks")
+
+
+class MemoryReproduction(Reproduction):
+    """Figs. 2 and 4-12 of Jitsev and von der Malsburg (2009), and recurrent beside feed-forward as in its table 1."""
+
+    Config = MemoryReproduceConfig
+
+    def __init__(self, config: MemoryReproduceConfig, device: torch.device) -> None:
+        super().__init__(config, device)
+        self.faces = load_faces(self.configure(MemoryConfig, 0))
+
+    def settings(self) -> Mapping[str, Any]:
+        paper = {**PAPER, "cycles": self.config.cycles or _PAPER_CYCLES}
+        return {
+            "recurrent": {},
+            "feed-forward": {"recurrent": False},
+            "closest reading, recurrent": paper,
+            "closest reading, feed-forward": {**paper, "recurrent": False},
+            **{f"recurrent with {name} = {value}": {name: value} for name, value in PAPER.items() if self.config.departures},
+        }
+
+    def job(self, setting: Any, seed: int) -> Mapping[str, Tensor | float]:
+        experiment = MemoryExperiment(self.configure(MemoryConfig, seed, **setting), self.device, self.faces)
+        experiment.run()
+        return experiment.measure()
+
+    def report(self, results: Results) -> Report:
+        measures = [name for name in _MEASURES if name in results["recurrent"][0]]
+        caption = f"Mean ± standard deviation over {self.config.seeds} seeds, on {len(self.faces.people)} people."
+        views = {name: by_view(self.faces, over_seeds(runs, "wrong").T) for name, runs in results.items()}
+        rows = [[name, *(spread(100 * w.double().mean(0), 1) for w in found.values())] for name, found in views.items()]
+        overall = [[name, *(spread(100 * over_seeds(runs, m), 1) for m in measures), spread(over_seeds(runs, "winner_activity"), 2)] for name, runs in results.items()]
+        paper_views = ["", "original", "smiling", "sad", "duplicate", "duplicate, smiling", "duplicate, sad"]
+        tables = [
+            Table("Errors (%)", ["", *(m.replace("_", " ") for m in measures), "winner activity"], overall, caption),
+            Table("Error by view (%), with everything frozen", ["", *views["recurrent"]], rows, caption),
+            Table("The paper's table 1 (%)", paper_views, _TABLE_1, "On the AR faces, which may not be passed on. Its winners reach 0.4–0.6."),
+        ]
+        means = {name: {m: float(over_seeds(runs, m).mean()) for m in measures} for name, runs in results.items()}
+        judged = "unseen_error" if "unseen_error" in measures else "learning_error"
+        verdict = f"The {judged.replace('_', ' ')} is " + ", ".join(f"{means[name][judged]:.1%} ({name})" for name in list(means)[:4]) + "."
+        first = results["closest reading, recurrent"][0]
+        errors = {name: over_seeds(results[name], "error") for name in list(results)[:4]}
+        drawn = [pictures.rhythm_picture(), pictures.error_picture(errors), *pictures.development(first), *pictures.cycles(first)]
+        notes = [*self.faces.notes, "The figures after the learning error show the closest reading, recurrent, with the first seed."]
+        return Report("Visual memory: Jitsev and von der Malsburg (2009) reproduced", verdict, {**means["recurrent"], "settings": means}, tables, drawn, notes)

@@ -1,0 +1,54 @@
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+from cortorch import _checks as check
+
+
+@dataclass(frozen=True)
+class AnalyzeConfig:
+    recording: str = ""
+    """An NWB file, a Kilosort or Phy folder, an npz, a CSV with unit and time columns, or a run of the ring."""
+    trials: str = ""
+    """A CSV with onset and stimulus columns, and perhaps offset and category."""
+    positions: str = ""
+    """A CSV with unit, x and y (depth) columns, in micrometres."""
+    spontaneous: str = ""
+    """A separate recording of the same units at rest. Synchrony is then measured there."""
+    sample_rate: float = 0.0
+    """In Hz, for times in samples. 0 looks in a Kilosort folder's params.py."""
+    time_unit: Literal["auto", "s", "ms", "samples"] = "auto"
+    """Of times in CSV files. auto takes seconds, unless the heading says otherwise, and asks if in doubt."""
+    min_spikes: int = 2000
+    """Units with fewer are not tested for synchrony."""
+    surrogates: int = 220
+    """Jittered copies that each pair must beat."""
+    jitter_window: float = 25.0
+    """In ms. Slower correlations are taken out."""
+    smoothing: int = 1
+    """The width of a boxcar over the correlograms, in bins of 1 ms. The paper's fig. 3 has 7."""
+    response_start: float = 0.0
+    """Where the response window begins, in ms after the onset. The paper has 100."""
+    response_stop: float = 0.0
+    """Where it ends. 0 is the trial's offset. The paper has 200."""
+    baseline: float = 100.0
+    """The ms before each onset that give a unit's baseline."""
+    temporal_bins: int = 1
+    """Above 1, tuning is the first principal component over this many bins. The paper's fig. 4D has 5."""
+    site_spacing: float = 200.0
+    """Units this close in x share a penetration, and in y a depth, in micrometres."""
+    seed: int = 0
+    """Fixes the surrogates, shuffles and splits."""
+
+    paths = ("recording", "trials", "positions", "spontaneous")
+
+    def __post_init__(self) -> None:
+        for name, low in (("min_spikes", 1), ("surrogates", 1), ("smoothing", 1), ("temporal_bins", 1), ("seed", 0)):
+            check.count("config", name, getattr(self, name), low)
+        for name in ("jitter_window", "baseline", "site_spacing"):
+            check.positive("config", name, getattr(self, name))
+        check.number("config", "sample_rate", self.sample_rate, 0)
+        check.number("config", "response_start", self.response_start)
+        if self.response_stop:
+            check.number("config", "response_stop", self.response_stop, self.response_start, above=True)

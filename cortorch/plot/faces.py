@@ -1,0 +1,22 @@
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from cortorch.plot._style import COLOURS, array, panels
+
+
+def landmarks_on_faces(faces: Any, points: Any, names: Sequence[str], found: int = 6) -> Figure:
+    """Grey `faces` (count, height, width) with their `points` (count, points, 2). The first `found` are dots."""
+    columns = min(len(names), 10)
+    figure, axes = panels("Landmarks (dots) and further jets (crosses)", -(-len(names) // columns), columns, (1.1, 1.3))
+    for ax in axes:
+        ax.set_axis_off()
+    for ax, face, marks, name in zip(axes, array(faces), array(points), names, strict=False):
+        ax.imshow(face, cmap="gray")
+        ax.plot(*marks[:found].T, ".", color=COLOURS[4], markersize=4)
+        ax.plot(*marks[found:].T, "+", color=COLOURS[5], markersize=3)
+        ax.set_title(name[:22], fontsize=7, parse_math=False)
+    return figure

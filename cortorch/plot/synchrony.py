@@ -1,0 +1,72 @@
+"""Figures of tuning and synchrony (Lin, Chen and Hung 2014)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from cortorch.plot._style import BLUE, COLOURS, GREY, RED, array, heatmap, label, panels
+
+
+def histograms(title: str, values: Mapping[str, Any], counted: str) -> Figure:
+    """A histogram for each entry, whose name labels its x axis."""
+    figure, axes = panels(title, 1, len(values), (4.2, 3.0))
+    for ax, (name, data) in zip(axes, values.items(), strict=True):
+        ax.hist(array(data), bins=20, color=BLUE)
+        label(ax, "", name, counted)
+    return figure
+
+
+def pair_correlogram(trains: Mapping[str, Any], lags: Any, raw: Any, predictor: Any, ceiling: Any) -> Figure:
+    """Two named trains' intervals, and their correlogram against its surrogates."""
+    figure, axes = panels("The most synchronous pair", 1, 3, (3.8, 3.2))
+    for ax, (name, train) in zip(axes, trains.items(), strict=False):
+        ax.hist(np.diff(array(train)), bins=np.arange(0, 101), color=BLUE)
+        label(ax, f"unit {name[:40]}", "interval between spikes (ms)", "intervals")
+    curves = (("raw", raw, "-", BLUE), ("jitter, median", predictor, "--", "black"), ("jitter, highest", ceiling, ":", RED))
+    for name, values, style, colour in curves:
+        axes[2].plot(array(lags), 100 * array(values), style, color=colour, label=name)
+    label(axes[2], "", "lag of the second unit (ms)", "coincidences (% of √(N₁N₂))", legend=True)
+    return figure
+
+
+def tuning_against_synchrony(tuning: Any, strength: Any, significant: Any, distance: Any = None) -> Figure:
+    """Each pair's strength against its tuning correlation, and against its distance in mm if given."""
+    across = {"tuning correlation": tuning, "distance (mm)": distance}
+    across = {name: array(values) for name, values in across.items() if values is not None}
+    figure, axes = panels("Synchrony of pairs", 1, len(across), sharey=True)
+    y, chosen = array(strength), array(significant)
+    for ax, (name, x) in zip(axes, across.items(), strict=True):
+        for text, which, colour, marker in (("other", ~chosen, GREY, "."), ("significant", chosen, RED, "+")):
+            ax.plot(x[which & (y > 0)], y[which & (y > 0)], marker, color=colour, markersize=4, label=text, rasterized=True)
+        ax.set_yscale("log" if (y > 0).any() else "linear")
+        label(ax, "", name, "strength (coincidences / √(N₁N₂))", legend=True)
+    return figure
+
+
+def cluster_maps(labels: Mapping[str, Any], positions: Any, links: Any = ()) -> Figure:
+    """Units at `positions` in µm, marked by each named labelling, with lines for the pairs in `links`."""
+    figure, axes = panels("Clusters of tuning", 1, len(labels), (4.0, 4.2))
+    places = array(positions)[:, :2]
+    for ax, (name, values) in zip(axes, labels.items(), strict=True):
+        for pair in array(links)[:300]:
+            ax.plot(*places[pair].T, color=GREY, lw=0.5, zorder=0)
+        for k in np.unique(array(values)):
+            ax.plot(*places[array(values) == k].T, "osD^v<>P"[k % 8], color=COLOURS[k % 8])
+        label(ax, name, "x (µm)", "depth (µm)")
+    return figure
+
+
+def confusion_matrix(counts: Any, names: Sequence[str], title: str) -> Figure:
+    """Counts of true (rows) by predicted (columns) categories, as shares of each row."""
+    figure, (ax,) = panels(title, size=(6.0, 4.6))
+    table = array(counts)
+    heatmap(ax, 100 * table / np.maximum(table.sum(1, keepdims=True), 1), "% of the row", origin="upper", vmin=0, vmax=100)
+    if len(names) <= 40:
+        ax.set_xticks(range(len(names)), [name[:20] for name in names], rotation=45, ha="right", parse_math=False)
+        ax.set_yticks(range(len(names)), [name[:20] for name in names], parse_math=False)
+    label(ax, "", "predicted category", "true category")
+    return figure

@@ -1,0 +1,256 @@
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from cortorch import _checks as check
+from cortorch._random import Device, Seed
+from cortorch.circuits import Macrocolumn
+from cortorch.functional import Response, hexagonal_lattice, neighbours
+from cortorch.kernels.choice import Backend
+from cortorch.nn import (
+    AntiHebbianInhibition,
+    FixedInhibition,
+    HebbianSynapse,
+    HomeostaticGain,
+    PlasticModule,
+    TwoCompartmentNeuron,
+    Whitening,
+)
+from cortorch.nn.base import check as check_batches
+
+Pair = int | tuple[int, int]
+_CHUNK_VALUES = 2**20  # on the CPU, so that a chunk of patches stays in cache; a GPU takes 32 times as many
+_PATCHES_PER_UPDATE = 2000
+_INHIBITION = 1280.0  # the anti-Hebbian strength times the number of neurons
+
+
+class ImageColumn(Macrocolumn):
+    """A macrocolumn with signed afferents, for whitened patches.
+
+    Some neurons take both the ON and the OFF version of their field, and so answer to either sign.
+    The afferents learn from the square of the output, signed by which version drove it.
+    """
+
+    both_signs: Tensor
+
+    def _drive(self, x: Tensor) -> Tensor:
+        drive = self.gain(self.afferent(x))
+        return torch.maximum(drive, drive * -self.both_signs)
+
+    def _teaching_signal(self, x: Tensor, response: Response) -> Tensor:
+        return response.rate.square().copysign(self.afferent(x))
+
+
+def _pair(owner: object, name: str, value: Pair, low: int) -> tuple[int, int]:
+    both = tuple(value) if isinstance(value, tuple | list) else (value, value)
+    if len(both) != 2:
+        raise check.fail(owner, f"{name} must be a number or a pair, got {value!r}.")
+    return check.count(owner, name, both[0], low), check.count(owner, name, both[1], low)
+
+
+class Layer4Conv2d(PlasticModule):
+    """A macrocolumn slid over an image: a convolution that learns without labels, by local rules.
+
+    Each patch loses its mean, is scaled to unit contrast and is whitened. It then drives `out_channels`
+    two-compartment neurons, which inhibit one another as they settle. Their rates are the output.
+
+    In training mode each call is one update of the whitening, afferents, inhibition and gains, from all
+    the batch's patches; batches of fewer than 2,000 patches are pooled. Gradients flow to the input, also
+    while it learns. Its weights are buffers, so an optimiser leaves them alone. Use :meth:`fit` and then
+    :func:`cortorch.freeze`.
+
+    Args:
+        in_channels, out_channels, kernel_size, stride, padding, dilation: as in ``nn.Conv2d``.
+        steps: settling steps of 1 ms. The thesis takes 50.
+        contrast_floor: patches with a standard deviation well below this stay faint instead of being
+            scaled up. The default suits pixels from 0 to 1, or standardised ones.
+        rate: the fraction of each weight that an update replaces.
+
+    Attributes:
+        whitening: a :class:`~cortorch.nn.Whitening`
+        column: a :class:`~cortorch.circuits.Macrocolumn`, whose parts can be changed or replaced
+
+    Shape:
+        - input: (batch, in_channels, height, width), or without the batch axis
+        - output: (batch, out_channels, rows, columns), from 0 to 1
+
+    >>> layer = Layer4Conv2d(3, 16, 6, stride=2, generator=0)
+    >>> layer.fit([torch.rand(16, 3, 32, 32)], show_progress=False)(torch.rand(2, 3, 32, 32)).shape
+    torch.Size([2, 16, 14, 14])
+    """
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel_size: Pair,
+        stride: Pair = 1,
+        padding: Pair | Literal["same", "valid"] = 0,
+        dilation: Pair = 1,
+        *,
+        steps: int = 6,
+        contrast_floor: float = 0.015,
+        rate: float = 0.2,
+        backend: Backend = "auto",
+        generator: Seed = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.in_channels = check.count(self, "in_channels", in_channels)
+        self.out_channels = size = check.count(self, "out_channels", out_channels)
+        self.kernel_size = _pair(self, "kernel_size", kernel_size, 1)
+        self.stride = _pair(self, "stride", stride, 1)
+        self.dilation = _pair(self, "dilation", dilation, 1)
+        self.padding = check.choice(self, "padding", padding, ("same", "valid")) if isinstance(padding, str) else _pair(self, "padding", padding, 0)
+        if self.padding == "same" and self.stride != (1, 1):
+            raise check.fail(self, "padding='same' needs a stride of 1.")
+        self.contrast_floor = check.positive(self, "contrast_floor", contrast_floor)
+        features = in_channels * self.kernel_size[0] * self.kernel_size[1]
+        check.fits(self, f"{size:,} channels on patches of {features:,} values", 96 * (size + features) ** 2)
+        factory: dict[str, Any] = {"device": device, "dtype": dtype}
+        rule: dict[str, Any] = {"min_samples": _PATCHES_PER_UPDATE, **factory}
+        self.whitening = Whitening(features, **rule)
+        self.column = ImageColumn(
+            features,
+            size,
+            afferent=HebbianSynapse(features, size, rate=rate, strength=0.2, signed=True, generator=generator, **rule),
+            gain=HomeostaticGain(size, target=0.1, **rule),
+            neuron=TwoCompartmentNeuron(tau=2.0, exponent=2),
+            fixed_inhibition=FixedInhibition(neighbours(hexagonal_lattice(size)), strength=0.5, **factory),
+            plastic_inhibition=AntiHebbianInhibition(size, strength=_INHIBITION / max(size, 64), rate=rate, **rule),
+            duration=check.count(self, "steps", steps),
+            ramp=0,
+            backend=backend,
+            **factory,
+        )
+        self.column.register_buffer("both_signs", (torch.arange(size) % 4 > 0).to(self.whitening.weight))
+
+    def _spans(self) -> list[int]:
+        return [d * (k - 1) + 1 for k, d in zip(self.kernel_size, self.dilation, strict=True)]
+
+    def _padded(self, images: Tensor) -> Tensor:
+        """`images`, checked, with a batch axis and padding."""
+        check.shape(self, "input", images, ("...", "channels", "height", "width"))
+        if images.ndim > 4:
+            check.shape(self, "input", images, ("batch", self.in_channels, "height", "width"))
+        if not images.is_floating_point():
+            raise check.fail(self, f"input must be floating point, got {images.dtype}. For 8-bit pixels use x.float() / 255.")
+        if images.shape[-3] != self.in_channels:
+            remedy = f"Make the layer with in_channels={images.shape[-3]}, or convert the images."
+            if images.shape[-1] == self.in_channels:
+                remedy = f"It looks like NHWC order: use x.permute{(0, 3, 1, 2) if images.ndim == 4 else (2, 0, 1)}."
+            raise check.fail(self, f"input must have {self.in_channels} channels, as NCHW, got shape {tuple(images.shape)}. {remedy}")
+        images = check.activity(self, "input", images if images.ndim == 4 else images[None], ("...",), self.whitening.weight)
+        if isinstance(self.padding, str):
+            totals = [(span - 1) * (self.padding == "same") for span in self._spans()]
+        else:
+            totals = [2 * side for side in self.padding]
+        if any(side + total < span for side, total, span in zip(images.shape[2:], totals, self._spans(), strict=True)):
+            raise check.fail(
+                self,
+                f"the {images.shape[2]}x{images.shape[3]} input is smaller than the {'x'.join(map(str, self._spans()))} "
+                "kernel. Use larger images, more padding or a smaller kernel_size.",
+            )
+        sides = [side for total in reversed(totals) for side in (total // 2, total - total // 2)]
+        return nn.functional.pad(images, sides) if any(sides) else images
+
+    def _windows(self, images: Tensor) -> Tensor:
+        """A view (batch, rows, columns, channels, kernel height, kernel width) of padded images."""
+        (height, width), (down, across) = self._spans(), self.dilation
+        windows = images.unfold(2, height, self.stride[0]).unfold(3, width, self.stride[1])
+        return windows[..., ::down, ::across].permute(0, 2, 3, 1, 4, 5)
+
+    def _normalised(self, images: Tensor) -> Tensor:
+        """The patches of padded images as rows, with no mean and unit contrast."""
+        patches = self._windows(images).reshape(-1, self.whitening.size)
+        if self.whitening.size == 1:  # a lone pixel has no contrast of its own
+            return patches
+        with torch.autocast(images.device.type, enabled=False):
+            return nn.functional.layer_norm(patches, patches.shape[1:], eps=self.contrast_floor**2)
+
+    def patches(self, images: Tensor) -> Tensor:
+        """What the neurons see: whitened patches (batch, rows, columns, features). Nothing learns."""
+        padded = self._padded(images)
+        return self.whitening(self._normalised(padded)).view(*self._windows(padded).shape[:3], self.whitening.size)
+
+    def fields(self) -> Tensor:
+        """Each neuron's filter on the pixels, whitening included, shaped like a ``Conv2d``'s weight."""
+        filters = self.column.afferent.weight @ self.whitening.weight
+        return (filters - filters.mean(1, keepdim=True)).view(-1, self.in_channels, *self.kernel_size)
+
+    def _pieces(self, images: Tensor) -> Iterator[Tensor]:
+        """Groups of whole images, or bands of one large image, whose patches are in order."""
+        rows, columns = self._windows(images).shape[1:3]
+        budget = _CHUNK_VALUES * (1 if images.device.type == "cpu" else 32)
+        band = max(budget // (columns * (self.whitening.size + self.out_channels)), 1)
+        for group in images.split(max(band // rows, 1)):
+            for first in range(0, rows, band):
+                yield group[:, :, first * self.stride[0] : (first + band - 1) * self.stride[0] + self._spans()[0]]
+
+    def _rates(self, images: Tensor) -> Tensor:
+        return self.column.settle(self.whitening(self._normalised(images))).rate
+
+    def _learn_from(self, images: Tensor) -> Tensor:
+        patches = self._normalised(images)
+        white = self.whitening(patches)
+        response = self.column.settle(white)
+        self.column.learn(white, response)
+        self.whitening.learn(patches)
+        return response.rate
+
+    def forward(self, images: Tensor) -> Tensor:
+        padded = self._padded(images)
+        shape = self._windows(padded).shape[:3]
+        if self.learning:
+            width = 4 * self.whitening.size + 8 * self.out_channels
+            check.fits(self, f"learning from {len(padded):,} images at once", 4 * shape.numel() * width)
+            rates = self._learn_from(padded)
+        elif torch.compiler.is_compiling():  # a trace would unroll the pieces, and fix the batch size
+            rates = self._rates(padded)
+        else:
+            rates = torch.cat([self._rates(piece) for piece in self._pieces(padded)])
+        out = rates.view(*shape, self.out_channels).permute(0, 3, 1, 2)
+        if torch.is_autocast_enabled(out.device.type) and out.dtype == torch.float32:
+            out = out.to(torch.get_autocast_dtype(out.device.type))
+        if images.ndim == 3:
+            return out[0].contiguous()
+        channels_last = images.stride(1) == 1 and images.stride(3) == self.in_channels > 1
+        return out if channels_last else out.contiguous()
+
+    def fit(self, loader: Iterable[Any], epochs: int = 1, *, show_progress: bool = True) -> Layer4Conv2d:
+        """Learn from each batch of `loader`, which gives images or (images, labels), and return the layer.
+
+        About 150 updates, of 2,000 patches or more, are enough. The mode is left as it was.
+        """
+        from cortorch._progress import progress
+
+        if self.frozen:
+            raise check.fail(self, "it is frozen. Call cortorch.unfreeze on it before fit.")
+        if isinstance(loader, Tensor):
+            loader = loader.split(32)
+        modes = [(module, module.training) for module in self.modules()]
+        try:
+            self.train()
+            for epoch in range(check.count(self, "epochs", epochs)):
+                batch = None
+                for batch in progress(loader, show=show_progress, desc=f"epoch {epoch + 1}/{epochs}", unit="batch"):
+                    with torch.no_grad():
+                        images = batch[0] if isinstance(batch, tuple | list) else batch
+                        check.shape(self, "each batch", images, ("...",))
+                        self(images.to(self.whitening.weight.device, non_blocking=True))
+                if batch is None:
+                    raise check.fail(self, f"the loader gave no batch in epoch {epoch + 1}.")
+        finally:
+            for module, mode in modes:
+                module.training = mode
+        check_batches(self)
+        return self
+
+    def extra_repr(self) -> str:
+        names = ("kernel_size", "stride", "padding", "dilation")
+        return ", ".join([str(self.in_channels), str(self.out_channels), *(f"{n}={getattr(self, n)}" for n in names)])
