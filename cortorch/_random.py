@@ -19,7 +19,9 @@ def as_generator(generator: Seed) -> torch.Generator | None:
     if not isinstance(generator, torch.Generator):
         return torch.Generator().manual_seed(check.count("generator", "a seed", generator, 0))
     if generator.device.type != "cpu":
-        return torch.Generator().manual_seed(int(torch.randint(2**62, (), generator=generator, device=generator.device)))
+        return torch.Generator().manual_seed(
+            int(torch.randint(2**62, (), generator=generator, device=generator.device))
+        )
     return generator
 
 

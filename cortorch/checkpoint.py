@@ -32,7 +32,7 @@ def _class_name(cls: type) -> str:
     return f"{'cortorch' if cls.__module__.startswith('cortorch.') else cls.__module__}.{cls.__qualname__}"
 
 
-def _subclasses(cls: type) -> Iterator[type]:
+def _subclasses(cls: Any) -> Iterator[Any]:
     yield cls
     for child in cls.__subclasses__():
         yield from _subclasses(child)
@@ -78,7 +78,7 @@ class _Writer:
         return {"tensor": name, **({"parameter": value.requires_grad} if isinstance(value, nn.Parameter) else {})}
 
     def _module(self, module: nn.Module, prefix: str) -> dict[str, Any]:
-        groups = {
+        groups: dict[str, Any] = {
             "parameters": module._parameters,
             "buffers": module._buffers,
             "modules": module._modules,

@@ -68,9 +68,10 @@ def _experiment(target: str) -> Any:
 
 
 def _explain(flags: Sequence[str], default: Any) -> str:
-    """One line on why `flags` do not parse."""
+    """One line on why `flags` do not parse, in place of tyro's several."""
     kinds = {name.replace("_", "-"): kind for name, kind in typing.get_type_hints(type(default)).items()}
     words = [word for flag in flags for word in (flag.split("=", 1) if flag.startswith("--") else [flag])]
+    changes = {}
     while words:
         word = words.pop(0)
         name = word.removeprefix("--").replace("_", "-")
@@ -87,9 +88,10 @@ def _explain(flags: Sequence[str], default: Any) -> str:
         if allowed and value not in allowed:
             return f"unknown {word} {value!r}. {check.suggest(value, allowed)}"
         try:
-            allowed or kinds[name](value)
+            changes[name.replace("-", "_")] = value if allowed else kinds[name](value)
         except ValueError:
             return f"{word} must be {'a whole number' if kinds[name] is int else 'a number'}, got {value!r}."
+    dataclasses.replace(default, **changes)  # raises the config's own complaint
     return f"cannot read the options {' '.join(flags)}. See --help."
 
 
@@ -147,7 +149,7 @@ def _dispatch(args: Sequence[str]) -> None:
     elif args[0] == "--version":
         print(f"cortorch {cortorch.__version__}")
     elif args[0] == "analyze":
-        kind, action = _experiment("synchrony.analyze:Analysis"), _experiment("synchrony.analyze:analyze")
+        kind, action = _experiment("synchrony.study:Study"), _experiment("synchrony.analyze:analyze")
         first = ["--recording"] if args[1:] and not args[1].startswith("-") else []
         _run("cortorch analyze [RECORDING]", "analyze", kind, action, [*first, *args[1:]])
     elif args[0] == "capacity":

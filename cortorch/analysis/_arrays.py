@@ -36,7 +36,7 @@ def standardise(x: Tensor, dim: int) -> Tensor:
 
 
 def as_trains(owner: str, trains: Any) -> list[np.ndarray]:
-    """Sorted spike times in whole µs, from a list or dict of arrays in ms or of Neo spike trains.
+    """Sorted spike times in whole ns, from a list or dict of arrays in ms or of Neo spike trains.
 
     Integers put a spike on the edge of a bin on the same side however late in the recording it is.
     """
@@ -44,13 +44,16 @@ def as_trains(owner: str, trains: Any) -> list[np.ndarray]:
     for index, train in enumerate(trains.values() if isinstance(trains, Mapping) else trains):
         ms = train.times.rescale("ms").magnitude if hasattr(train, "rescale") else train
         times = as_double(owner, f"train {index}", ms, ("spikes",))
-        check.bounded(owner, f"train {index}", times, -1e15, 1e15)
+        check.bounded(owner, f"train {index}", times, -4e12, 4e12)
         ticks.append(np.sort(to_ticks(times.numpy())))
     return ticks
 
 
 def to_ticks(ms: Any) -> np.ndarray:
-    return np.rint(np.asarray(ms, float) * 1000).astype(np.int64)
+    """Whole ns. Times as large as a calendar's are only good to the µs, and are rounded to that."""
+    ms = np.asarray(ms, float)
+    coarse = np.abs(ms).max(initial=0) > 1e9
+    return np.rint(ms * (1e3 if coarse else 1e6)).astype(np.int64) * (1000 if coarse else 1)
 
 
 def codes(labels: Any) -> np.ndarray:

@@ -19,7 +19,9 @@ METHODS = ("kmeans", "random", "groups", "choristers", "correlated", "soloists",
 _TEST_SHARE = 5 / 13  # the paper trains on 8 objects of a category and tests on 5
 
 
-def _pools(known: np.ndarray, method: str, k: int, groups: np.ndarray | None, rng: np.random.Generator) -> list[np.ndarray]:
+def _pools(
+    known: np.ndarray, method: str, k: int, groups: np.ndarray | None, rng: np.random.Generator
+) -> list[np.ndarray]:
     """The units to average for each input of the classifier, chosen from the `known` stimuli alone."""
     units = len(known)
     if method == "all":
@@ -78,7 +80,12 @@ def category_readout(
     if classes < 2 or fewest < 2:
         raise check.fail(owner, "it needs two categories, and two stimuli in every category.")
     tested, runs = max(round(fewest * _TEST_SHARE), 1), check.count(owner, "runs", runs)
-    accuracy, confusion, chosen, held_out = [], np.zeros((classes, classes), np.int64), [], np.zeros((runs, len(label)), bool)
+    accuracy, confusion, chosen, held_out = (
+        [],
+        np.zeros((classes, classes), np.int64),
+        [],
+        np.zeros((runs, len(label)), bool),
+    )
     for held in held_out:
         orders = np.stack([rng.permutation(np.flatnonzero(label == c))[:fewest] for c in range(classes)])
         test, train = orders[:, :tested].ravel(), orders[:, tested:].ravel()

@@ -56,12 +56,18 @@ def _shuffle_test(
     if group.shape != labels.shape:
         raise check.fail(owner, f"groups must have one entry for each of the {len(labels)} units, got {len(group)}.")
     back = np.argsort(np.argsort(group, kind="stable"))
-    orders = (np.lexsort([rng.random(len(labels)), group])[back] for _ in range(check.count(owner, "shuffles", shuffles)))
+    orders = (
+        np.lexsort([rng.random(len(labels)), group])[back] for _ in range(check.count(owner, "shuffles", shuffles))
+    )
     value, null = measure(labels), np.array([measure(labels[order]) for order in orders])
-    return ShuffleTest(value, float(null.mean()), float(np.quantile(null, 0.95)), float((1 + (null >= value).sum()) / (1 + shuffles)))
+    return ShuffleTest(
+        value, float(null.mean()), float(np.quantile(null, 0.95)), float((1 + (null >= value).sum()) / (1 + shuffles))
+    )
 
 
-def cluster_consistency(a: Any, b: Any, *, groups: Any = None, shuffles: int = 1000, generator: Seed = None) -> ShuffleTest:
+def cluster_consistency(
+    a: Any, b: Any, *, groups: Any = None, shuffles: int = 1000, generator: Seed = None
+) -> ShuffleTest:
     """The paper's J: the share of units whose label in `a` and in `b` agrees, under the best relabelling.
 
     The assignment problem gives it exactly for any k. Shuffles stay within `groups`, such as penetrations.
@@ -81,10 +87,14 @@ def cluster_consistency(a: Any, b: Any, *, groups: Any = None, shuffles: int = 1
     return _shuffle_test("cluster_consistency", agreement, second, groups, shuffles, generator)
 
 
-def match_probability(labels: Any, pairs: Data, *, groups: Any = None, shuffles: int = 200, generator: Seed = None) -> ShuffleTest:
+def match_probability(
+    labels: Any, pairs: Data, *, groups: Any = None, shuffles: int = 200, generator: Seed = None
+) -> ShuffleTest:
     """The share of `pairs` (pairs, 2), such as the synchronous ones, whose units have the same label."""
     clusters, ends = codes(labels), as_double("match_probability", "pairs", pairs, ("pairs", 2))
     check.count("match_probability", "the number of pairs", len(ends))
     check.bounded("match_probability", "pairs", ends, 0, len(clusters) - 1)
     first, second = ends.long().numpy().T
-    return _shuffle_test("match_probability", lambda x: float(np.mean(x[first] == x[second])), clusters, groups, shuffles, generator)
+    return _shuffle_test(
+        "match_probability", lambda x: float(np.mean(x[first] == x[second])), clusters, groups, shuffles, generator
+    )

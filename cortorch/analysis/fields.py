@@ -18,7 +18,9 @@ def field_distance(weight: Data) -> Tensor:
     >>> field_distance([[1, 0], [0, 2]])[0].tolist()
     [0.0, 0.5]
     """
-    fields = torch.nn.functional.normalize(as_double("field_distance", "weight", weight, ("...", "units", "sources")), dim=-1)
+    fields = torch.nn.functional.normalize(
+        as_double("field_distance", "weight", weight, ("...", "units", "sources")), dim=-1
+    )
     return ((1 - fields @ fields.mT) / 2).clamp(0, 1) * (1 - torch.eye(fields.shape[-2]))
 
 

@@ -89,7 +89,13 @@ class Extrapolation(NamedTuple):
 
 
 def extrapolate_slice(
-    positions: Data, members: Data, centres: Data, *, field: Data | None = None, radius: float = 250.0, thickness: float = 20.0
+    positions: Data,
+    members: Data,
+    centres: Data,
+    *,
+    field: Data | None = None,
+    radius: float = 250.0,
+    thickness: float = 20.0,
 ) -> Extrapolation:
     """Section 7: scale what a thin slice shows to spheres of `radius` around each pathway's centre.
 
@@ -114,7 +120,9 @@ def extrapolate_slice(
     x = low[0] + (torch.arange(strips) + 0.5) / strips * (high[0] - low[0])
     half = (radius**2 - (x - middles[:, :1]).square()).clamp(min=0).sqrt()
     bottom, top = (middles[:, 1:] - half).clamp(min=low[1]), (middles[:, 1:] + half).clamp(max=high[1])
-    area = torch.stack([(top.minimum(t) - bottom.maximum(b)).clamp(min=0).mean(1) for b, t in zip(bottom, top, strict=True)])
+    area = torch.stack(
+        [(top.minimum(t) - bottom.maximum(b)).clamp(min=0).mean(1) for b, t in zip(bottom, top, strict=True)]
+    )
     slab = area * (high[0] - low[0]) * thickness
     if not bool((slab.diagonal() > 0).all()):
         raise check.fail(owner, "a pathway's circle lies outside the field of view.")

@@ -6,6 +6,7 @@ order of ``torch.triu_indices(units, units, 1)``. At a positive lag the pair's *
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -54,7 +55,7 @@ class _Binned:
         keys = np.stack([self.units, codes(trials.stimulus)[trial], number, self.lengths])[:, inside]
         order = np.lexsort(keys)
         new = np.diff(keys[:, order], axis=1, prepend=-1).any(0)
-        self.pooled, self.pool_start = inside[order], np.maximum.accumulate(np.arange(len(new)) * new)
+        self.pooled, self.pool_start = inside[order], np.maximum.accumulate(np.arange(len(order)) * new)
 
     def jittered(self, seed: int, index: int) -> tuple[np.ndarray, np.ndarray]:
         draws = np.random.default_rng([seed, index]).random(len(self.bins))
@@ -99,7 +100,7 @@ def jitter(
     """
     spikes = _Binned("jitter", trains, bin_width, window, trials)
     bins, units = spikes.jittered(draw_seed(generator), 0)
-    return [torch.from_numpy(bins[units == unit] * spikes.width / 1000) for unit in range(spikes.size)]
+    return [torch.from_numpy(bins[units == unit] * (spikes.width / 1e6)) for unit in range(spikes.size)]
 
 
 class Synchrony(NamedTuple):
@@ -120,7 +121,7 @@ class Synchrony(NamedTuple):
 def _boxcar(counts: np.ndarray, width: int, reach: int) -> np.ndarray:
     """Sums over `width` bins, for the lags within `reach`."""
     first = counts.shape[-1] // 2 - reach - width // 2
-    return sum((counts[..., first + k :][..., : 2 * reach + 1] for k in range(width)), np.int32(0))  # type: ignore[return-value]
+    return functools.reduce(np.add, (counts[..., first + k :][..., : 2 * reach + 1] for k in range(width)))
 
 
 def synchrony_test(
@@ -163,7 +164,9 @@ def synchrony_test(
         with ThreadPoolExecutor(threads) as pool:
             for first in range(0, surrogates, threads):
                 turn = range(first, min(first + threads, surrogates))
-                yield from pool.map(lambda index: _boxcar(halves(*spikes.jittered(seed, index)), smoothing, reach), turn)
+                yield from pool.map(
+                    lambda index: _boxcar(halves(*spikes.jittered(seed, index)), smoothing, reach), turn
+                )
 
     observed = halves(spikes.bins, spikes.units)
     raw = _boxcar(observed, smoothing, reach)
@@ -180,4 +183,5 @@ def synchrony_test(
     narrow = (centre[:, 1:4] > centre[:, :3] + centre[:, 2:]) & (centre[:, 1:4] > 0.05 * spikes.scale())
     fields = [np.stack([spikes.first, spikes.second], 1), (raw > highest).any(2).all(0), (whole - predictor).max(1)]
     fields += [chance / scale[:, 0], narrow.any(1), np.arange(-reach, reach + 1) * bin_width, whole, predictor, ceiling]
-    return Synchrony(*map(torch.from_numpy, fields), min((2 * reach + 1) / (surrogates + 1), 1.0) ** 2)  # type: ignore[call-arg]
+    tensors: list[Any] = [torch.from_numpy(field) for field in fields]
+    return Synchrony._make([*tensors, min((2 * reach + 1) / (surrogates + 1), 1.0) ** 2])

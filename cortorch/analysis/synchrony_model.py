@@ -28,15 +28,15 @@ class _Pairs(NamedTuple):
 
 
 def _pairs(owner: str, strength: Data, tuning: Data, distance: Data | None) -> _Pairs:
-    y = as_double(owner, "strength", strength, ("units", "units"))
-    y, r, d = (
-        as_double(owner, name, 0 * y if value is None else value, (len(y),) * 2).numpy()
-        for name, value in (("strength", y), ("tuning", tuning), ("distance", distance))
-    )  # type: ignore[assignment]
-    at = np.nonzero(np.triu(np.asarray(y) > 0, 1))
+    y = as_double(owner, "strength", strength, ("units", "units")).numpy()
+    if y.shape[0] != y.shape[1]:
+        raise check.fail(owner, f"strength must be square, got shape {y.shape}.")
+    r = as_double(owner, "tuning", tuning, y.shape).numpy()
+    d = np.zeros_like(y) if distance is None else as_double(owner, "distance", distance, y.shape).numpy()
+    at = np.nonzero(np.triu(y > 0, 1))
     if len(at[0]) < 4 * _LEAST_PAIRS:
         raise check.fail(owner, f"it needs {4 * _LEAST_PAIRS} pairs with a strength above 0, and has {len(at[0])}.")
-    return _Pairs(len(y), at[0], at[1], np.log(np.asarray(y)[at]), np.arctanh(np.clip(r[at], -0.999, 0.999)), d[at])
+    return _Pairs(len(y), at[0], at[1], np.log(y[at]), np.arctanh(np.clip(r[at], -0.999, 0.999)), d[at])
 
 
 class SynchronyModel(NamedTuple):
@@ -86,7 +86,9 @@ def fit_synchrony_model(
     if not fits["tuning"]:
         raise check.fail(owner, f"no split of the {len(used)} cells leaves {_LEAST_PAIRS} pairs in each half.")
     return {
-        name: SynchronyModel(dict(zip(models[name], np.mean(rows, 0).tolist(), strict=False)), float(np.median(rows, 0)[-1]))
+        name: SynchronyModel(
+            dict(zip(models[name], np.mean(rows, 0).tolist(), strict=False)), float(np.median(rows, 0)[-1])
+        )
         for name, rows in fits.items()
     }
 
@@ -122,5 +124,7 @@ def tuning_synchrony_link(
         return float(weight @ (x * y) / max(np.sqrt((weight @ x**2) * (weight @ y**2)), 1e-12))
 
     draws = rng.multinomial(pairs.size, np.full(pairs.size, 1 / pairs.size), check.count(owner, "resamples", resamples))
-    low, high = np.quantile([correlate(1.0 * cells[pairs.first] * cells[pairs.second]) for cells in draws], [0.025, 0.975])
+    low, high = np.quantile(
+        [correlate(1.0 * cells[pairs.first] * cells[pairs.second]) for cells in draws], [0.025, 0.975]
+    )
     return Link(correlate(np.ones(len(group))), float(low), float(high))

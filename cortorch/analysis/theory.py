@@ -76,7 +76,9 @@ class ErrorRates(NamedTuple):
     interference: float  #: active under the signal of a pathway that overlaps it
 
 
-def error_rates(pathway_size: int, overlap: int, p: float, p0: float = 0.0, threshold: float | None = None) -> ErrorRates:
+def error_rates(
+    pathway_size: int, overlap: int, p: float, p0: float = 0.0, threshold: float | None = None
+) -> ErrorRates:
     """The exact binomial tails (eqs. 1 and 15), at the threshold of eq. 18 unless one is given.
 
     >>> [round(rate, 5) for rate in error_rates(1000, 268, 0.5, 0.4)]
@@ -130,7 +132,9 @@ def log10_overlap_tail(neurons: int, pathway_size: int, overlap: int, *, asympto
     return min(float(special.logsumexp(ways) - _log_choose(neurons, pathway_size)), 0.0) / _LN10
 
 
-def profile_overlap(profile: Callable[[np.ndarray], np.ndarray], distance: float, dimensions: int, reach: float) -> float:
+def profile_overlap(
+    profile: Callable[[np.ndarray], np.ndarray], distance: float, dimensions: int, reach: float
+) -> float:
     """The neurons, at unit density, that two pathways `distance` apart share on average (eqs. 56 and 61, corrected).
 
     `profile` gives the probability of membership at an array of radii, and is 0 beyond `reach`.
@@ -167,7 +171,13 @@ def _log_gaussian_clash(neurons: int, size: int, overlap: int, dilution: float, 
 
 
 def capacity(
-    neurons: int, pathway_size: int, overlap: int, layout: str = "dense2d", *, dilution: float = 2.0, error: float = 0.01
+    neurons: int,
+    pathway_size: int,
+    overlap: int,
+    layout: str = "dense2d",
+    *,
+    dilution: float = 2.0,
+    error: float = 0.01,
 ) -> Capacity:
     """How many pathways `neurons` can hold if two may share `overlap` neurons. It is never less than one.
 
@@ -193,7 +203,9 @@ def capacity(
         dilution = 1.0 if layout.startswith("dense") else dilution
         spread = pathway_size * dilution
         if spread > neurons:
-            raise check.fail(owner, f"a {layout} pathway spreads over {spread:,.0f} neurons, and there are {neurons:,}.")
+            raise check.fail(
+                owner, f"a {layout} pathway spreads over {spread:,.0f} neurons, and there are {neurons:,}."
+            )
         if spacing := theory.closest_spacing(pathway_size, overlap, dilution, dimensions, gaussian):
             log, phase = math.log(neurons * theory.packing_density(spacing, dimensions)), "ordered"
         elif gaussian:

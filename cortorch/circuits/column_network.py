@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from cortorch import _checks as check
+from cortorch._precision import full_precision
 from cortorch._random import Device, Seed, draw_seed
 from cortorch.circuits._names import by_name, check_names, spans
 from cortorch.circuits.projection import Projection
@@ -90,9 +91,9 @@ class ColumnNetwork(PlasticModule):
         self.register_buffer("noise_seed", torch.tensor(draw_seed(generator)))
         self.register_buffer("cycles", torch.tensor(0))
         count_skips(self, None)
-        for projection, route in zip(self.projections, self._routes(), strict=True):
+        for projection, route in zip(projections, self._routes(), strict=True):
             projection.role = projection.role or "driving"
-            sizes = sum(map(len, route.sources)), self.columns[projection.target].size
+            sizes = sum(map(len, route.sources)), self._sizes()[projection.target]
             projection.synapse = projection.synapse or BidirectionalSynapse(*sizes, dtype=dtype)
         self._routes()
         self.to(device=device, dtype=dtype)
@@ -271,7 +272,9 @@ def _run_torch(net: ColumnNetwork, x: Tensor, bias: Tensor, keys: Tensor, record
 
 
 @torch.no_grad()
-def _run(networks: Sequence[ColumnNetwork], given: Sequence[tuple[Tensor, Tensor, Tensor]], record: bool) -> list[Cycles]:
+def _run(
+    networks: Sequence[ColumnNetwork], given: Sequence[tuple[Tensor, Tensor, Tensor]], record: bool
+) -> list[Cycles]:
     first = networks[0]
     sizes, batch = first._sizes(), len(given[0][0])
     steps = to_steps(first.period, first.dt)
@@ -281,7 +284,7 @@ def _run(networks: Sequence[ColumnNetwork], given: Sequence[tuple[Tensor, Tensor
         return next(filter(None, (net._limit(backend) for net in networks)), None)
 
     backend = choose(type(first).__name__, first.backend, first._like(), limit, _probe)
-    with torch.autocast(first._like().device.type, enabled=False):
+    with full_precision():
         if backend == "torch":
             outputs = [_run_torch(net, *part, record) for net, part in zip(networks, given, strict=True)]
         else:

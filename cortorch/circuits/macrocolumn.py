@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from cortorch import _checks as check
+from cortorch._precision import full_precision
 from cortorch._random import Device, Seed
 from cortorch.functional.lattice import hexagonal_lattice, neighbours
 from cortorch.functional.layer4 import Conductances, Response, settle
@@ -177,7 +178,7 @@ class Macrocolumn(PlasticModule):
         """The last rates and distal potentials for `x` (batch, in_features), with no learning."""
         check.shape(self, "input", x, ("batch", self.in_features))
         drive = self._drive(x)
-        with torch.autocast(drive.device.type, enabled=False):
+        with full_precision():
             return self._settle_drive(drive)
 
     def _teaching_signal(self, x: Tensor, response: Response) -> Tensor:

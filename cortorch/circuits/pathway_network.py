@@ -62,15 +62,21 @@ class PathwayNetwork(PlasticModule):
         before = {name: getattr(readout, name).clone() for name in ("weight", "threshold") if learning}
         levels = population._levels() if backend == "numba" else None
         rows = max(_SPIKES_AT_ONCE // population.size, 1)
-        out = torch.empty(len(signals), len(readout.members), dtype=torch.bool if decide else torch.int32, device=signals.device)
+        out = torch.empty(
+            len(signals), len(readout.members), dtype=torch.bool if decide else torch.int32, device=signals.device
+        )
         rows = rows if levels is None else max(rows // 64, 1) * 64
         for present, answer in zip(signals.split(rows), out.split(rows), strict=True):
             if levels is None:
                 spikes = population(present)
-                answer.copy_(torch.func.functional_call(readout, before, (spikes,)) if decide else readout.counts(spikes))
+                answer.copy_(
+                    torch.func.functional_call(readout, before, (spikes,)) if decide else readout.counts(spikes)
+                )
             else:
                 wiring = (population.members, readout.members, before.get("weight", readout.weight))
-                spikes, counts = load(backend, "pathways").run(present, population._draw_keys(len(present)), levels, *wiring)
+                spikes, counts = load(backend, "pathways").run(
+                    present, population._draw_keys(len(present)), levels, *wiring
+                )
                 answer.copy_(counts > before.get("threshold", readout.threshold) if decide else counts)
             if learning and decide:
                 readout.learn(spikes.flatten(0, -2)[: len(present)], present)

@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 from torch import nn
 
@@ -22,7 +23,7 @@ class Projection(nn.Module):
         super().__init__()
         self.source = (source,) if isinstance(source, str) else tuple(source)
         self.target = target
-        self.synapse = synapse
+        self.synapse: Any = synapse
         self.role = role
 
     def extra_repr(self) -> str:

@@ -54,7 +54,7 @@ class SpikingNetwork(PlasticModule):
     >>> net = SpikingNetwork({"x": 40}, {"cells": 3}, [link])
     >>> volley = Spikes(time=torch.zeros(40), unit=torch.arange(40))
     >>> net.run(volley, duration=10).spikes["cells"].time
-    tensor([2.7000, 2.7000, 2.7000], dtype=torch.float64)
+    tensor([2.9000, 2.9000, 2.9000], dtype=torch.float64)
     """
 
     arrived: Tensor
@@ -82,10 +82,10 @@ class SpikingNetwork(PlasticModule):
         self.projections: Any = nn.ModuleList(projections)
         self.dt = check.number(self, "dt", dt, 1e-4)
         self.backend = check.choice(self, "backend", backend, BACKENDS)
-        for link in self.projections:
+        for link in projections:
             link.role = link.role or "excitatory"
         self._links()
-        weights = [link.synapse.weight for link in self.projections if hasattr(link.synapse, "weight")]
+        weights = [link.synapse.weight for link in projections if hasattr(link.synapse, "weight")]
         like = weights[0] if weights else torch.zeros(0)
         for name in (*LIFState._fields, "arrived"):
             self.register_buffer(name, torch.zeros(0), persistent=False)
@@ -112,7 +112,9 @@ class SpikingNetwork(PlasticModule):
             target = places[check.choice(self, "target population", link.target, self.populations)]
             role = check.choice(self, "role", link.role, ("excitatory", "inhibitory"))
             expected = (sum(map(len, sources)), len(target))
-            got = tuple(getattr(link.synapse, *pair) for pair in zip(("in_features", "out_features"), expected, strict=True))
+            got = tuple(
+                getattr(link.synapse, *pair) for pair in zip(("in_features", "out_features"), expected, strict=True)
+            )
             if got != expected:
                 raise check.fail(self, f"the synapse of {link.extra_repr()} must have sizes {expected}, got {got}.")
             links.append((sources, target.start, role == "inhibitory"))
@@ -190,9 +192,12 @@ class SpikingNetwork(PlasticModule):
         routes, synapses = self._links(), [link.synapse for link in self.projections]
         for synapse in synapses:
             synapse._prepare(len(self.arrived))
+        learns = self.learning
         links = [
-            Link(s, torch.cat([torch.arange(r.start, r.stop) for r in sources]), *rest, self.learning and s.learning)
-            for s, (sources, *rest) in zip(synapses, routes, strict=True)  # type: ignore[call-arg]
+            Link(
+                s, torch.cat([torch.arange(r.start, r.stop) for r in sources]), target, inhibits, learns and s.learning
+            )
+            for s, (sources, target, inhibits) in zip(synapses, routes, strict=True)
         ]
         units = sum(map(len, self._spans().values()))
         circuit = Circuit(list(self.populations.values()), links, units, self._state(), self.arrived, watched)
@@ -215,7 +220,9 @@ class SpikingNetwork(PlasticModule):
         places, course = self._kernel(backend, every.flatten().nonzero()[:, 0], x.shape[1], watched)
         return every.zero_().flatten().index_fill_(0, places, True).view_as(every)[..., : self.arrived.shape[2]], course
 
-    def _events(self, backend: str, events: Tensor, shape: tuple[int, int, int], watched: Tensor) -> tuple[Tensor, Tensor]:
+    def _events(
+        self, backend: str, events: Tensor, shape: tuple[int, int, int], watched: Tensor
+    ) -> tuple[Tensor, Tensor]:
         trials, steps, units = shape
         if backend == "numba":
             return self._kernel(backend, events, steps, watched)
@@ -236,13 +243,19 @@ class SpikingNetwork(PlasticModule):
     def forward(self, inputs: Mapping[str, Tensor] | Tensor) -> dict[str, Tensor]:
         given = by_name(self, "input", inputs, self.inputs)
         if not given or any(isinstance(value, Spikes) for value in given.values()):
-            raise check.fail(self, "a call takes dense spikes. For event lists, or no input, use run(inputs, duration).")
+            raise check.fail(
+                self, "a call takes dense spikes. For event lists, or no input, use run(inputs, duration)."
+            )
         shape: tuple[Any, ...] = ("batch", "steps")
         for name, value in given.items():
             given[name] = as_binary(self, f"input {name!r}", value, (*shape, self.inputs[name]), self.arrived)
             shape = value.shape[:2]
         backend = self._begin(shape[0], shape[1], 0)
-        check.fits(self, "dense spikes (run gives event lists)", 3 * shape[0] * shape[1] * sum(map(len, self._spans().values())))
+        check.fits(
+            self,
+            "dense spikes (run gives event lists)",
+            3 * shape[0] * shape[1] * sum(map(len, self._spans().values())),
+        )
         silent = self.arrived.new_zeros((), dtype=torch.bool)
         x = torch.cat([given.get(name, silent.expand(*shape, size)) for name, size in self.inputs.items()], 2)
         fired, _ = self._dense(backend, x, torch.zeros(0, dtype=torch.long))

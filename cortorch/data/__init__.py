@@ -9,4 +9,22 @@ from cortorch.data.spike_files import read_recording
 from cortorch.data.spike_trains import latency_code, poisson_spikes, rate_code, ring_inputs, synchronous_volleys
 from cortorch.data.tables import read_overlaps
 
-__all__ = ["ImageSet", "Photo", "Recording", "Skin", "Trials", "generate_faces", "latency_code", "list_photos", "load_images", "poisson_spikes", "rate_code", "read_image", "read_landmarks", "read_overlaps", "read_recording", "ring_inputs", "synchronous_volleys"]
+__all__ = [
+    "ImageSet",
+    "Photo",
+    "Recording",
+    "Skin",
+    "Trials",
+    "generate_faces",
+    "latency_code",
+    "list_photos",
+    "load_images",
+    "poisson_spikes",
+    "rate_code",
+    "read_image",
+    "read_landmarks",
+    "read_overlaps",
+    "read_recording",
+    "ring_inputs",
+    "synchronous_volleys",
+]

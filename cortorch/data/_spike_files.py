@@ -37,13 +37,17 @@ def _group(owner: str, times: np.ndarray, units: np.ndarray, known: Any = ()) ->
 
 def _per_sample(owner: str, sample_rate: float | None) -> float:
     if not sample_rate:
-        raise check.fail(owner, "its times are in samples and it gives no sample rate. Give one, such as --sample-rate 30000.")
+        raise check.fail(
+            owner, "its times are in samples and it gives no sample rate. Give one, such as --sample-rate 30000."
+        )
     return 1000 / check.positive(owner, "the sample rate", sample_rate)
 
 
 def to_ms(table: Columns, name: str, time_unit: str, sample_rate: float | None) -> tuple[np.ndarray, bool]:
     """A column of times in ms, and whether its unit was stated, by the caller or in its heading."""
-    stated = re.search(r"(?:^|[^a-zµ])(ms|msec|milliseconds|samples?|s|sec|seconds|[uµμ]s|min)\W*$", table.headings[name].lower())
+    stated = re.search(
+        r"(?:^|[^a-zµ])(ms|msec|milliseconds|samples?|s|sec|seconds|[uµμ]s|min)\W*$", table.headings[name].lower()
+    )
     unit = time_unit if time_unit != "auto" else stated[1] if stated else "s"
     scales = {"ms": 1.0, "msec": 1.0, "milliseconds": 1.0, "us": 1e-3, "µs": 1e-3, "μs": 1e-3, "min": 6e4}
     scale = _per_sample(table.owner, sample_rate) if unit.startswith("sample") else scales.get(unit, 1e3)
@@ -99,7 +103,9 @@ def _rasters(owner: str, arrays: Mapping[str, np.ndarray]) -> Recording:
         categories += objects.tolist()
         start += len(shown) * period
     recording.trials = Trials(np.array(onsets), np.array(onsets) + time[-1] + 1, stimuli, categories)
-    recording.notes.append(f"The units come from {len(np.unique(session))} sessions. Only pairs recorded together are tested.")
+    recording.notes.append(
+        f"The units come from {len(np.unique(session))} sessions. Only pairs recorded together are tested."
+    )
     return recording
 
 
@@ -123,13 +129,19 @@ def read_kilosort(folder: Path, sample_rate: float | None) -> Recording:
         return read_arrays(folder / f"{name}.npy")[name] if (folder / f"{name}.npy").exists() else None
 
     if not sample_rate and (folder / "params.py").exists():  # read as text, and never run
-        found = re.search(r"^\s*sample_rate\s*=\s*(\d[\d_]*\.?\d*([eE]\+?\d+)?)\s*(#.*)?$", read_text(folder / "params.py", 2**20), re.M)
+        found = re.search(
+            r"^\s*sample_rate\s*=\s*(\d[\d_]*\.?\d*([eE]\+?\d+)?)\s*(#.*)?$",
+            read_text(folder / "params.py", 2**20),
+            re.M,
+        )
         sample_rate = float(found[1].replace("_", "")) if found else None
     scale = _per_sample(str(folder), sample_rate)
     samples, templates, clusters = array("spike_times"), array("spike_templates"), array("spike_clusters")
     clusters = templates if clusters is None else clusters
     if samples is None or clusters is None:
-        raise check.fail(str(folder), "a Kilosort folder needs spike_times.npy, and spike_clusters.npy or spike_templates.npy.")
+        raise check.fail(
+            str(folder), "a Kilosort folder needs spike_times.npy, and spike_clusters.npy or spike_templates.npy."
+        )
     recording = Recording(_group(str(folder), samples.ravel() * scale, clusters.ravel()))
     waveforms, sites = array("templates"), array("channel_positions")
     if templates is not None and waveforms is not None and sites is not None:
@@ -141,7 +153,11 @@ def read_kilosort(folder: Path, sample_rate: float | None) -> Recording:
             recording.positions[name], recording.channels[name] = tuple(sites[channel]), str(channel)
     if (groups := folder / "cluster_group.tsv").exists() and "noise" in read_text(groups, 2**24).lower():
         table = read_columns(groups, {"unit": UNIT_NAMES, "group": ("KSLabel",)}, ("unit", "group"))
-        noise = [unit for unit, group in zip(table.names("unit"), table.cells["group"], strict=True) if group.lower() == "noise"]
+        noise = [
+            unit
+            for unit, group in zip(table.names("unit"), table.cells["group"], strict=True)
+            if group.lower() == "noise"
+        ]
         recording.trains = {name: train for name, train in recording.trains.items() if name not in noise}
         recording.notes.append(f"{len(noise)} clusters that cluster_group.tsv marks as noise were left out.")
     return recording
@@ -164,9 +180,14 @@ def _nwb_recording(owner: str, file: Any) -> Recording:
         for name, first, last in zip(names, ends, ends[1:], strict=False):
             if last > first:
                 recording.channels[name] = str(rows[first:last].tolist())
-                recording.positions |= {name: tuple(place[rows[first:last]].mean(0)) for place in places[:1]}
+                if places:
+                    recording.positions[name] = tuple(places[0][rows[first:last]].mean(0))
     if file.trials is not None and len(file.trials):
-        columns = {name.lower(): list(file.trials[name][:]) for name in file.trials.colnames if name.lower() in (*STIMULUS_NAMES, "category", "start_time", "stop_time")}
+        columns = {
+            name.lower(): list(file.trials[name][:])
+            for name in file.trials.colnames
+            if name.lower() in (*STIMULUS_NAMES, "category", "start_time", "stop_time")
+        }
         if label := next((name for name in STIMULUS_NAMES if name in columns), None):
             onset, offset = (1000 * np.array(columns[name], float) for name in ("start_time", "stop_time"))
             recording.trials = Trials(onset, offset, columns[label], columns.get("category"))
@@ -179,7 +200,9 @@ def read_nwb(path: Path) -> Recording:
     try:
         import pynwb
     except ImportError:
-        raise check.fail(str(path), 'reading NWB needs pynwb. Install it with: pip install ".[nwb]" or pip install pynwb') from None
+        raise check.fail(
+            str(path), 'reading NWB needs pynwb. Install it with: pip install ".[nwb]" or pip install pynwb'
+        ) from None
     try:
         with warnings.catch_warnings(action="ignore"), pynwb.NWBHDF5IO(str(path), "r") as io:
             return _nwb_recording(str(path), io.read())

@@ -77,10 +77,17 @@ def read_landmarks(path: PathLike, files: Sequence[Path], names: Sequence[str]) 
         wide = np.stack([table.numbers(a) if a in table else np.full(len(table.lines), np.nan) for a in axes], 1)
         entries = [(row, k, point) for row, points in enumerate(wide) for k, point in enumerate(points.reshape(-1, 2))]
     else:
-        table = read_columns(path, {"image": _IMAGE_NAMES, "landmark": ("name", "point"), "x": (), "y": ()}, ("image", "landmark", "x", "y"))
+        table = read_columns(
+            path,
+            {"image": _IMAGE_NAMES, "landmark": ("name", "point"), "x": (), "y": ()},
+            ("image", "landmark", "x", "y"),
+        )
         which = ["_".join(name.lower().replace("-", " ").split()) for name in table.names("landmark")]
         points = np.stack([table.numbers("x"), table.numbers("y")], 1)
-        entries = [(row, names.index(check.choice(owner, "landmark", name, names)), points[row]) for row, name in enumerate(which)]
+        entries = [
+            (row, names.index(check.choice(owner, "landmark", name, names)), points[row])
+            for row, name in enumerate(which)
+        ]
     known = defaultdict(list)
     for file in files:
         for spelling in _spellings(file.absolute().as_posix()):
@@ -110,7 +117,9 @@ def olivetti_faces() -> list[Photo]:
     try:
         data = fetch_olivetti_faces()
     except OSError:
-        raise check.fail("olivetti", "it is not in scikit-learn's cache and the download failed. Give a folder of photos.") from None
+        raise check.fail(
+            "olivetti", "it is not in scikit-learn's cache and the download failed. Give a folder of photos."
+        ) from None
     marks = torch.tensor([[17.0, 16], [46, 16], [31.5, 16], [31.5, 38], [20, 50], [43, 50]])
     return [
         Photo(f"s{person + 1}", f"view {(data.target[:i] == person).sum() + 1}", torch.tensor(image)[None], marks)
@@ -124,7 +133,11 @@ def generate_faces(people: int = 40, views: int = 3, *, generator: Seed = None) 
     A person has their own features and skin texture. Views after the first shift, tilt, smile and dim.
     """
     generator = as_generator(generator)
-    check.fits("generate_faces", f"{people:,} people", 2**16 * check.count("generate_faces", "people", people) * check.count("generate_faces", "views", views))
+    check.fits(
+        "generate_faces",
+        f"{people:,} people",
+        2**16 * check.count("generate_faces", "people", people) * check.count("generate_faces", "views", views),
+    )
     axis = torch.arange(128.0)
     pixels, photos = torch.complex(axis.expand(128, 128), axis[:, None].expand(128, 128)), []
     for person in range(people):
@@ -139,8 +152,15 @@ def generate_faces(people: int = 40, views: int = 3, *, generator: Seed = None) 
                 return (6 * (1 - (x / width) ** 2 - (y / height) ** 2)).sigmoid()
 
             x, y, side = at.real, at.imag, at.real.abs() - 0.5
-            grain = torch.nn.functional.grid_sample(texture, torch.stack([x, y - 0.4], -1)[None] / 1.8, "bicubic", align_corners=False)[0, 0]
-            face = 0.7 + 0.04 * grain + 0.2 * blob(side, y, 0.17 + 0.1 * own[3], 0.07 + 0.06 * own[4]) - 0.7 * blob(side, y, 0.07, 0.07)
+            grain = torch.nn.functional.grid_sample(
+                texture, torch.stack([x, y - 0.4], -1)[None] / 1.8, "bicubic", align_corners=False
+            )[0, 0]
+            face = (
+                0.7
+                + 0.04 * grain
+                + 0.2 * blob(side, y, 0.17 + 0.1 * own[3], 0.07 + 0.06 * own[4])
+                - 0.7 * blob(side, y, 0.07, 0.07)
+            )
             face -= 0.4 * blob(side, y + 0.22 + 0.15 * own[5] + (own[6] - 0.5) * 0.6 * side, 0.28, 0.03 + 0.06 * own[7])
             face -= 0.3 * blob(x.abs() - 0.07 - 0.08 * own[8], y - nose, 0.08, 0.05)
             face -= 0.35 * blob(x, y - mouth + smile * ((x / half) ** 2 - 1), half, 0.04 + 0.08 * own[9])
@@ -148,5 +168,7 @@ def generate_faces(people: int = 40, views: int = 3, *, generator: Seed = None) 
             image = 0.2 + (face - 0.2) * blob(x, y - 0.3, 1.05 + 0.2 * own[11], 1.55)
             image = image * (1 - 0.15 * abs(change[4])) + 0.01 * torch.randn(128, 128, generator=generator)
             marks = origin + step * torch.tensor([-0.5, 0.5, 0, nose * 1j, -half + mouth * 1j, half + mouth * 1j])
-            photos.append(Photo(f"generated {person + 1}", f"view {view + 1}", image.clamp(0, 1)[None], torch.view_as_real(marks)))
+            photos.append(
+                Photo(f"generated {person + 1}", f"view {view + 1}", image.clamp(0, 1)[None], torch.view_as_real(marks))
+            )
     return photos

@@ -83,7 +83,7 @@ class Skin:
         activity = self._sum(torch.cat([touches, regrouped], 1).view(count, stimuli, points))
         return activity, (torch.arange(stimuli) >= stimuli // 2).float()
 
-    def bars(self, centres: Tensor, angles: Tensor, length: float = 6.0, points: int = 5) -> Tensor:
+    def bars(self, centres: Tensor, angles: Tensor, length: float = 12.0, points: int = 13) -> Tensor:
         """Thalamic activity (centres, angles, size) for `points` touches evenly spaced along a line.
 
         `centres` is (centres, 2), and `angles` are in degrees, anticlockwise from the x axis.

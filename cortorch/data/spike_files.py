@@ -19,7 +19,9 @@ def _read_trials(path: Path, time_unit: str, sample_rate: float | None) -> Trial
     if path.suffix.lower() == ".npz":
         if trials := readers.npz_trials(read_arrays(path)):
             return trials
-        raise check.fail(str(path), "it needs trial_onset_s, trial_offset_s, and trial_stimulus or trial_direction_deg.")
+        raise check.fail(
+            str(path), "it needs trial_onset_s, trial_offset_s, and trial_stimulus or trial_direction_deg."
+        )
     aliases = {
         "onset": readers.with_units("onset", "start", "start_time", "time"),
         "offset": readers.with_units("offset", "stop", "stop_time", "end"),
@@ -41,7 +43,9 @@ def _read_trials(path: Path, time_unit: str, sample_rate: float | None) -> Trial
 def _read_positions(path: Path) -> dict[str, tuple[float, ...]]:
     aliases = {"unit": readers.UNIT_NAMES, "x": ("x_um",), "y": ("y_um", "depth", "depth_um"), "z": ("z_um",)}
     table = read_columns(path, aliases, ("unit", "x", "y"))
-    axes = [table.numbers(axis) * (1000 if "mm" in table.headings[axis].lower() else 1) for axis in "xyz" if axis in table]
+    axes = [
+        table.numbers(axis) * (1000 if "mm" in table.headings[axis].lower() else 1) for axis in "xyz" if axis in table
+    ]
     names = table.names("unit")
     if len(set(names)) < len(names):
         raise check.fail(str(path), f"unit {max(names, key=names.count)!r} has two rows.")

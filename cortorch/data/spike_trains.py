@@ -110,7 +110,11 @@ def ring_inputs(
 ) -> dict[str, Spikes]:
     """All three inputs of a ``SynfireRing``, for 25 ms a centre: :func:`synchronous_volleys`, and noise at `rate`."""
     generator, duration = as_generator(generator), 25.0 * len(centres)
-    inputs = {"stimulus": synchronous_volleys(centres, size, width=width, jitter=jitter, rate=rate, dt=dt, generator=generator)}
+    inputs = {
+        "stimulus": synchronous_volleys(
+            centres, size, width=width, jitter=jitter, rate=rate, dt=dt, generator=generator
+        )
+    }
     for name, units in (("background_excitatory", size), ("background_inhibitory", size // 2)):
         inputs[name] = poisson_spikes(torch.full((units,), float(rate)), duration, dt=dt, generator=generator)
     return inputs

@@ -19,7 +19,9 @@ from cortorch._files import PathLike, read_text
 MAX_BYTES = 2**28
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _HEAD = 50  # rows in which the header is looked for
-_SYMBOLS = str.maketrans({"−": "-", "–": "-", "\xa0": None, "\u202f": None, "\u2009": None, " ": None, "'": None, "’": None})
+_SYMBOLS = str.maketrans(
+    {"−": "-", "–": "-", "\xa0": None, "\u202f": None, "\u2009": None, " ": None, "'": None, "’": None}
+)
 
 
 def _cell(text: str) -> str:
@@ -49,7 +51,9 @@ def _is_grouping(mark: str, cells: Sequence[str], counts: bool) -> bool:
     return proven or (counts and len(marked) < len(cells))
 
 
-def _numbers(owner: str, what: str, cells: Sequence[str], lines: Sequence[int], delimiter: str, counts: bool) -> np.ndarray:
+def _numbers(
+    owner: str, what: str, cells: Sequence[str], lines: Sequence[int], delimiter: str, counts: bool
+) -> np.ndarray:
     """Cells as finite floats. `counts` says that "1.972" among whole numbers is one too."""
     plain = [cell.translate(_SYMBOLS) for cell in cells]
     grouping = next((mark for mark in ",." if _is_grouping(mark, plain, counts)), None)
@@ -57,7 +61,10 @@ def _numbers(owner: str, what: str, cells: Sequence[str], lines: Sequence[int], 
         plain = [cell.replace(grouping, "") for cell in plain]
     elif delimiter == "," and _is_grouping(",", [*plain, "0"], True):
         at = next(i for i, cell in enumerate(plain) if "," in cell)
-        raise check.fail(owner, f"line {lines[at]}: the comma in {cells[at]!r} may mark thousands or decimals. Write {what} without it.")
+        raise check.fail(
+            owner,
+            f"line {lines[at]}: the comma in {cells[at]!r} may mark thousands or decimals. Write {what} without it.",
+        )
     values = np.full(len(plain), np.nan)
     for i, cell in enumerate(plain):
         try:
@@ -90,7 +97,10 @@ class Columns:
         """Cells as text. A spreadsheet's "7.0" is "7"."""
         if "" in self.cells[name]:
             raise check.fail(self.owner, f"line {self.lines[self.cells[name].index('')]}: {name} is empty.")
-        tidy = {cell: re.sub(r"^'?(-?\d+)([.,]0+)?$", r"\1", unicodedata.normalize("NFC", cell)) for cell in set(self.cells[name])}
+        tidy = {
+            cell: re.sub(r"^'?(-?\d+)([.,]0+)?$", r"\1", unicodedata.normalize("NFC", cell))
+            for cell in set(self.cells[name])
+        }
         return [tidy[cell] for cell in self.cells[name]]
 
 
@@ -119,20 +129,27 @@ def read_columns(path: PathLike, aliases: Mapping[str, Sequence[str]], required:
             for name, place in places.items():
                 if keys.count(keys[place]) > 1:
                     raise check.fail(owner, f"it has two columns for {name!r}. Remove or rename one.")
-            table = Columns(owner, {name: [] for name in places}, {n: header[i] for n, i in places.items()}, [], delimiter)
+            table = Columns(
+                owner, {name: [] for name in places}, {n: header[i] for n, i in places.items()}, [], delimiter
+            )
             width = max(i for i, cell in enumerate(header) if cell) + 1
             for line, cells in rows:
                 if cells == header or (cells[0].startswith("#") and not any(cells[1:])):
                     continue
                 if any(cells[width:]):
-                    raise check.fail(owner, f"line {line} has more cells than the header. Is a comma both decimal mark and separator?")
+                    raise check.fail(
+                        owner,
+                        f"line {line} has more cells than the header. Is a comma both decimal mark and separator?",
+                    )
                 table.lines.append(line)
                 for name, place in places.items():
                     table.cells[name].append(cells[place] if place < len(cells) else "")
             if not table.lines:
                 raise check.fail(owner, "it has a header and no rows.")
             return table
-    raise check.fail(owner, f"no column {' or '.join(map(repr, nearest or required))}. Its header must name: {', '.join(required)}.")
+    raise check.fail(
+        owner, f"no column {' or '.join(map(repr, nearest or required))}. Its header must name: {', '.join(required)}."
+    )
 
 
 def _numeric(cell: str) -> bool:
@@ -158,6 +175,12 @@ def read_overlaps(path: PathLike) -> tuple[np.ndarray, list[str]]:
         if not header and all(map(_numeric, rows[0][1][1:])) and len(rows) < len(used) and rows[0][1][0]:
             break  # names down the side, and no header
         header = rows.pop(0)[1]
+    if (
+        not header
+        and len(rows) == len(used) + 1
+        and rows[0][1] in ([str(i + k) for i in range(len(used))] for k in (0, 1))
+    ):
+        header = rows.pop(0)[1]  # pathways named by number
     if not rows:
         raise check.fail(owner, "it holds no matrix: no row is all numbers.")
     side = [cells[0] for _, cells in rows]

@@ -102,7 +102,7 @@ def read_config(path: Path, base: C, name: str) -> C:
     for key, value in settings.items():
         field = key.replace("-", "_")
         if field not in kinds:
-            hint = "Settings go at the top, under no [heading]." if isinstance(value, dict) else None
+            hint = "Settings go at the top, under no [heading]." if isinstance(value, dict) else ""
             raise check.fail(owner, f"unknown setting {key!r}. {hint or check.suggest(field, kinds)}")
         changes[field] = _convert(owner, field, value, kinds[field])
     return dataclasses.replace(base, **changes)  # type: ignore[type-var]

@@ -8,4 +8,28 @@ from cortorch.functional.spikes import Spikes, to_dense, to_events
 from cortorch.functional.spiking import LIFConstants, LIFState, STDPConstants, STDPState, lif_step, stdp_step
 from cortorch.functional.time import to_steps
 
-__all__ = ["Conductances", "LIFConstants", "LIFState", "Response", "STDPConstants", "STDPState", "Spikes", "bidirectional_gate", "column_step", "forward_inhibition", "gabor_responses", "gamma_rhythms", "hexagonal_lattice", "lif_step", "neighbours", "ring_distance", "settle", "stdp_step", "to_dense", "to_events", "to_steps", "two_compartment_response", "two_compartment_step"]
+__all__ = [
+    "Conductances",
+    "LIFConstants",
+    "LIFState",
+    "Response",
+    "STDPConstants",
+    "STDPState",
+    "Spikes",
+    "bidirectional_gate",
+    "column_step",
+    "forward_inhibition",
+    "gabor_responses",
+    "gamma_rhythms",
+    "hexagonal_lattice",
+    "lif_step",
+    "neighbours",
+    "ring_distance",
+    "settle",
+    "stdp_step",
+    "to_dense",
+    "to_events",
+    "to_steps",
+    "two_compartment_response",
+    "two_compartment_step",
+]

@@ -28,14 +28,18 @@ def event_indices(owner: object, name: str, spikes: Spikes, shape: tuple[int, in
     step = to_steps(time.clamp(max=2 * steps * dt + dt), dt)
     step = torch.where(time < (steps - 1e-4) * dt, step.clamp(max=steps - 1), step)  # the last half step
     if len(step) and int(step.max()) >= steps:
-        raise check.fail(owner, f"{name} has an event at {float(time.max()):g} ms, but the run ends at {steps * dt:g} ms.")
+        raise check.fail(
+            owner, f"{name} has an event at {float(time.max()):g} ms, but the run ends at {steps * dt:g} ms."
+        )
     place = {}
     for field, values, limit in (("unit", spikes.unit, size), ("trial", spikes.trial, trials)):
         values = torch.zeros_like(step) if values is None else torch.as_tensor(values).cpu()
         check.shape(owner, f"{name}.{field}", values, time.shape)
         check.bounded(owner, f"{name}.{field}", values, 0, limit - 1)
         if values.is_floating_point() and bool((values != values.round()).any()):
-            raise check.fail(owner, f"{name}.{field} must hold whole numbers. Spikes takes time, unit, trial in that order.")
+            raise check.fail(
+                owner, f"{name}.{field} must hold whole numbers. Spikes takes time, unit, trial in that order."
+            )
         place[field] = values.long()
     flat = (place["trial"] * steps + step) * size + place["unit"]
     return flat if bool((flat[1:] > flat[:-1]).all()) else flat.unique()
@@ -74,7 +78,9 @@ def as_binary(owner: object, name: str, spikes: Tensor, shape: tuple[int | str, 
     """Dense spikes of any dtype, checked, as booleans."""
     check.shape(owner, name, spikes, shape)
     if spikes.device != like.device:
-        raise check.fail(owner, f"{name} is on {spikes.device} but the module is on {like.device}. Move one with .to().")
+        raise check.fail(
+            owner, f"{name} is on {spikes.device} but the module is on {like.device}. Move one with .to()."
+        )
     if spikes.dtype == torch.bool:
         return spikes
     check.values(owner, name, spikes, 0, 1)

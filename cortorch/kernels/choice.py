@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from cortorch import _checks as check
+from cortorch._precision import full_precision
 
 Backend = Literal["auto", "torch", "numba", "triton"]
 BACKENDS: tuple[str, ...] = get_args(Backend)
@@ -40,7 +41,9 @@ def _obstacle(backend: str, like: Tensor) -> str | None:
     if backend == "numba":
         if like.device.type != "cpu":
             return f"it runs on the CPU and the module is on {like.device}"
-        return None if like.dtype in (torch.float32, torch.float64) else f"it needs float32 or float64, not {like.dtype}"
+        return (
+            None if like.dtype in (torch.float32, torch.float64) else f"it needs float32 or float64, not {like.dtype}"
+        )
     if like.device.type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
         return f"it needs a CUDA device and the module is on {like.device}"
     return None if like.dtype == torch.float32 else f"it needs float32, not {like.dtype}"
@@ -50,7 +53,7 @@ def _trusted(owner: str, probe: Callable[[torch.device, Backend], Tensor], devic
     """Whether the Triton kernel matches torch on the tiny case `probe`. Tried once a device."""
     if (probe, device) not in _verdicts:
         try:
-            with torch.no_grad(), torch.autocast(device.type, enabled=False):
+            with torch.no_grad(), full_precision():
                 same = torch.allclose(probe(device, "triton"), probe(device, "torch"), rtol=1e-2, atol=1e-3)
             problem = None if same else "gave a different result from the torch back end"
         except Exception as error:  # a driver or compiler can fail in any way, and torch can still do the job

@@ -93,4 +93,7 @@ def settings(
 
 def learned_buffers(columns: Sequence[GammaColumn], synapses: Sequence[BidirectionalSynapse]) -> list[list[Tensor]]:
     """One network's buffers for each field of `Learned`."""
-    return [[c.threshold.theta for c in columns], *([getattr(s, name) for s in synapses] for name in Learned._fields[1:])]
+    return [
+        [c.threshold.theta for c in columns],
+        *([getattr(s, name) for s in synapses] for name in Learned._fields[1:]),
+    ]

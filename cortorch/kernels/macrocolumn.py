@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cortorch._precision import full_precision
 from cortorch.functional import layer4
 from cortorch.kernels.choice import load
 
@@ -70,7 +71,7 @@ def _backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
     # A trace would unroll every chunk, and the compiler plans its own memory.
     rows = max(len(drive), 1) if torch.compiler.is_compiling() else replay_rows(drive.shape[1], steps)
     chunks = zip(*(tensor.split(rows) for tensor in (drive, *gradients)), strict=True)
-    with torch.autocast(drive.device.type, enabled=False):
+    with full_precision():
         parts = [torch.func.vjp(run, part)[1](tuple(cotangents))[0] for part, *cotangents in chunks]
     return torch.cat(parts), None, None, None, None, None
 

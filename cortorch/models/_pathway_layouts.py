@@ -24,7 +24,9 @@ def _lattice(neurons: int, spacing: float, dimensions: int, least_side: float) -
     cells = neurons * packing_density(spacing, dimensions) / (2 if dimensions == 2 else 4)
     check.fits(_OWNER, "the closest packing", 400 * cells)
     even, least = neurons ** (1 / dimensions) / cell, np.ceil(least_side / cell).astype(int)
-    ranges = [range(max(low, int(0.7 * n)), max(low, int(1.4 * n)) + 2) for low, n in zip(least, even[:-1], strict=False)]
+    ranges = [
+        range(max(low, int(0.7 * n)), max(low, int(1.4 * n)) + 2) for low, n in zip(least, even[:-1], strict=False)
+    ]
     shapes = [(*first, int(cells / math.prod(first))) for first in itertools.product(*ranges)]
     shapes = [shape for shape in shapes if shape[-1] >= least[-1]]
     if not shapes:
@@ -49,7 +51,9 @@ def _spatial(
     if spacing := closest_spacing(size, overlap, dilution, dimensions, gaussian):
         centres, box = _lattice(neurons, spacing, dimensions, spacing + (5 * width if gaussian else 2 * radius))
         if (pathways or 0) > len(centres):
-            raise check.fail(_OWNER, f"at most {len(centres):,} such pathways fit in {neurons:,} neurons, not {pathways:,}.")
+            raise check.fail(
+                _OWNER, f"at most {len(centres):,} such pathways fit in {neurons:,} neurons, not {pathways:,}."
+            )
         centres = centres[np.argsort(np.square(centres - box / 2).sum(1), kind="stable")[:pathways]]
         check.fits(_OWNER, f"{len(centres):,} pathways of {size:,}", 40 * len(centres) * size)
     else:
@@ -63,7 +67,9 @@ def _spatial(
             offset = (places[near] - centre + box / 2) % box - box / 2
             members.append(near[rng.random(len(near)) < np.exp(-np.square(offset).sum(1) / (2 * width**2)) / dilution])
         else:
-            members.append(rng.choice(np.atleast_1d(tree.query(centre, round(size * dilution))[1]), size, replace=False))
+            members.append(
+                rng.choice(np.atleast_1d(tree.query(centre, round(size * dilution))[1]), size, replace=False)
+            )
     return members
 
 
@@ -81,7 +87,11 @@ def build_members(
     if layout == "chain":
         most = (neurons - size) // (size - overlap) + 1
         if (pathways or 0) > most:
-            raise check.fail(_OWNER, f"a chain of {pathways:,} needs {size + ((pathways or 0) - 1) * (size - overlap):,} neurons, not {neurons:,}.")
+            raise check.fail(
+                _OWNER,
+                f"a chain of {pathways:,} needs {size + ((pathways or 0) - 1) * (size - overlap):,} neurons, not "
+                f"{neurons:,}.",
+            )
         check.fits(_OWNER, f"{pathways or most:,} pathways of {size:,}", 40 * (pathways or most) * size)
         return (torch.arange(pathways or most)[:, None] * (size - overlap) + torch.arange(size)).int()
     if layout == "random":

@@ -73,7 +73,9 @@ class PathwayAssembly(PathwayNetwork):
         listened = len(members) if plastic else members
         super().__init__(
             StochasticPopulation(neurons, members, p, p0, generator=generator, dtype=dtype),
-            PathwayReadout(neurons, listened, p=p, p0=p0, overlap=min(overlap, members.shape[1]), error=error, dtype=dtype),
+            PathwayReadout(
+                neurons, listened, p=p, p0=p0, overlap=min(overlap, members.shape[1]), error=error, dtype=dtype
+            ),
             backend=backend,
             device=device,
         )

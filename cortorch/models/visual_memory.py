@@ -122,7 +122,7 @@ class VisualMemory(ColumnNetwork):
         return Recall(winners[:, -1], winners[:, :-1], activity.mean(1))
 
     def recall(
-        self, jets: Tensor, *, hidden: Tensor | None = None, prime: Tensor | None = None, strength: float = 0.5
+        self, jets: Tensor, *, hidden: Tensor | None = None, prime: Tensor | None = None, strength: float = 1.0
     ) -> Recall:
         """Decide on `jets` without learning, whatever the mode.
 

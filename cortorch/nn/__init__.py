@@ -12,7 +12,25 @@ from cortorch.nn.homeostatic_gain import HomeostaticGain
 from cortorch.nn.homeostatic_threshold import HomeostaticThreshold
 from cortorch.nn.pathway_readout import PathwayReadout
 from cortorch.nn.stochastic_population import StochasticPopulation
+from cortorch.nn.textbook import BCMSynapse, OjaSynapse
 from cortorch.nn.two_compartment import TwoCompartmentNeuron
 from cortorch.nn.whitening import Whitening
 
-__all__ = ["AntiHebbianInhibition", "BidirectionalSynapse", "ConductanceLIF", "DelaySTDPSynapse", "FixedInhibition", "GammaColumn", "HebbianSynapse", "HomeostaticGain", "HomeostaticThreshold", "PathwayReadout", "PlasticModule", "StochasticPopulation", "TwoCompartmentNeuron", "Whitening"]
+__all__ = [
+    "AntiHebbianInhibition",
+    "BCMSynapse",
+    "BidirectionalSynapse",
+    "ConductanceLIF",
+    "DelaySTDPSynapse",
+    "FixedInhibition",
+    "GammaColumn",
+    "HebbianSynapse",
+    "HomeostaticGain",
+    "HomeostaticThreshold",
+    "OjaSynapse",
+    "PathwayReadout",
+    "PlasticModule",
+    "StochasticPopulation",
+    "TwoCompartmentNeuron",
+    "Whitening",
+]

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from cortorch import _checks
+from cortorch._precision import full_precision
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -18,7 +19,7 @@ def _only_while_learning(learn: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(learn)
     def guarded(self: PlasticModule, *args: Any, **kwargs: Any) -> None:
         if self.learning:
-            with torch.no_grad(), torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
+            with torch.no_grad(), full_precision():
                 learn(self, *args, **kwargs)
 
     return guarded

@@ -214,7 +214,9 @@ class DelaySTDPSynapse(PlasticModule):
             zeros = [self.weight.new_zeros(size) for size in (traces, (batch, self.out_features))]
             self._store(STDPState(self.weight.repeat(batch, 1), ages[0], zeros[0], ages[1], zeros[1]), False)
         else:  # a weight that was set from outside holds for every trial
-            self.trial_weight = torch.where(self._mean(self.trial_weight) == self.weight, self.trial_weight, self.weight)
+            self.trial_weight = torch.where(
+                self._mean(self.trial_weight) == self.weight, self.trial_weight, self.weight
+            )
 
     def _mean(self, trial_weight: Tensor) -> Tensor:
         return trial_weight.mean(0).clamp(self.w_min, self.w_max)
@@ -240,7 +242,9 @@ class DelaySTDPSynapse(PlasticModule):
         self._prepare(len(pre))
         self.sent = torch.cat([pre[:, None], self.sent[:, :-1]], 1)
         arrived = self._arrivals() * (self.trial_weight if self.learning else self.weight)
-        return self.weight.new_zeros(len(pre), self.out_features).scatter_add_(1, self.post.long().expand_as(arrived), arrived)
+        return self.weight.new_zeros(len(pre), self.out_features).scatter_add_(
+            1, self.post.long().expand_as(arrived), arrived
+        )
 
     def learn(self, post: Tensor) -> None:
         """Apply the rule to the step just taken, in which the neurons `post` (batch, out_features) fired."""

@@ -36,7 +36,7 @@ class PathwayReadout(PlasticModule):
         - output: boolean (batch, pathways)
 
     >>> PathwayReadout(1000, [range(1000)], p=0.5, p0=0.4, overlap=268).threshold
-    tensor([463.1329])
+    tensor([463.1281])
     """
 
     members: Tensor

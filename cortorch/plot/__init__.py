@@ -1,8 +1,28 @@
 """Figures: data in, a Matplotlib Figure out."""
 
 from cortorch.plot.faces import landmarks_on_faces
-from cortorch.plot.layer4 import correlation_histogram, field_shuffling, field_trajectories, honeycomb, orientation_curves, receptive_fields
+from cortorch.plot.layer4 import (
+    correlation_histogram,
+    field_shuffling,
+    field_trajectories,
+    honeycomb,
+    orientation_curves,
+    receptive_fields,
+)
 from cortorch.plot.spikes import matrices, raster
 from cortorch.plot.synchrony import cluster_maps, pair_correlogram, tuning_against_synchrony
 
-__all__ = ["cluster_maps", "correlation_histogram", "field_shuffling", "field_trajectories", "honeycomb", "landmarks_on_faces", "matrices", "orientation_curves", "pair_correlogram", "raster", "receptive_fields", "tuning_against_synchrony"]
+__all__ = [
+    "cluster_maps",
+    "correlation_histogram",
+    "field_shuffling",
+    "field_trajectories",
+    "honeycomb",
+    "landmarks_on_faces",
+    "matrices",
+    "orientation_curves",
+    "pair_correlogram",
+    "raster",
+    "receptive_fields",
+    "tuning_against_synchrony",
+]

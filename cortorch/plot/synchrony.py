@@ -24,9 +24,13 @@ def pair_correlogram(trains: Mapping[str, Any], lags: Any, raw: Any, predictor: 
     """Two named trains' intervals, and their correlogram against its surrogates."""
     figure, axes = panels("The most synchronous pair", 1, 3, (3.8, 3.2))
     for ax, (name, train) in zip(axes, trains.items(), strict=False):
-        ax.hist(np.diff(array(train)), bins=np.arange(0, 101), color=BLUE)
+        ax.hist(np.diff(array(train)), bins=100, range=(0, 100), color=BLUE)
         label(ax, f"unit {name[:40]}", "interval between spikes (ms)", "intervals")
-    curves = (("raw", raw, "-", BLUE), ("jitter, median", predictor, "--", "black"), ("jitter, highest", ceiling, ":", RED))
+    curves = (
+        ("raw", raw, "-", BLUE),
+        ("jitter, median", predictor, "--", "black"),
+        ("jitter, highest", ceiling, ":", RED),
+    )
     for name, values, style, colour in curves:
         axes[2].plot(array(lags), 100 * array(values), style, color=colour, label=name)
     label(axes[2], "", "lag of the second unit (ms)", "coincidences (% of √(N₁N₂))", legend=True)
@@ -41,7 +45,9 @@ def tuning_against_synchrony(tuning: Any, strength: Any, significant: Any, dista
     y, chosen = array(strength), array(significant)
     for ax, (name, x) in zip(axes, across.items(), strict=True):
         for text, which, colour, marker in (("other", ~chosen, GREY, "."), ("significant", chosen, RED, "+")):
-            ax.plot(x[which & (y > 0)], y[which & (y > 0)], marker, color=colour, markersize=4, label=text, rasterized=True)
+            ax.plot(
+                x[which & (y > 0)], y[which & (y > 0)], marker, color=colour, markersize=4, label=text, rasterized=True
+            )
         ax.set_yscale("log" if (y > 0).any() else "linear")
         label(ax, "", name, "strength (coincidences / √(N₁N₂))", legend=True)
     return figure
@@ -64,7 +70,9 @@ def confusion_matrix(counts: Any, names: Sequence[str], title: str) -> Figure:
     """Counts of true (rows) by predicted (columns) categories, as shares of each row."""
     figure, (ax,) = panels(title, size=(6.0, 4.6))
     table = array(counts)
-    heatmap(ax, 100 * table / np.maximum(table.sum(1, keepdims=True), 1), "% of the row", origin="upper", vmin=0, vmax=100)
+    heatmap(
+        ax, 100 * table / np.maximum(table.sum(1, keepdims=True), 1), "% of the row", origin="upper", vmin=0, vmax=100
+    )
     if len(names) <= 40:
         ax.set_xticks(range(len(names)), [name[:20] for name in names], rotation=45, ha="right", parse_math=False)
         ax.set_yticks(range(len(names)), [name[:20] for name in names], parse_math=False)

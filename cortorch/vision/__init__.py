@@ -6,4 +6,4 @@ from cortorch.vision.gabor import GaborJets
 from cortorch.vision.landmarks import find_landmarks
 from cortorch.vision.layer4_conv import Layer4Conv2d
 
-__all__ = ["FaceMemory", "GaborJets", "LANDMARKS", "Layer4Conv2d", "Recognition", "align_face", "find_landmarks"]
+__all__ = ["LANDMARKS", "FaceMemory", "GaborJets", "Layer4Conv2d", "Recognition", "align_face", "find_landmarks"]

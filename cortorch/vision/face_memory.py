@@ -14,6 +14,7 @@ from cortorch.vision.gabor import GaborJets
 from cortorch.vision.landmarks import find_landmarks
 
 if TYPE_CHECKING:
+    from cortorch.circuits import Cycles
     from cortorch.models import VisualMemory
 
 EYE_DISTANCE, SIZE = 34.0, 128
@@ -58,10 +59,14 @@ class FaceMemory(PlasticModule):
     def __init__(self, memory: VisualMemory, people: Sequence[str]) -> None:
         super().__init__()
         self.memory, self.people, self.gabor = memory, list(people), GaborJets()
-        self.points = check.count(self, "the memory's landmarks", len(memory.inputs), len(LANDMARKS), len(LANDMARKS) + len(FURTHER_POINTS))
+        self.points = check.count(
+            self, "the memory's landmarks", len(memory.inputs), len(LANDMARKS), len(LANDMARKS) + len(FURTHER_POINTS)
+        )
         features = self.gabor.out_features
         if memory.inputs["jet0"] not in (features, 2 * features):
-            raise check.fail(self, f"the memory must have {features} or {2 * features} features, got {memory.inputs['jet0']}.")
+            raise check.fail(
+                self, f"the memory must have {features} or {2 * features} features, got {memory.inputs['jet0']}."
+            )
         self.register_buffer("mean", torch.zeros(self.points, features))
         self.register_buffer("whitening", torch.eye(features).repeat(self.points, 1, 1))
         self.register_buffer("votes", torch.zeros(_MEMORY, memory.columns["identity"].size, len(self.people)))
@@ -90,7 +95,9 @@ class FaceMemory(PlasticModule):
         self.whitening.copy_(axes * damped.rsqrt()[:, None] @ axes.mT)
 
     def _roots(self, jets: Tensor) -> Tensor:
-        return functional.normalize(check.activity(self, "jets", jets, ("batch", *self.mean.shape), self.mean, 0).sqrt(), dim=2)
+        return functional.normalize(
+            check.activity(self, "jets", jets, ("batch", *self.mean.shape), self.mean, 0).sqrt(), dim=2
+        )
 
     def encode(self, jets: Tensor) -> Tensor:
         """The memory's input for `jets` (batch, points, 40)."""
@@ -102,12 +109,15 @@ class FaceMemory(PlasticModule):
     def forward(self, jets: Tensor) -> Tensor:
         return self.memory(self.encode(jets))
 
-    def label(self, identities: Tensor, persons: Tensor, confidence: Tensor) -> None:
-        """Note which identity units won for which `persons`, by number. Names come from the last eight calls."""
-        if self.learning:
+    def label(self, cycles: Cycles, persons: Tensor) -> None:
+        """Note who, by number, was shown in the `cycles` that the memory ran. Names come from the last eight calls."""
+        winners = cycles.final["identity"].argmax(1)
+        check.shape(self, "persons", persons, winners.shape)
+        check.values(self, "persons", persons, 0, len(self.people) - 1)
+        if self.learning and len(persons):
             self.votes.copy_(self.votes.roll(1, 0))
-            self.votes[0].zero_().index_put_((identities, persons), self.votes.new_ones(len(persons)), accumulate=True)
-            self.usual.copy_(confidence.mean())
+            self.votes[0].zero_().index_put_((winners, persons), self.votes.new_ones(len(persons)), accumulate=True)
+            self.usual.copy_(torch.stack([p.amax(1) for p in cycles.final.values()]).mean())
 
     def persons(self) -> Tensor:
         """For each identity unit, the number of the person that it has won for most often, or -1."""
@@ -119,7 +129,12 @@ class FaceMemory(PlasticModule):
         return int(self.votes.sum(0)[:, self.people.index(check.choice(self, "person", person, self.people))].argmax())
 
     def recognize(
-        self, image: Tensor, landmarks: Tensor | None = None, *, hidden: Sequence[str | int] = (), prime: str | None = None
+        self,
+        image: Tensor,
+        landmarks: Tensor | None = None,
+        *,
+        hidden: Sequence[str | int] = (),
+        prime: str | None = None,
     ) -> Recognition:
         """Recall the person in a photo (channels, height, width), without learning.
 
@@ -130,7 +145,9 @@ class FaceMemory(PlasticModule):
         landmarks = find_landmarks(image) if landmarks is None else landmarks
         mask = torch.zeros(self.points, dtype=torch.bool)
         for point in hidden:
-            number = LANDMARKS.index(check.choice(self, "landmark", point, LANDMARKS)) if isinstance(point, str) else point
+            number = (
+                LANDMARKS.index(check.choice(self, "landmark", point, LANDMARKS)) if isinstance(point, str) else point
+            )
             mask[check.count(self, "a hidden point", number, 0, self.points - 1)] = True
         primed = None if prime is None else torch.tensor([self.unit_of(prime)], device=self.mean.device)
         recall = self.memory.recall(self.encode(self.jets(image, landmarks)[None]), hidden=mask, prime=primed)

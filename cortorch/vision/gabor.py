@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from cortorch import _checks as check
+from cortorch._precision import full_precision
 from cortorch._random import Device
 from cortorch.functional.gabor import gabor_responses
 
@@ -86,9 +87,9 @@ class GaborJets(nn.Module):
             check.values(self, "each landmark's x", x, -0.5, width - 0.5)
             check.values(self, "each landmark's y", y, -0.5, height - 0.5)
         rows = max(_CHUNK_VALUES // (self.out_features * max(x.shape[1], y.shape[1], 1) * max(height, width)), 1)
-        with torch.autocast(grey.device.type, enabled=False):
+        with full_precision():
             parts = [
-                gabor_responses(*chunk, self.frequencies, self.angles, self.sigma, landmarks is None).flatten(1, 2)  # type: ignore[call-arg]
+                gabor_responses(*chunk, self.frequencies, self.angles, self.sigma, landmarks is None).flatten(1, 2)
                 for chunk in zip(grey.split(rows), x.split(rows), y.split(rows), strict=True)
             ]
         return torch.cat(parts) if landmarks is None else torch.cat(parts).transpose(1, 2)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from cortorch import _checks as check
+from cortorch._precision import full_precision
 from cortorch._random import Device, Seed
 from cortorch.circuits import Macrocolumn
 from cortorch.functional import Response, hexagonal_lattice, neighbours
@@ -106,7 +107,11 @@ class Layer4Conv2d(PlasticModule):
         self.kernel_size = _pair(self, "kernel_size", kernel_size, 1)
         self.stride = _pair(self, "stride", stride, 1)
         self.dilation = _pair(self, "dilation", dilation, 1)
-        self.padding = check.choice(self, "padding", padding, ("same", "valid")) if isinstance(padding, str) else _pair(self, "padding", padding, 0)
+        self.padding = (
+            check.choice(self, "padding", padding, ("same", "valid"))
+            if isinstance(padding, str)
+            else _pair(self, "padding", padding, 0)
+        )
         if self.padding == "same" and self.stride != (1, 1):
             raise check.fail(self, "padding='same' needs a stride of 1.")
         self.contrast_floor = check.positive(self, "contrast_floor", contrast_floor)
@@ -139,13 +144,19 @@ class Layer4Conv2d(PlasticModule):
         if images.ndim > 4:
             check.shape(self, "input", images, ("batch", self.in_channels, "height", "width"))
         if not images.is_floating_point():
-            raise check.fail(self, f"input must be floating point, got {images.dtype}. For 8-bit pixels use x.float() / 255.")
+            raise check.fail(
+                self, f"input must be floating point, got {images.dtype}. For 8-bit pixels use x.float() / 255."
+            )
         if images.shape[-3] != self.in_channels:
             remedy = f"Make the layer with in_channels={images.shape[-3]}, or convert the images."
             if images.shape[-1] == self.in_channels:
                 remedy = f"It looks like NHWC order: use x.permute{(0, 3, 1, 2) if images.ndim == 4 else (2, 0, 1)}."
-            raise check.fail(self, f"input must have {self.in_channels} channels, as NCHW, got shape {tuple(images.shape)}. {remedy}")
-        images = check.activity(self, "input", images if images.ndim == 4 else images[None], ("...",), self.whitening.weight)
+            raise check.fail(
+                self, f"input must have {self.in_channels} channels, as NCHW, got shape {tuple(images.shape)}. {remedy}"
+            )
+        images = check.activity(
+            self, "input", images if images.ndim == 4 else images[None], ("...",), self.whitening.weight
+        )
         if isinstance(self.padding, str):
             totals = [(span - 1) * (self.padding == "same") for span in self._spans()]
         else:
@@ -153,7 +164,8 @@ class Layer4Conv2d(PlasticModule):
         if any(side + total < span for side, total, span in zip(images.shape[2:], totals, self._spans(), strict=True)):
             raise check.fail(
                 self,
-                f"the {images.shape[2]}x{images.shape[3]} input is smaller than the {'x'.join(map(str, self._spans()))} "
+                f"the {images.shape[2]}x{images.shape[3]} input is smaller than the "
+                f"{'x'.join(map(str, self._spans()))} "
                 "kernel. Use larger images, more padding or a smaller kernel_size.",
             )
         sides = [side for total in reversed(totals) for side in (total // 2, total - total // 2)]
@@ -170,7 +182,7 @@ class Layer4Conv2d(PlasticModule):
         patches = self._windows(images).reshape(-1, self.whitening.size)
         if self.whitening.size == 1:  # a lone pixel has no contrast of its own
             return patches
-        with torch.autocast(images.device.type, enabled=False):
+        with full_precision():
             return nn.functional.layer_norm(patches, patches.shape[1:], eps=self.contrast_floor**2)
 
     def patches(self, images: Tensor) -> Tensor:

@@ -26,14 +26,19 @@ class Ridge:
         blocks = features.split(_ROWS)
         self.mean = sum(block.float().sum(0) for block in blocks) / len(features)
         spread = (sum((block - self.mean).square().sum(0) for block in blocks) / len(features)) ** 0.5
-        self.scale = 1 / (spread + 0.05 * spread.mean() + 1e-12)  # so that a feature that is nearly constant stays small
+        self.scale = 1 / (
+            spread + 0.05 * spread.mean() + 1e-12
+        )  # so that a feature that is nearly constant stays small
         targets = torch.nn.functional.one_hot(labels, classes).float()
         self.offset = targets.mean(0)
         if len(features) < width:
             x = self._standard(features).double()
             gram, right = x @ x.T, (targets - self.offset).double()
         else:
-            gram, right = torch.zeros(width, width, dtype=torch.float64), torch.zeros(width, classes, dtype=torch.float64)
+            gram, right = (
+                torch.zeros(width, width, dtype=torch.float64),
+                torch.zeros(width, classes, dtype=torch.float64),
+            )
             for block, wanted in zip(blocks, targets.split(_ROWS), strict=True):
                 x = self._standard(block)
                 gram += x.T @ x
@@ -52,7 +57,9 @@ class Ridge:
 
     def accuracies(self, features: Tensor, labels: Tensor) -> Tensor:
         """For each penalty."""
-        scores = (torch.tensordot(self._standard(block), self.weight, 1) + self.offset for block in features.split(_ROWS))
+        scores = (
+            torch.tensordot(self._standard(block), self.weight, 1) + self.offset for block in features.split(_ROWS)
+        )
         return (torch.cat([score.argmax(2) for score in scores]) == labels[:, None]).double().mean(0)
 
 

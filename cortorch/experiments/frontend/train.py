@@ -53,7 +53,7 @@ class FrontendConfig(TrainConfig):
     channels: int = 64
     """Neurons in the macrocolumn."""
     kernel_size: int = 0
-    """The side of a patch. 0 takes 7, or half the side of smaller images."""
+    """The side of a patch. 0 takes 8, or half the side of smaller images."""
     stride: int = 0
     """Pixels between patches. 0 takes a fourteenth of the image's side, and at least 1."""
     pool: int = 4
@@ -99,20 +99,32 @@ class FrontendExperiment(Experiment):
         super().__init__(config, device)
         self.steps, self.images = config.updates, load_images(config.data)
         self.model = self.new_layer()
-        self.model.column.settle(torch.zeros(1, self.model.whitening.size, device=device))  # a wrong back end fails here
+        self.model.column.settle(
+            torch.zeros(1, self.model.whitening.size, device=device)
+        )  # a wrong back end fails here
         self.grid = self.model.patches(as_float(self.images.train_images[:1]).to(device)).shape[1:3]
         self.batch_size = config.batch_size or math.ceil(5000 / self.grid.numel())
-        self.order = balanced_order(self.images.train_labels, as_generator(self.seed("labels")))[: config.labels or None]
+        self.order = balanced_order(self.images.train_labels, as_generator(self.seed("labels")))[
+            : config.labels or None
+        ]
         width = config.channels * math.prod(min(config.pool, side) for side in self.grid)
-        check.fits("config", f"{width:,} features of each image", 2 * width * len(self.order) + 40 * min(width, len(self.order)) ** 2)
-        check.fits("config", f"a batch of {self.batch_size:,}", 32 * self.batch_size * self.grid.numel() * (config.channels + self.model.whitening.size))
+        check.fits(
+            "config",
+            f"{width:,} features of each image",
+            2 * width * len(self.order) + 40 * min(width, len(self.order)) ** 2,
+        )
+        check.fits(
+            "config",
+            f"a batch of {self.batch_size:,}",
+            32 * self.batch_size * self.grid.numel() * (config.channels + self.model.whitening.size),
+        )
 
     def new_layer(self) -> Layer4Conv2d:
         config, side = self.config, min(self.images.train_images.shape[2:])
         layer = Layer4Conv2d(
             self.images.train_images.shape[1],
             config.channels,
-            config.kernel_size or min(7, (side + 1) // 2),
+            config.kernel_size or min(8, (side + 1) // 2),
             config.stride or max(side // 14, 1),
             steps=config.steps,
             contrast_floor=config.contrast_floor,
@@ -146,12 +158,26 @@ class FrontendExperiment(Experiment):
         patches = torch.cat([self.model.patches(self.batch(index)).flatten(0, 2) for index in batches])
         return controls.kmeans_code(self.model, patches, self.seed("k-means"))
 
-    def _features(self, encode: Encoder | None, images: Tensor, rows: Tensor, name: str, corrupt: Callable[..., Tensor] | None = None) -> Tensor:
+    def _features(
+        self,
+        encode: Encoder | None,
+        images: Tensor,
+        rows: Tensor,
+        name: str,
+        corrupt: Callable[..., Tensor] | None = None,
+    ) -> Tensor:
         """Pooled codes, or with no encoder the pixels. Half precision is what lets 60,000 images fit."""
         side = math.isqrt(_WIDEST_PIXELS // images.shape[1])
-        grid = [min(side, n) for n in images.shape[2:]] if encode is None else [min(self.config.pool, n) for n in self.grid]
-        channels = images.shape[1] if encode is None else self.config.channels
-        out, generator = torch.empty(len(rows), channels * math.prod(grid), dtype=torch.float16), as_generator(self.seed("noise"))
+        grid = (
+            [min(side, n) for n in images.shape[2:]]
+            if encode is None
+            else [min(self.config.pool, n) for n in self.grid]
+        )
+        channels = (encode or as_float)(as_float(images[:1]).to(self.device)).shape[1]
+        out, generator = (
+            torch.empty(len(rows), channels * math.prod(grid), dtype=torch.float16),
+            as_generator(self.seed("noise")),
+        )
         size = max((2**19 if self.device.type == "cpu" else 2**25) // (self.grid.numel() * self.config.channels), 1)
         for chosen, into in progress(list(zip(rows.split(size), out.split(size), strict=True)), desc=name, leave=False):
             batch = as_float(images[chosen])
@@ -168,9 +194,14 @@ class FrontendExperiment(Experiment):
         del features
         test = self._features(encode, data.test_images, everyone, name)
         scores = {"test": readouts[0].accuracy(test, data.test_labels), "validation": readouts[0].validation}
-        scores |= {f"{n} labels": readout.accuracy(test, data.test_labels) for n, readout in zip(counts[1:], readouts[1:], strict=True)}
+        scores |= {
+            f"{n} labels": readout.accuracy(test, data.test_labels)
+            for n, readout in zip(counts[1:], readouts[1:], strict=True)
+        }
         for kind, corrupt in CORRUPTIONS.items() if self.config.robustness else ():
-            scores[kind] = readouts[0].accuracy(self._features(encode, data.test_images, everyone, name, corrupt), data.test_labels)
+            scores[kind] = readouts[0].accuracy(
+                self._features(encode, data.test_images, everyone, name, corrupt), data.test_labels
+            )
         return scores
 
     def evaluate(self) -> Report:
@@ -183,16 +214,30 @@ class FrontendExperiment(Experiment):
         results = {key: self.judge(encode, NAMES[key]) for key, encode in encoders.items()}
         headline, layer = {key: scores["test"] for key, scores in results.items()}, self.model
         others = ", ".join(f"{value:.1%} on {NAMES[key]}" for key, value in headline.items() if key != "accuracy")
-        verdict = f"On {self.images.source}, a linear read-out scores {headline['accuracy']:.1%} on the trained layer, against {others}."
+        verdict = (
+            f"On {self.images.source}, a linear read-out scores {headline['accuracy']:.1%} on the trained layer, "
+            f"against {others}."
+        )
         caption = (
-            f"{layer.out_channels} channels, {layer.kernel_size[0]}×{layer.kernel_size[1]} patches at stride {layer.stride[0]}, "
+            f"{layer.out_channels} channels, {layer.kernel_size[0]}×{layer.kernel_size[1]} patches at stride "
+            f"{layer.stride[0]}, "
             f"{len(self.order):,} labelled and {len(self.images.test_labels):,} test images. All rows share the ridge "
             "read-out, whose penalty is chosen on validation images; all but pixels share patches and pooling."
         )
         rows = [[NAMES[key], *(f"{100 * value:.1f}" for value in scores.values())] for key, scores in results.items()]
         pictures = [
-            Picture("accuracy", bars("The layer and its controls", {NAMES[k]: 100 * v for k, v in headline.items()}, "test accuracy (%)"), caption),
-            Picture("fields", plot.receptive_fields(layer.fields()), "Each neuron's filter on the pixels, whitening included."),
+            Picture(
+                "accuracy",
+                bars(
+                    "The layer and its controls", {NAMES[k]: 100 * v for k, v in headline.items()}, "test accuracy (%)"
+                ),
+                caption,
+            ),
+            Picture(
+                "fields",
+                plot.receptive_fields(layer.fields()),
+                "Each neuron's filter on the pixels, whitening included.",
+            ),
         ]
         table = Table("Accuracy (%)", ["", *results["accuracy"]], rows, caption)
         return Report("Layer-4 front end", verdict, {**headline, "results": results}, [table], pictures)

@@ -108,7 +108,7 @@ class Layer4Reproduction(Reproduction):
         def table(title: str, rows: Mapping[str, tuple[Any, tuple[float | None, ...]]]) -> Table:
             return Table(title, ["", *header], [[name, *cells(name, row[1])] for name, row in rows.items()], caption)
 
-        tables, charts, gaps = [table("Table 3.1: stages of the model", STAGES)], [], {}
+        tables, charts, gaps = [table("Table 3.1: stages of the model", STAGES)], [], dict[str, float]()
         for sweep in SWEEPS:
             names = [sweep.name(value) for value in sweep.values]
             rows = list(zip(sweep.values, names, sweep.omnipotency, sweep.correlation, strict=True))

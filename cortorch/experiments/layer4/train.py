@@ -106,7 +106,9 @@ class Layer4Experiment(Experiment):
     def measure(self) -> dict[str, Tensor | float]:
         """The thesis's measures on fresh stimuli, and what its figures are drawn from."""
         config, skin = self.config, self.skin
-        hidden, classes = skin.hidden_functions(config.test_functions, points=config.points, generator=self.seed("test"))
+        hidden, classes = skin.hidden_functions(
+            config.test_functions, points=config.points, generator=self.seed("test")
+        )
         rates = self._respond(skin.sample(1000, config.points, generator=self.seed("correlation")))
         centres = analysis.field_centres(self.model.afferent.weight, skin.positions).float()
         tuning = torch.stack(
@@ -152,7 +154,7 @@ def development_pictures(result: Mapping[str, Tensor]) -> list[Picture]:
         Picture(
             "orientation",
             plot.orientation_curves(result["tuning"], _ANGLES, positions),
-            "Responses to five touches along a line six spacings long (figs. 3.19 and 3.20).",
+            "Responses to a line of 13 touches, one spacing apart (figs. 3.19 and 3.20).",
         ),
     ]
 

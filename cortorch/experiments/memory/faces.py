@@ -15,7 +15,9 @@ from cortorch.vision import LANDMARKS, find_landmarks
 from cortorch.vision.alignment import TYPICAL_FACE, face_frame, to_complex
 
 
-def gather_photos(data: str, layout: FolderLayout, landmarks: str, skip: int, people: int) -> tuple[list[Photo], list[str]]:
+def gather_photos(
+    data: str, layout: FolderLayout, landmarks: str, skip: int, people: int
+) -> tuple[list[Photo], list[str]]:
     """The photos of the chosen people, and what the user should know about them."""
     notes = []
     if not data:
@@ -35,7 +37,9 @@ def gather_photos(data: str, layout: FolderLayout, landmarks: str, skip: int, pe
         raise check.fail(data, f"it has {len(everyone)} people, and --people and --skip ask for {skip + people}.")
     chosen = set(everyone[skip:][: people or None])
     if len(chosen) < 2:
-        raise check.fail(data or "config", f"it takes two people to tell apart, and there is {len(chosen)}. Is --layout right?")
+        raise check.fail(
+            data or "config", f"it takes two people to tell apart, and there is {len(chosen)}. Is --layout right?"
+        )
     photos = [photo for photo in photos if photo.person in chosen]
     if landmarks and (unlisted := sum(photo.landmarks is None for photo in photos)):
         notes.append(f"Photos that are not in the landmark file, whose landmarks were found instead: {unlisted}.")
@@ -62,7 +66,12 @@ def with_landmarks(photos: list[Photo]) -> Iterator[tuple[Tensor, Tensor]]:
     for photo in progress(photos, desc="faces", unit="photo", leave=False):
         image = photo.read()
         if photo.landmarks is not None:
-            yield image, _complete(str(photo.source) if isinstance(photo.source, Path) else photo.person, image, photo.landmarks)
+            yield (
+                image,
+                _complete(
+                    str(photo.source) if isinstance(photo.source, Path) else photo.person, image, photo.landmarks
+                ),
+            )
             continue
         try:
             marks = find_landmarks(image)

@@ -14,7 +14,7 @@ from cortorch.experiments.report import Report, Table, spread
 from cortorch.experiments.reproduction import ReproduceConfig, Reproduction, Results, over_seeds
 
 #: The settings in which the default departs from the paper, at the paper's values.
-PAPER: dict[str, Any] = {"points": 6, "code": "raw", "jitter": 0.0, "threshold_rate": 1e-4}
+PAPER: dict[str, Any] = {"points": 6, "code": "raw", "jitter": 0.0, "order": "random", "threshold_rate": 1e-4}
 _PAPER_CYCLES = 60_000
 _MEASURES = ("learning_error", "unseen_error", "nearest_neighbour_error", "half_hidden_error")
 _TABLE_1 = [  # the paper's errors in %, on the AR faces
@@ -61,7 +61,11 @@ class MemoryReproduction(Reproduction):
             "feed-forward": {"recurrent": False},
             "closest reading, recurrent": paper,
             "closest reading, feed-forward": {**paper, "recurrent": False},
-            **{f"recurrent with {name} = {value}": {name: value} for name, value in PAPER.items() if self.config.departures},
+            **{
+                f"recurrent with {name} = {value}": {name: value}
+                for name, value in PAPER.items()
+                if self.config.departures
+            },
         }
 
     def job(self, setting: Any, seed: int) -> Mapping[str, Tensor | float]:
@@ -74,18 +78,49 @@ class MemoryReproduction(Reproduction):
         caption = f"Mean ± standard deviation over {self.config.seeds} seeds, on {len(self.faces.people)} people."
         views = {name: by_view(self.faces, over_seeds(runs, "wrong").T) for name, runs in results.items()}
         rows = [[name, *(spread(100 * w.double().mean(0), 1) for w in found.values())] for name, found in views.items()]
-        overall = [[name, *(spread(100 * over_seeds(runs, m), 1) for m in measures), spread(over_seeds(runs, "winner_activity"), 2)] for name, runs in results.items()]
+        overall = [
+            [
+                name,
+                *(spread(100 * over_seeds(runs, m), 1) for m in measures),
+                spread(over_seeds(runs, "winner_activity"), 2),
+            ]
+            for name, runs in results.items()
+        ]
         paper_views = ["", "original", "smiling", "sad", "duplicate", "duplicate, smiling", "duplicate, sad"]
         tables = [
             Table("Errors (%)", ["", *(m.replace("_", " ") for m in measures), "winner activity"], overall, caption),
             Table("Error by view (%), with everything frozen", ["", *views["recurrent"]], rows, caption),
-            Table("The paper's table 1 (%)", paper_views, _TABLE_1, "On the AR faces, which may not be passed on. Its winners reach 0.4–0.6."),
+            Table(
+                "The paper's table 1 (%)",
+                paper_views,
+                _TABLE_1,
+                "On the AR faces, which may not be passed on. Its winners reach 0.4–0.6.",
+            ),
         ]
         means = {name: {m: float(over_seeds(runs, m).mean()) for m in measures} for name, runs in results.items()}
         judged = "unseen_error" if "unseen_error" in measures else "learning_error"
-        verdict = f"The {judged.replace('_', ' ')} is " + ", ".join(f"{means[name][judged]:.1%} ({name})" for name in list(means)[:4]) + "."
+        verdict = (
+            f"The {judged.replace('_', ' ')} is "
+            + ", ".join(f"{means[name][judged]:.1%} ({name})" for name in list(means)[:4])
+            + "."
+        )
         first = results["closest reading, recurrent"][0]
         errors = {name: over_seeds(results[name], "error") for name in list(results)[:4]}
-        drawn = [pictures.rhythm_picture(), pictures.error_picture(errors), *pictures.development(first), *pictures.cycles(first)]
-        notes = [*self.faces.notes, "The figures after the learning error show the closest reading, recurrent, with the first seed."]
-        return Report("Visual memory: Jitsev and von der Malsburg (2009) reproduced", verdict, {**means["recurrent"], "settings": means}, tables, drawn, notes)
+        drawn = [
+            pictures.rhythm_picture(),
+            pictures.error_picture(errors),
+            *pictures.development(first),
+            *pictures.cycles(first),
+        ]
+        notes = [
+            *self.faces.notes,
+            "The figures after the learning error show the closest reading, recurrent, with the first seed.",
+        ]
+        return Report(
+            "Visual memory: Jitsev and von der Malsburg (2009) reproduced",
+            verdict,
+            {**means["recurrent"], "settings": means},
+            tables,
+            drawn,
+            notes,
+        )

@@ -51,6 +51,8 @@ class MemoryConfig(TrainConfig):
     """raw is the paper's jets. contrast is how they differ from the mean face, as ON and OFF parts."""
     jitter: float = 2.0
     """How far jets stray in training, in pixels where the eyes are 34 apart. The paper has 0."""
+    order: Literal["shuffled", "random"] = "shuffled"
+    """shuffled shows everyone once before anyone comes again. The paper draws each face at random."""
     recurrent: bool = True
     """Whether there are lateral and top-down projections."""
     lateral_strength: float = 1.0
@@ -136,19 +138,32 @@ class MemoryExperiment(Experiment):
             generator, size = as_generator(self.seed("jitter")), (people, _VARIANTS)
             alone, whole = (torch.randn(*size, n, 2, generator=generator) for n in (config.points, 1))
             strayed = (self.places[self.seen][:, None] + config.jitter * (alone + whole)).clamp(0, SIZE - 1)
-            variants = model.gabor(faces.images[self.seen].to(device), strayed.flatten(1, 2)).unflatten(1, (_VARIANTS, -1))
+            variants = model.gabor(faces.images[self.seen].to(device), strayed.flatten(1, 2)).unflatten(
+                1, (_VARIANTS, -1)
+            )
         model.calibrate(variants.flatten(0, 1))
         self.variants = model.encode(variants.flatten(0, 1)).unflatten(0, variants.shape[:2])
         memory.recall(self.variants[:0, 0])  # a wrong back end fails here
 
+    def _turns(self, index: int) -> Tensor:
+        """One step's stretch of an endless row of shuffles."""
+        people, first = len(self.faces.people), index * CYCLES_PER_STEP
+        rounds = range(first // people, (first + CYCLES_PER_STEP) // people + 1)
+        order = torch.cat([torch.randperm(people, generator=as_generator(self.seed("round", r))) for r in rounds])
+        return order[first % people :][:CYCLES_PER_STEP]
+
     def step(self, index: int) -> None:
         model, memory, generator = self.model, self.model.memory, as_generator(self.seed("faces", index))
-        person, variant = (torch.randint(n, (CYCLES_PER_STEP,), generator=generator).to(self.device) for n in self.variants.shape[:2])
+        person, variant = (
+            torch.randint(n, (CYCLES_PER_STEP,), generator=generator).to(self.device) for n in self.variants.shape[:2]
+        )
+        if self.config.order == "shuffled":
+            person = self._turns(index).to(self.device)
         jets = self.variants[person, variant]
         cycles = memory.run(jets)
         winners = cycles.final["identity"].argmax(1)
         error = (model.persons()[winners] != person).float().mean()
-        model.label(winners, person, torch.stack([p.amax(1) for p in cycles.final.values()]).mean(0))
+        model.label(cycles, person)
         self.record(error=error)
         if (index + 1) % (WINDOW // 2):
             return
@@ -157,7 +172,9 @@ class MemoryExperiment(Experiment):
         self.record(**{f"structure_{kind}": torch.tensor([m(w) for m in measures]) for kind, w in weights.items()})
         del signals["identity"]
         for a, b in itertools.combinations(signals, 2):
-            self.record(**{f"coordination_{a} and {b}": torch.tensor(analysis.signal_coordination(signals[a], signals[b]))})
+            self.record(
+                **{f"coordination_{a} and {b}": torch.tensor(analysis.signal_coordination(signals[a], signals[b]))}
+            )
         self.record(
             theta=torch.cat([column.threshold.theta for column in memory.columns.values()]),
             activity=torch.cat([mean.mean(0) for mean in cycles.mean.values()]),
@@ -173,7 +190,9 @@ class MemoryExperiment(Experiment):
         shown = torch.cat([seen[torch.tensor([0, 1, 2, 1, 3, 4]) % len(seen)], failed[None]])
         course = memory.run(shown, record=True).course
         steps = course["identity"].shape[1]
-        signals = memory.signals(shown[-2:, None].expand(-1, steps, -1, -1), {name: p[-2:] for name, p in course.items()})
+        signals = memory.signals(
+            shown[-2:, None].expand(-1, steps, -1, -1), {name: p[-2:] for name, p in course.items()}
+        )
         return {
             "course_identity": course.pop("identity"),
             "course_parts": torch.stack(list(course.values()), 2),
@@ -205,7 +224,10 @@ class MemoryExperiment(Experiment):
         }
         if not seen.all():
             nearest = torch.cdist(jets[~seen].flatten(1), jets[seen].flatten(1)).argmin(1).cpu()
-            measures |= {"unseen_error": share(wrong[~seen]), "nearest_neighbour_error": share(nearest != person[~seen])}
+            measures |= {
+                "unseen_error": share(wrong[~seen]),
+                "nearest_neighbour_error": share(nearest != person[~seen]),
+            }
             for name, which in (("right", ~wrong & ~seen), ("wrong", wrong & ~seen)):
                 if which.any():
                     measures[f"confidence_when_{name}"] = float(recall.confidence[which].mean() / model.usual)
@@ -217,23 +239,40 @@ class MemoryExperiment(Experiment):
         result, faces = self.measure(), self.faces
         metrics: dict[str, object] = {name: value for name, value in result.items() if isinstance(value, float)}
         arrays = {name: torch.as_tensor(value).cpu() for name, value in result.items()}
-        verdict = f"After {self.steps * CYCLES_PER_STEP:,} cycles on {len(faces.people)} people, the learning error is {result['learning_error']:.1%}."
+        verdict = (
+            f"After {self.steps * CYCLES_PER_STEP:,} cycles on {len(faces.people)} people, the learning error is "
+            f"{result['learning_error']:.1%}."
+        )
         notes, tables = list(faces.notes), []
         if self.seen.all():
             metrics |= {"unseen_error": None, "nearest_neighbour_error": None}
             notes.append("With one view of each person, nothing was left to test.")
         else:
             verdict += (
-                f" On {int((~self.seen).sum())} unseen views, with everything frozen, the error is {result['unseen_error']:.1%};"
+                f" On {int((~self.seen).sum())} unseen views, with everything frozen, the error is "
+                f"{result['unseen_error']:.1%};"
                 f" the nearest neighbour on the same jets has {result['nearest_neighbour_error']:.1%}."
             )
-            rows = [[view, len(errors), f"{100 * errors.double().mean():.1f}"] for view, errors in by_view(faces, arrays["wrong"]).items()]
+            rows = [
+                [view, len(errors), f"{100 * errors.double().mean():.1f}"]
+                for view, errors in by_view(faces, arrays["wrong"]).items()
+            ]
             tables.append(Table("Error by view", ["", "photos", "error (%)"], rows))
         shown = torch.linspace(0, len(faces.views) - 1, min(_SHOWN, len(faces.views))).round().long()
         names = [f"{faces.people[faces.person[i]]}, {faces.views[i]}" for i in shown]
         figure = plot.landmarks_on_faces(faces.images[shown, 0], self.places[shown], names)
-        drawn = [Picture("landmarks", figure, "A sample of the photos, after alignment by the eyes."), pictures.error_picture({"this run": arrays["error"]})]
-        return Report("Layered visual memory", verdict, metrics, tables, drawn + pictures.development(arrays) + pictures.cycles(arrays), notes)
+        drawn = [
+            Picture("landmarks", figure, "A sample of the photos, after alignment by the eyes."),
+            pictures.error_picture({"this run": arrays["error"]}),
+        ]
+        return Report(
+            "Layered visual memory",
+            verdict,
+            metrics,
+            tables,
+            drawn + pictures.development(arrays) + pictures.cycles(arrays),
+            notes,
+        )
 
 
 def by_view(faces: Faces, wrong: Tensor) -> dict[str, Tensor]:

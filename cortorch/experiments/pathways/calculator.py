@@ -63,7 +63,8 @@ def _layouts(config: CapacityConfig) -> list[str]:
         rows.append([layout, big(found.log10_pathways), found.phase])
     return [
         f"{config.neurons:,} neurons in pathways of {n:,}, with p = {p:g} and p0 = {p0:g}.",
-        f"For errors below {config.error:g}, two pathways may share {overlap:,} neurons, with the threshold at {threshold:.2f}.",
+        f"For errors below {config.error:g}, two pathways may share {overlap:,} neurons, with the threshold at "
+        f"{threshold:.2f}.",
         f"By exact tails that misses {miss:.4g} of signals and lets {interference:.4g} of a neighbour's through.",
         "",
         *_columns(rows),

@@ -70,7 +70,7 @@ class PathwaysReproduction(Reproduction):
             allowed = int(ERROR * len(own))
             return bool(own.sort().values[allowed] > other.sort(descending=True).values[allowed])
 
-        return [last_true(lambda m, case=case: apart(m, *case), SIZE - 1) for case in _FIG_1 + _FIG_2]  # type: ignore[misc]
+        return [last_true(lambda m, case=case: apart(m, *case), SIZE - 1) for case in _FIG_1 + _FIG_2]
 
     def _packings(self, seed: int) -> list[list[float]]:
         """For each built layout: the mean overlap of neighbours, and the pathways for each neuron."""
@@ -110,11 +110,20 @@ class PathwaysReproduction(Reproduction):
         built, layouts = simulated["packing"].mean(0), ("dense2d", "dense3d")
         series = {name: [10 ** (analysis.capacity(10**9, SIZE, int(m), name)[0] - 9) for m in ms] for name in layouts}
         marked = {name: tuple(built[[layout == name for layout, _ in _PACKINGS]].T) for name in layouts}
-        third = Chart(ms, series, "overlap (neurons)", "pathways / neurons", "Fig. 3: dense packing", y_scale="log", points=marked)  # type: ignore[arg-type]
+        third = Chart(
+            ms, series, "overlap (neurons)", "pathways / neurons", "Fig. 3: dense packing", y_scale="log", points=marked
+        )  # type: ignore[arg-type]
         pairs = [f"{i + 1},{j + 1}" for i, j in itertools.combinations(range(len(TABLE_2)), 2)]
         limits = {f"limit at {error}": [z_score(error)] * len(pairs) for error in (0.01, 0.05, 0.1)}
         points = {"simulated": (range(len(pairs)), simulated["mice"].mean(0))}  # type: ignore[dict-item]
-        fourth = Chart(pairs, {"eq. 19": scores, **limits}, "pair of interneurons", "separation (spreads)", "Fig. 4: mouse V1", points=points)
+        fourth = Chart(
+            pairs,
+            {"eq. 19": scores, **limits},
+            "pair of interneurons",
+            "separation (spreads)",
+            "Fig. 4: mouse V1",
+            points=points,
+        )
         caption = "Pathways of 1,000 neurons. Squares are simulated; in fig. 3 they are built layouts."
         return [Picture("figures", curves("The paper's figures", [first, second, third, fourth]), caption)]
 
@@ -122,24 +131,43 @@ class PathwaysReproduction(Reproduction):
         simulated = {name: over_seeds(runs, "values") for name, runs in results.items()}
         trials, rows = self.config.test_trials * self.config.seeds, []
         for (overlap, p, p0), errors in zip(_CASES, simulated["rates"].sum(0), strict=True):
-            for kind, exact, count in zip(("miss", "interference"), analysis.error_rates(SIZE, overlap, p, p0), errors, strict=True):
+            for kind, exact, count in zip(
+                ("miss", "interference"), analysis.error_rates(SIZE, overlap, p, p0), errors, strict=True
+            ):
                 low, high = stats.binom.interval(0.999, trials, exact)
                 inside = "yes" if low <= count <= high else "no"
                 rows.append([f"{kind}, p {p}, p0 {p0}, overlap {overlap}", exact, float(count) / trials, inside])
         header = ["", "exact", "simulated", "within 99.9% limits"]
         packed = [
-            [layout, overlap, spread(built[:, 0], 1), 10 ** analysis.capacity(_PACKED_NEURONS, SIZE, overlap, layout)[0], round(float(built[0, 1]) * _PACKED_NEURONS)]
+            [
+                layout,
+                overlap,
+                spread(built[:, 0], 1),
+                10 ** analysis.capacity(_PACKED_NEURONS, SIZE, overlap, layout)[0],
+                round(float(built[0, 1]) * _PACKED_NEURONS),
+            ]
             for (layout, overlap), built in zip(_PACKINGS, simulated["packing"].transpose(0, 1), strict=True)
         ]
         tables = [
             Table("Error rates at the threshold of eq. 18", header, rows, f"{trials:,} trials each."),
-            Table("Built layouts", ["", "overlap asked", "overlap built", "pathways by formula", "pathways built"], packed, f"In {_PACKED_NEURONS:,} neurons. A lattice must tile its box, so it holds a few less."),
+            Table(
+                "Built layouts",
+                ["", "overlap asked", "overlap built", "pathways by formula", "pathways built"],
+                packed,
+                f"In {_PACKED_NEURONS:,} neurons. A lattice must tile its box, so it holds a few less.",
+            ),
         ]
         scores = analysis.interference_scores(TABLE_2)[tuple(torch.triu_indices(5, 5, 1))]
-        inside, clashes = sum(row[-1] == "yes" for row in rows), int((scores <= z_score(ERROR)).sum())
-        metrics = {"rates_within_limits": inside, "rates_tested": len(rows), "interfering_pairs": clashes}
+        within, clashes = sum(row[-1] == "yes" for row in rows), int((scores <= z_score(ERROR)).sum())
+        metrics = {"rates_within_limits": within, "rates_tested": len(rows), "interfering_pairs": clashes}
         verdict = (
-            f"{inside} of {len(rows)} simulated error rates lie within the binomial limits of the exact tails. "
+            f"{within} of {len(rows)} simulated error rates lie within the binomial limits of the exact tails. "
             f"{clashes} of the 10 pairs in the paper's table 2 interferes, with a score of {float(scores.min()):.2f}."
         )
-        return Report("Stochastic pathways: Smyrnakis and others reproduced", verdict, metrics, tables, self._figures(simulated, scores))
+        return Report(
+            "Stochastic pathways: Smyrnakis and others reproduced",
+            verdict,
+            metrics,
+            tables,
+            self._figures(simulated, scores),
+        )

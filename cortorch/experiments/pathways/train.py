@@ -67,7 +67,9 @@ def count_under(network: PathwayNetwork, labels: Tensor, units: Tensor) -> Tenso
     pathways, device = len(network.population.members), network.readout.threshold.device
     rows = max(2**20 // pathways // 64, 1) * 64
     parts = zip(labels.to(device).split(rows), units.to(device).split(rows), strict=True)
-    return torch.cat([network.counts(one_hot(shown, pathways)).gather(1, unit[:, None])[:, 0] for shown, unit in parts]).cpu()
+    return torch.cat(
+        [network.counts(one_hot(shown, pathways)).gather(1, unit[:, None])[:, 0] for shown, unit in parts]
+    ).cpu()
 
 
 class PathwaysExperiment(Experiment):
@@ -116,7 +118,11 @@ class PathwaysExperiment(Experiment):
         trials, threshold = self.config.test_trials, network.readout.threshold.cpu()
         own = torch.randint(self.pathways, (trials,), generator=as_generator(self.seed("test")))
         first, second = (torch.full((trials,), pathway) for pathway in pair)
-        cases = {"own signal": (own, own), "worst neighbour's": (first, second), "no signal": (torch.full_like(own, -1), own)}
+        cases = {
+            "own signal": (own, own),
+            "worst neighbour's": (first, second),
+            "no signal": (torch.full_like(own, -1), own),
+        }
         cases["reversed"] = (second, first)
         margins = {name: count_under(network, *case) - threshold[case[1]] for name, case in cases.items()}
         active = {name: float((margin > 0).double().mean()) for name, margin in margins.items()}
@@ -135,10 +141,13 @@ class PathwaysExperiment(Experiment):
         rows: list[list[object]] = [["learned" if config.plastic else "the paper's", *rates.values()]]
         given = {"p": config.p, "p0": config.p0, "overlap": min(self.model.overlap, population.members.shape[1])}
         if config.plastic:
-            readout = PathwayReadout(config.neurons, population.members, **given)  # type: ignore[arg-type]
+            readout = PathwayReadout(config.neurons, population.members, **given)
             paper = PathwayNetwork(population, readout, backend=config.backend, device=self.device).eval()
             rows.append(["the paper's", *self._rates(paper, (pair[0], pair[1]))[0].values()])
-        n, threshold = config.pathway_size, analysis.optimal_threshold(config.pathway_size, self.model.overlap, config.p, config.p0)
+        n, threshold = (
+            config.pathway_size,
+            analysis.optimal_threshold(config.pathway_size, self.model.overlap, config.p, config.p0),
+        )
         exact = [analysis.error_rates(n, min(m, n), config.p, config.p0, threshold) for m in (worst, 0)]
         rows.append(["the paper's, by exact tails", *exact[0], exact[1].interference])
 
@@ -149,7 +158,11 @@ class PathwaysExperiment(Experiment):
         overlaps = {"": analysis.pathway_overlaps(population.members[:_SHOWN])}
         pictures = [
             Picture("counts", curves("What a read-out unit sees", [chart]), "A unit is active to the right of 0."),
-            Picture("overlaps", plot.matrices(overlaps, "Overlaps", "pathway", "pathway", "shared neurons"), f"The diagonal is each pathway's size. At most {_SHOWN} are shown."),
+            Picture(
+                "overlaps",
+                plot.matrices(overlaps, "Overlaps", "pathway", "pathway", "shared neurons"),
+                f"The diagonal is each pathway's size. At most {_SHOWN} are shown.",
+            ),
         ]
         metrics = {**rates, "pathways": self.pathways, "worst_overlap": worst}
         if self.steps:
@@ -157,15 +170,26 @@ class PathwaysExperiment(Experiment):
             seen = torch.arange(1, self.steps + 1) * config.trials_per_signal
             charts = [
                 Chart(seen, {"true members": true, "false members": false}, "trials of each signal", "neurons"),
-                Chart(seen, {"learned": self.recorded("threshold").T, "eq. 18": torch.full(seen.shape, threshold)}, "trials of each signal", "threshold (spikes)"),
+                Chart(
+                    seen,
+                    {"learned": self.recorded("threshold").T, "eq. 18": torch.full(seen.shape, threshold)},
+                    "trials of each signal",
+                    "threshold (spikes)",
+                ),
             ]
-            pictures.append(Picture("learning", curves("Learning the read-out", charts), "Mean ± standard deviation over pathways."))
+            pictures.append(
+                Picture("learning", curves("Learning the read-out", charts), "Mean ± standard deviation over pathways.")
+            )
             metrics |= {"true_members": float(true[:, -1].mean()), "false_members": float(false[:, -1].mean())}
         verdict = (
-            f"The {'learned' if config.plastic else 'given'} read-out misses {rates['miss_rate']:.2%} of signals. In the "
+            f"The {'learned' if config.plastic else 'given'} read-out misses {rates['miss_rate']:.2%} of signals. "
+            "In the "
             f"worst pair, which shares {worst:,} neurons, one signal sets off the other's unit in "
             f"{rates['interference_rate']:.2%} of trials. The design rate is {config.error:.2%}."
         )
-        caption = f"Each simulated rate is over {config.test_trials:,} fresh trials. Interference is the worse direction of the worst pair."
+        caption = (
+            f"Each simulated rate is over {config.test_trials:,} fresh trials. Interference is the worse "
+            "direction of the worst pair."
+        )
         table = Table("Error rates", ["read-out", "miss", "interference", "spontaneous"], rows, caption)
         return Report("Stochastic pathways", verdict, metrics, [table], pictures)

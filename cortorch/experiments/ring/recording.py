@@ -29,7 +29,10 @@ def record_ring(folder: Path, seed: int) -> Recording:
     onset = np.arange(len(places)) * PERIOD * REPEATS
     sectors = [f"sector {place * _SECTORS // _PLACES + 1}" for place in places.tolist()]
     trains = {str(unit): spikes.time[spikes.unit == unit].numpy() for unit in range(config.size)}
-    notes = [f"The ring ran for {onset[-1] / 1000:.0f} s with frozen weights. Its neurons are taken to be {_SPACING:g} µm apart."]
+    notes = [
+        f"The ring ran for {onset[-1] / 1000:.0f} s with frozen weights. Its neurons are taken to be {_SPACING:g} "
+        "µm apart."
+    ]
     if silent := [name for name, train in trains.items() if not len(train)]:
         notes.append(f"Silent units, left out: {', '.join(silent)}.")
     return Recording(

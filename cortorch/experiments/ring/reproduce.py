@@ -20,7 +20,12 @@ SETTINGS: dict[str, dict[str, Any]] = {
     SECTION_II: {},
     NO_INHIBITION: {"inhibition": False},
     **{
-        f"IV ({jitter}, {delays})": {"recurrent": True, "width": 0.3, "jitter": float(jitter), "delay_spread": float(delays)}
+        f"IV ({jitter}, {delays})": {
+            "recurrent": True,
+            "width": 0.3,
+            "jitter": float(jitter),
+            "delay_spread": float(delays),
+        }
         for jitter, delays in ((3, 1), (1, 3), (1, 1), (3, 3))
     },
 }
@@ -47,13 +52,18 @@ def _window_picture() -> Picture:
     gaps, steps = torch.arange(-60, 61), torch.arange(121)[:, None]
     window = weight_change((steps == 60).expand(-1, len(gaps)), steps == 60 + gaps, dt=1.0)
     counts = torch.arange(1, 6)
-    burst, spike = (steps % 5 == 0) & (steps < 40) & (steps >= 40 - 5 * counts), (steps % 5 == 0) & (steps >= 40) & (steps < 40 + 5 * counts)
+    burst, spike = (
+        (steps % 5 == 0) & (steps < 40) & (steps >= 40 - 5 * counts),
+        (steps % 5 == 0) & (steps >= 40) & (steps < 40 + 5 * counts),
+    )
     pairings = {name: weight_change(burst, spike, dt=1.0, pairing=name) for name in ("reduced", "symmetric", "all")}
     charts = [
         Chart(gaps, {"window": window}, "spike time − arrival time (ms)", "Δw / w_max", "One pair"),
         Chart(counts, pairings, "n arrivals and then n spikes, 5 ms apart", "Δw / w_max", "Which pairs count"),
     ]
-    return Picture("stdp", curves("The STDP rule, measured on the synapse", charts), "Fig. 2. The ring uses reduced pairing.")
+    return Picture(
+        "stdp", curves("The STDP rule, measured on the synapse", charts), "Fig. 2. The ring uses reduced pairing."
+    )
 
 
 def criteria(results: Results) -> list[tuple[str, Tensor, float, float]]:
@@ -103,10 +113,17 @@ class RingReproduction(Reproduction):
             for name, values, low, high in criteria(results)
         ]
         met = sum(row[-1] == "yes" for row in rows)
-        caption = f"Mean ± standard deviation over {self.config.seeds} seeds. Section IV is named by (σ_st, σ_cd) in ms."
+        caption = (
+            f"Mean ± standard deviation over {self.config.seeds} seeds. Section IV is named by (σ_st, σ_cd) in ms."
+        )
         measures = [[name, *(spread(over_seeds(runs, m)) for m in _COLUMNS)] for name, runs in results.items()]
         tables = [
-            Table("The paper's claims", ["", "criterion", "ours", "range", "every seed"], rows, "The paper gives no numbers, so the criteria are ours."),
+            Table(
+                "The paper's claims",
+                ["", "criterion", "ours", "range", "every seed"],
+                rows,
+                "The paper gives no numbers, so the criteria are ours.",
+            ),
             Table("Every setting", ["", *(m.replace("_", " ") for m in _COLUMNS)], measures, caption),
         ]
         first = {name: runs[0] for name, runs in results.items()}
@@ -126,4 +143,6 @@ class RingReproduction(Reproduction):
             "The map is there before learning, so a small map error is no test of STDP.",
         ]
         verdict = f"{met} of {len(rows)} criteria hold in every one of {self.config.seeds} seeds."
-        return Report("Delay-STDP ring: Akimitsu, Okabe and Hirose reproduced", verdict, metrics, tables, pictures, notes)
+        return Report(
+            "Delay-STDP ring: Akimitsu, Okabe and Hirose reproduced", verdict, metrics, tables, pictures, notes
+        )

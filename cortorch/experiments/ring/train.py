@@ -122,7 +122,9 @@ class RingExperiment(Experiment):
         volley = (spikes.time / PERIOD).long()
         counts = (volley // VOLLEYS * size + spikes.unit).bincount(minlength=PATTERNS * size).view(PATTERNS, size)
         lag = spikes.time - (volley + 0.5) * PERIOD
-        evoked = (ring_distance(spikes.unit, centres[volley // VOLLEYS], size) <= size / 10) & (lag > -3 * self.config.jitter)
+        evoked = (ring_distance(spikes.unit, centres[volley // VOLLEYS], size) <= size / 10) & (
+            lag > -3 * self.config.jitter
+        )
         first = torch.full((PATTERNS * VOLLEYS * size,), math.inf, dtype=lag.dtype)
         first.scatter_reduce_(0, (volley * size + spikes.unit)[evoked], lag[evoked], "amin")
         training_input, training_spikes = self._second(model, 0)
@@ -175,7 +177,9 @@ class RingExperiment(Experiment):
         if self.steps:
             series = {"r": self.recorded("correlation")}
             chart = Chart(torch.arange(1, self.steps + 1), series, "simulated time (s)", "weight–delay correlation")
-            pictures.append(Picture("learning", curves("Learning", [chart]), "Stimulus synapses onto excitatory neurons."))
+            pictures.append(
+                Picture("learning", curves("Learning", [chart]), "Stimulus synapses onto excitatory neurons.")
+            )
         return Report("Delay-STDP ring", verdict, metrics, pictures=pictures)
 
 
@@ -188,7 +192,9 @@ def wiring_pictures(results: Mapping[str, Mapping[str, Tensor]], prefix: str = "
     rasters = {"input": first["input"], "before learning": first["spikes_untrained"]}
     rasters |= {name: result["spikes"] for name, result in results.items()}
     return [
-        Picture(f"{prefix}delays", plot.matrices(delays, "Conduction delays", *axes, "ms"), "White is no synapse (fig. 3a)."),
+        Picture(
+            f"{prefix}delays", plot.matrices(delays, "Conduction delays", *axes, "ms"), "White is no synapse (fig. 3a)."
+        ),
         Picture(
             f"{prefix}weights",
             plot.matrices(weights, "Weights after learning", *axes, "w / w_max", vmin=0, vmax=1),
@@ -216,7 +222,9 @@ def pattern_pictures(results: Mapping[str, Mapping[str, Tensor]]) -> list[Pictur
         Chart(apart, covariance, "distance (neurons)", "covariance / variance", "Covariance of rates"),
         Chart(apart[1:], pairs, "distance (neurons)", "pairs of spikes within 1 ms", "Coincidences"),
     ]
-    figure = plot.matrices(maps, "Rates under the ten patterns", "excitatory neuron", "pattern", "Hz", 2, extent=(0, size, 0.5, 10.5))
+    figure = plot.matrices(
+        maps, "Rates under the ten patterns", "excitatory neuron", "pattern", "Hz", 2, extent=(0, size, 0.5, 10.5)
+    )
     return [
         Picture("rates", figure, "Smoothing is over 11 neighbours, as in eq. 8 (fig. 8)."),
         Picture("local_structure", curves("Local structure of the patterns", charts, 3), "Figs. 9 and 10, and eq. 5."),

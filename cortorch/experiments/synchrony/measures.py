@@ -76,7 +76,14 @@ def measure_tuning(recording: Recording, config: AnalyzeConfig) -> Tuning:
     if tuned.sum() < 2:
         raise SkippedError("fewer than two units respond differently to the stimuli")
     kept, flat = (np.array(names)[mask.numpy()].tolist() for mask in (tuned, ~tuned))
-    return Tuning(kept, stimuli, torch.cat(rates)[tuned], scores[tuned], steady[tuned] if len(steady) == len(names) else steady[:0], flat)
+    return Tuning(
+        kept,
+        stimuli,
+        torch.cat(rates)[tuned],
+        scores[tuned],
+        steady[tuned] if len(steady) == len(names) else steady[:0],
+        flat,
+    )
 
 
 @dataclass
@@ -119,8 +126,19 @@ def test_pairs(recording: Recording, config: AnalyzeConfig) -> Pairs:
     fields = np.zeros((5, len(names), len(names)))
     for members, found in zip(groups, results, strict=True):
         first, second = np.array([names.index(name) for name in members])[found.pairs.numpy().T]
-        fields[:, first, second] = np.ones(len(first)), found.significant, found.strength, found.chance_strength, found.duplicate
+        fields[:, first, second] = (
+            np.ones(len(first)),
+            found.significant,
+            found.strength,
+            found.chance_strength,
+            found.duplicate,
+        )
     distance = distances(recording, names)
     channel = np.array([recording.channels.get(name, f"of {name}") for name in names])
-    duplicate, same_channel = (fields[4] > 0) & ~(distance > _APART) & (not recording.simulated), channel[:, None] == channel
-    return Pairs(names, fields[0] > 0, fields[1] > 0, fields[2], fields[3], duplicate, same_channel, distance, results[0].level)
+    duplicate, same_channel = (
+        (fields[4] > 0) & ~(distance > _APART) & (not recording.simulated),
+        channel[:, None] == channel,
+    )
+    return Pairs(
+        names, fields[0] > 0, fields[1] > 0, fields[2], fields[3], duplicate, same_channel, distance, results[0].level
+    )

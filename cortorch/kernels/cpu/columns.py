@@ -20,23 +20,26 @@ from cortorch.kernels.cpu.simd import REGISTER, aligned, store, vectors
 from cortorch.kernels.cpu.threads import team
 
 Array = np.ndarray
-load, zeros = vectors(1)
-_fast = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz", "nnan"})
+BYTES = 2 * REGISTER
+load, zeros = vectors(2)
+_OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "nnan"}}
+_fast = njit(**_OPTIONS)
+_inner = njit(**_OPTIONS, _nrt=False)  # allocates nothing, so it need not count references to its arrays
 
 
-@_fast
+@_inner
 def _copy_row(row: Array, strength: float, unit: int, working: Array) -> None:
-    lanes = REGISTER // row.itemsize
+    lanes = BYTES // row.itemsize
     mean, first = row.sum() / len(row), unit // lanes * lanes * len(row) + unit % lanes
     for j in range(len(row)):
         working[uint64(first + j * lanes)] = strength * (row[j] - mean)
 
 
-@_fast
+@_inner
 def _project(wiring: Any, from_inputs: int, working: Array, offsets: Array, activity: Array, inputs: Array) -> None:
     """Add the input through the constant projections, or through the others, to `inputs` (2, units + padding)."""
     starts, routes, sources, _ = wiring
-    lanes = REGISTER // working.itemsize
+    lanes = BYTES // working.itemsize
     for k in range(len(routes)):
         if routes[k, 6] != from_inputs:
             continue
@@ -57,7 +60,7 @@ def _project(wiring: Any, from_inputs: int, working: Array, offsets: Array, acti
             store(inputs, place, load(inputs, place) + ((a + b) + (c + d)))
 
 
-@_fast
+@_inner
 def _advance(
     p: Array, top: Array, inputs: Array, theta: Array, units: Array, rhythm: Array, key: int, literal: bool
 ) -> None:
@@ -77,6 +80,43 @@ def _advance(
         top[i] = min(max(p[i] + h[i] * change / (one - implicit * h[i] * slope), zero), highest)
     for i in range(len(p)):
         p[i] = top[i]
+
+
+@_inner
+def _steps(
+    wiring: Any,
+    working: Array,
+    offsets: Array,
+    activity: Array,
+    top: Array,
+    afferent: Any,
+    theta: Array,
+    units: Array,
+    key: int,
+    literal: bool,
+    trace: Any,
+    total_activity: Array,
+) -> None:
+    """One cycle, from rest. `trace` gets every step's activities, and each column's maximum and sum."""
+    starts, rhythms = wiring[0], wiring[3]
+    (constant, inputs), (course, tops, totals), p = afferent, trace, activity[len(activity) - len(theta) :]
+    for t in range(len(rhythms)):
+        for role in range(2):
+            for i in range(inputs.shape[1]):
+                inputs[role, i] = constant[role, i]
+        _project(wiring, 0, working, offsets, activity, inputs)
+        _advance(p, top, inputs, theta, units, rhythms[t], mix(key, t), literal)
+        for i in range(len(p)):
+            course[t, i] = p[i]
+            total_activity[i] += p[i]
+        for column in range(len(starts) - 1):
+            most = total = theta.dtype.type(0)
+            for i in range(uint64(starts[column]), uint64(starts[column + 1])):
+                most = p[i] if p[i] > most else most
+                total += p[i]
+            for i in range(uint64(starts[column]), uint64(starts[column + 1])):
+                top[i] = most
+            tops[column, t], totals[column, t] = most, total
 
 
 @_fast
@@ -140,7 +180,7 @@ def _cycles(job: int, parts: int, wiring: Any, settings: Any, state: Any, given:
     theta, weight = learned[0], learned[1]
     x, bias, keys = given[0][net], given[1][net], given[2][net]
     final, means, courses = out[0][net], out[1][net], out[2][net]
-    size, steps, columns, lanes = len(theta), len(rhythms), len(starts) - 1, REGISTER // theta.itemsize
+    size, steps, columns, lanes = len(theta), len(rhythms), len(starts) - 1, BYTES // theta.itemsize
 
     offsets = np.zeros(len(routes) + 1, np.int64)
     for k in range(len(routes)):
@@ -163,35 +203,23 @@ def _cycles(job: int, parts: int, wiring: Any, settings: Any, state: Any, given:
         if len(bias):
             constant[0, :size] = bias[cycle]
         _project(wiring, 1, working, offsets, activity, constant)
-        for t in range(steps):
-            for i in range(size + lanes):
-                inputs[0, i], inputs[1, i] = constant[0, i], constant[1, i]
-            _project(wiring, 0, working, offsets, activity, inputs)
-            _advance(p, top, inputs, theta, units, rhythms[t], mix(keys[cycle], t), literal)
-            for i in range(size):
-                course[t, i] = p[i]
-                mean[i] += p[i]
-            for column in range(columns):
-                most = total = theta.dtype.type(0)
-                for i in range(uint64(starts[column]), uint64(starts[column + 1])):
-                    most = p[i] if p[i] > most else most  # noqa: FURB136
-                    total += p[i]
-                for i in range(uint64(starts[column]), uint64(starts[column + 1])):
-                    top[i] = most
-                tops[column, t], totals[column, t] = most, total
+        given_input, trace = (constant, inputs), (course, tops, totals)
+        _steps(wiring, working, offsets, activity, top, given_input, theta, units, keys[cycle], literal, trace, mean)
         for i in range(size):
             final[cycle, i] = p[i]
             mean[i] /= steps
         if len(courses):
             courses[cycle] = course
-        _learn(wiring, rules, learned, x[cycle], (course, tops, totals), mean, working, offsets)
+        _learn(wiring, rules, learned, x[cycle], trace, mean, working, offsets)
         for i in range(size):
             if units[7, i] != 0:
                 theta[i] += units[7, i] * (units[6, i] - mean[i])
 
 
 @njit(cache=True, parallel=True)
-def _cycles_shared(jobs: int, parts: int, wiring: Any, settings: Any, state: Any, given: Any, out: Any, literal: bool) -> None:
+def _cycles_shared(
+    jobs: int, parts: int, wiring: Any, settings: Any, state: Any, given: Any, out: Any, literal: bool
+) -> None:
     for job in prange(jobs):
         _cycles(np.int64(job), parts, wiring, settings, state, given, out, literal)
 

@@ -97,7 +97,7 @@ def _requeue(wiring: Plan, link: int, sources: Array, sent: Array, queue: Any) -
 
 
 @njit(inline="always")
-def _integrate(first: int, last: int, c: Array, k: int, state: Any, arrived: Array) -> int:
+def _integrate(first: int, last: int, c: Array, k: int, state: Any, arrived: Array) -> Any:
     """`functional.lif_step` short of firing, for the population `k`. Returns how many will fire."""
     v, g_e, g_i, refractory = state
     leak, keep_e, keep_i, rest, v_e, v_i, threshold = c[k, 0], c[k, 1], c[k, 2], c[k, 3], c[k, 4], c[k, 5], c[k, 6]
@@ -230,7 +230,14 @@ def _tables(circuit: Circuit, dtype: np.dtype) -> tuple[Array, ...]:
             before, after = np.exp(-c.pre_decay * ages[:-1]), np.exp(-c.post_decay * ages[:-1])
             curves[k, :, :-1] = c.potentiation * before, c.depression * after, before, after
     bounds = np.array([(c.w_min, c.w_max) for c in rules], dtype).reshape(-1, 2)
-    return starts, np.array([c[:8] for c in cells], dtype), np.array([c.refractory for c in cells]), links, bounds, curves
+    return (
+        starts,
+        np.array([c[:8] for c in cells], dtype),
+        np.array([c.refractory for c in cells]),
+        links,
+        bounds,
+        curves,
+    )
 
 
 def _trial(circuit: Circuit, wiring: Plan, fixed: Any, trial: int, events: Array, steps: int, course: Array) -> Array:
@@ -243,7 +250,11 @@ def _trial(circuit: Circuit, wiring: Plan, fixed: Any, trial: int, events: Array
     pre_trace = np.empty(len(wiring.order) * any(synapse.pairing == "all" for synapse in learning), dtype)
     spike, post_trace = np.empty(ends[-1], np.int32), np.empty(ends[-1], dtype)
     longest = max((link.synapse.longest for link in links), default=0)
-    queue = np.full(1 << longest.bit_length(), -1, np.int32), np.empty((wiring.nodes, 2), np.int32), np.array([-1, 0, 0])
+    queue = (
+        np.full(1 << longest.bit_length(), -1, np.int32),
+        np.empty((wiring.nodes, 2), np.int32),
+        np.array([-1, 0, 0]),
+    )
 
     def own(k: int) -> tuple[Any, Array, slice]:
         state = STDPState(*(field[trial].numpy() for field in links[k].synapse._state()))  # type: ignore[arg-type]
@@ -261,7 +272,10 @@ def _trial(circuit: Circuit, wiring: Plan, fixed: Any, trial: int, events: Array
             pre_trace[parts[k]] = state.pre_trace[order]
 
     cells, arrived = tuple(field[trial].numpy() for field in circuit.state), circuit.arrived[trial].numpy()
-    rule, out = (weight, arrival, pre_trace, spike, post_trace), np.empty(_SHORTEST_BUFFER + 4 * len(cells[0]), np.int64)
+    rule, out = (
+        (weight, arrival, pre_trace, spike, post_trace),
+        np.empty(_SHORTEST_BUFFER + 4 * len(cells[0]), np.int64),
+    )
     t, fired = 0, [out[:0]]
     while t < steps:
         io = (events, out, circuit.watched.numpy(), course)

@@ -22,7 +22,7 @@ def team(jobs: int) -> Iterator[int]:
     DataLoader worker, and on some platforms it aborts when two Python threads enter it at once.
     """
     wanted = torch.get_num_threads()
-    threads = min(wanted, jobs, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    threads = min(wanted, jobs, numba.config.NUMBA_NUM_THREADS)
     in_child = os.getpid() != _parent or torch.utils.data.get_worker_info() is not None
     if threads <= 1 or in_child or not _pool_in_use.acquire(blocking=False):
         yield 1

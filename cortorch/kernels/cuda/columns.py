@@ -28,12 +28,15 @@ def _mix(key, index):  # type: ignore[no-untyped-def]
 
 @triton.jit
 def _activity(x, row, place, there, inputs):  # type: ignore[no-untyped-def]
-    return tl.load(x + place, there & (place < inputs), 0.0) + tl.load(row + place - inputs, there & (place >= inputs), 0.0)
+    return tl.load(x + place, there & (place < inputs), 0.0) + tl.load(
+        row + place - inputs, there & (place >= inputs), 0.0
+    )
 
 
 @triton.jit
 def _step(  # type: ignore[no-untyped-def]
-    starts, routes, sources, units, rules, theta, weight, x, bias, row, omega, nu, key, column, projections, inputs, size,
+    starts, routes, sources, units, rules, theta, weight, x, bias, row, omega, nu, key, column,
+    projections, inputs, size,
     LITERAL: tl.constexpr, BIAS: tl.constexpr, UNITS: tl.constexpr, SOURCES: tl.constexpr,
 ):  # fmt: skip
     """`functional.column_step` for one column, from the record's `row` into the next."""
@@ -47,11 +50,19 @@ def _step(  # type: ignore[no-untyped-def]
         route = routes + 7 * k
         if tl.load(route) == column:
             width = tl.load(route + 3)
-            dot, length, total = tl.zeros((UNITS,), tl.float32), tl.zeros((UNITS,), tl.float32), tl.zeros((SOURCES,), tl.float32)
+            dot, length, total = (
+                tl.zeros((UNITS,), tl.float32),
+                tl.zeros((UNITS,), tl.float32),
+                tl.zeros((SOURCES,), tl.float32),
+            )
             for begin in range(0, width, SOURCES):
                 j = begin + tl.arange(0, SOURCES)
                 pre = _activity(x, row, tl.load(sources + tl.load(route + 2) + j, j < width, 0), j < width, inputs)
-                w = tl.load(weight + tl.load(route + 4) + lane[:, None] * width + j[None, :], here[:, None] & (j < width)[None, :], 0.0)
+                w = tl.load(
+                    weight + tl.load(route + 4) + lane[:, None] * width + j[None, :],
+                    here[:, None] & (j < width)[None, :],
+                    0.0,
+                )
                 dot += tl.sum(w * pre[None, :], 1)
                 length += tl.sum(w, 1)
                 total += pre
@@ -63,7 +74,9 @@ def _step(  # type: ignore[no-untyped-def]
     h, alpha, beta = tl.load(own), tl.load(own + size), tl.load(own + 2 * size)
     competition, background, sigma = tl.load(own + 3 * size), tl.load(own + 4 * size), tl.load(own + 5 * size)
     bits = _mix(key, unit)
-    eta = (((bits & 255) + ((bits >> 8) & 255) + ((bits >> 16) & 255) + (bits >> 24)).to(tl.float32) - BYTE_SUM_MEAN) / BYTE_SUM_SPREAD
+    eta = (
+        ((bits & 255) + ((bits >> 8) & 255) + ((bits >> 16) & 255) + (bits >> 24)).to(tl.float32) - BYTE_SUM_MEAN
+    ) / BYTE_SUM_SPREAD
     gain = alpha * omega * (1 + modulation)
     linear = tl.load(theta + unit, here, 0.0) - competition * omega * nu * (tl.max(p) - p)
     square, cube = (gain + drive) * p, (gain + beta) * p * p
@@ -163,7 +176,9 @@ def cycles_kernel(  # type: ignore[no-untyped-def]
             tl.store(finals + cycle * size + unit, tl.load(record + steps * size + unit, here, 0.0) + poison, here)
             tl.store(mean + unit, total / steps + poison, here)
             if LEARN:
-                move = tl.load(units + 7 * size + unit, here, 0.0) * (tl.load(units + 6 * size + unit, here, 0.0) - total / steps)
+                move = tl.load(units + 7 * size + unit, here, 0.0) * (
+                    tl.load(units + 6 * size + unit, here, 0.0) - total / steps
+                )
                 moved = tl.load(theta + unit, here, 0.0) + tl.where(move + poison == move, move, 0.0)
                 tl.debug_barrier()
                 tl.store(theta + unit, moved, here)
@@ -192,8 +207,25 @@ def run(
     (networks, cycles, inputs), size, steps = given[0].shape, learned.theta.shape[1], len(wiring.rhythms)
     parts = min(1 if learning else max(min(_PROGRAMS, 2**26 // (steps * size)) // networks, 1), cycles)
     records = learned.theta.new_zeros(networks * parts, steps + 1, size)
-    sizes = (cycles, steps, len(wiring.starts) - 1, len(wiring.routes), inputs, size, learned.weight.shape[1], learned.floor.shape[1])
+    sizes = (
+        cycles,
+        steps,
+        len(wiring.starts) - 1,
+        len(wiring.routes),
+        inputs,
+        size,
+        learned.weight.shape[1],
+        learned.floor.shape[1],
+    )
     flags = {"LITERAL": literal, "BIAS": given[1].numel() > 0, "RECORD": out[2].numel() > 0, "LEARN": learning}
     units = max(triton.next_power_of_2(wiring.widest), 16)
     tensors = (*wiring[:4], *settings, *learned, *given, *out, records)
-    launch(cycles_kernel, (networks, parts), *tensors, *sizes, **flags, UNITS=units, SOURCES=min(max(8192 // units, 8), 128))
+    launch(
+        cycles_kernel,
+        (networks, parts),
+        *tensors,
+        *sizes,
+        **flags,
+        UNITS=units,
+        SOURCES=min(max(8192 // units, 8), 128),
+    )

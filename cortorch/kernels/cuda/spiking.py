@@ -6,7 +6,7 @@ and need no atomics. A step advances the neurons, waits at a barrier, and then v
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import triton
@@ -26,7 +26,11 @@ def _advance(cells, v, g_e, g_i, refractory, arrived, fired, first, neurons, BLO
     left, u = tl.load(refractory + i, here, 0), tl.load(v + i, here, 0.0)
     e = tl.load(g_e + i, here, 0.0) + tl.load(arrived + i, here & (left == 0), 0.0)
     h = tl.load(g_i + i, here, 0.0) + tl.load(arrived + neurons + i, here & (left == 0), 0.0)
-    rest, v_e, v_i = tl.load(c + 3 * neurons, here, 0.0), tl.load(c + 4 * neurons, here, 0.0), tl.load(c + 5 * neurons, here, 0.0)
+    rest, v_e, v_i = (
+        tl.load(c + 3 * neurons, here, 0.0),
+        tl.load(c + 4 * neurons, here, 0.0),
+        tl.load(c + 5 * neurons, here, 0.0),
+    )
     u += tl.load(c, here, 0.0) * ((rest - u) + e * (v_e - u) + h * (v_i - u))
     left = tl.maximum(left - 1, 0)
     spike = (u >= tl.load(c + 6 * neurons, here, 0.0)) & (left == 0)
@@ -42,10 +46,12 @@ def _advance(cells, v, g_e, g_i, refractory, arrived, fired, first, neurons, BLO
 
 @triton.jit
 def _deliver(  # type: ignore[no-untyped-def]
-    link, rule, starts, order, source, lag, past, sent, fired, arrived, weight, arrival, pre_trace, last_spike, post_trace,
+    link, rule, starts, order, source, lag, past, sent, fired, arrived, weight, arrival, pre_trace,
+    last_spike, post_trace,
     first, t, neurons, units, NEURONS: tl.constexpr, SYNAPSES: tl.constexpr,
 ):  # fmt: skip
-    """Arrivals and `functional.stdp_step` for one projection onto a block of its neurons. `fired` is this step's row."""
+    """Arrivals and `functional.stdp_step` for one projection onto a block of its neurons. `fired` is this "
+    "step's row."""
     i = first + tl.arange(0, NEURONS)
     here, neuron, slot = i < tl.load(link + 1), tl.load(link) + i, tl.load(link + 2) + i
     width, pairing = tl.load(link + 3), tl.load(link + 5)
@@ -68,7 +74,9 @@ def _deliver(  # type: ignore[no-untyped-def]
         total += tl.sum(tl.where(arrives, w, 0.0), 1)
         if learns:
             last = tl.load(arrival + s, touched, 0)
-            before = tl.load(pre_trace + s, touched & summed, 1.0) * tl.exp(tl.load(rule + 2) * (last - t).to(tl.float32))
+            before = tl.load(pre_trace + s, touched & summed, 1.0) * tl.exp(
+                tl.load(rule + 2) * (last - t).to(tl.float32)
+            )
             paired = spike[:, None] & ((last >= earlier[:, None]) | (pairing > 0))
             w = tl.where(paired, tl.minimum(w + tl.load(rule) * before, tl.load(rule + 5)), w)
             paired = arrives & ((last < latest[:, None]) | (pairing > 0))
@@ -96,7 +104,9 @@ def steps_kernel(  # type: ignore[no-untyped-def]
     for t in range(steps):
         fired = raster + (trial * steps + t) * units
         for first in range(0, neurons, BLOCK):
-            _advance(cells, v + own, g_e + own, g_i + own, refractory + own, arrived + 2 * own, fired, first, neurons, BLOCK)
+            _advance(
+                cells, v + own, g_e + own, g_i + own, refractory + own, arrived + 2 * own, fired, first, neurons, BLOCK
+            )
         tl.debug_barrier()
         for first in range(0, watching, BLOCK):
             j = first + tl.arange(0, BLOCK)
@@ -147,7 +157,7 @@ def run(circuit: Circuit, wiring: Plan, x: Tensor, steps: int) -> tuple[Tensor, 
     raster = torch.cat([x.new_zeros(trials, steps, neurons), x], 2)
     course = like.new_empty(trials, steps, len(circuit.watched))
 
-    def table(rows: list[list[float]], dtype: torch.dtype) -> Tensor:
+    def table(rows: list[Any], dtype: torch.dtype) -> Tensor:
         return torch.tensor(rows, dtype=dtype).to(like.device, non_blocking=True)
 
     def join(parts: list[Tensor], dtype: torch.dtype) -> Tensor:
@@ -156,14 +166,18 @@ def run(circuit: Circuit, wiring: Plan, x: Tensor, steps: int) -> tuple[Tensor, 
     routes, rules, states, slots = [], [], [], 0
     for synapse, _, target, inhibitory, learning in links:
         c, weight = synapse._constants(), synapse.weight.expand(trials, -1)
-        routes.append([target, synapse.out_features, slots, synapse.in_features, inhibitory, c.pairing if learning else -1])
+        routes.append(
+            [target, synapse.out_features, slots, synapse.in_features, inhibitory, c.pairing if learning else -1]
+        )
         rules.append(list(c[:6]))
         slots += synapse.out_features
         zeros = like.new_zeros(trials, synapse.out_features)
         state = synapse._state() if learning else STDPState(weight, weight.int(), weight, zeros.int(), zeros)
         states.append(state if state.pre_trace.shape == weight.shape else state._replace(pre_trace=weight))
     kinds = (like.dtype, torch.int32, like.dtype, torch.int32, like.dtype)
-    weight, pre_age, pre_trace, post_age, post_trace = (join([s[i] for s in states], kind) for i, kind in enumerate(kinds))
+    weight, pre_age, pre_trace, post_age, post_trace = (
+        join([s[i] for s in states], kind) for i, kind in enumerate(kinds)
+    )
     arrival, last_spike = -1 - pre_age, -1 - post_age
     sent = join([link.synapse.sent.flatten(1) for link in links], torch.bool)
     cells = torch.cat([table([list(p._constants())], like.dtype).T.expand(-1, p.size) for p in circuit.populations], 1)

@@ -1,0 +1,86 @@
+"""What the parts of ``cortorch analyze`` share: the recordings, the measures so far, and the report."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cortorch import _checks as check
+from cortorch._random import derive
+from cortorch.data import Recording, read_recording
+from cortorch.experiments.report import Picture, Report
+from cortorch.experiments.ring.recording import record_ring
+from cortorch.experiments.synchrony.config import AnalyzeConfig
+from cortorch.experiments.synchrony.measures import Pairs, SkippedError, Tuning
+
+
+class Study:
+    """Tuning and spike synchrony in a recording, after Lin, Chen and Hung (2014)."""
+
+    Config = AnalyzeConfig
+
+    def __init__(self, config: AnalyzeConfig) -> None:
+        if not config.recording:
+            raise check.fail(
+                "analyze", "name a recording: an NWB, npz or CSV file, a Kilosort folder, or a run of the ring."
+            )
+        self.config = config
+        self.recording = self._read(config.recording, trials=config.trials, positions=config.positions)
+        self.resting = self.recording
+        if config.spontaneous:
+            self.resting = self._read(config.spontaneous)
+            if not self.resting.trains.keys() & self.recording.trains.keys():
+                raise check.fail(config.spontaneous, "none of its units has a name from the main recording.")
+            self.resting.positions |= self.recording.positions
+        metrics = {"pairs_tested": 0, "pairs_significant": 0, "units": len(self.recording.trains)}
+        notes = list(dict.fromkeys(self.recording.notes + self.resting.notes))
+        self.report = Report(f"Tuning and synchrony: {Path(config.recording).name}", "", metrics, notes=notes)
+        self.tuning: Tuning | None = None
+        self.pairs: Pairs | None = None
+        self.findings: list[str] = []
+
+    def _read(self, path: str, **extra: Any) -> Recording:
+        if (Path(path) / "config.toml").exists():
+            return record_ring(Path(path), self.config.seed)
+        return read_recording(path, sample_rate=self.config.sample_rate, time_unit=self.config.time_unit, **extra)
+
+    def seed(self, *labels: object) -> int:
+        return derive(self.config.seed, *labels)
+
+    def picture(self, name: str, figure: Any, caption: str) -> None:
+        self.report.pictures.append(Picture(name, figure, caption))
+
+    def tuned(self, least: int = 2) -> Tuning:
+        if self.tuning is None or len(self.tuning.names) < least:
+            raise SkippedError(f"it needs the tuning of {least} units")
+        return self.tuning
+
+    def sites(self) -> dict[str, np.ndarray]:
+        """Each tuned unit's penetration and depth, where the positions tell several apart."""
+        names, known = self.tuned().names, self.recording.positions
+        if not all(name in known for name in names):
+            return {}
+        places = np.array([known[name][:2] for name in names])
+        steps = np.floor((places - places.min(0)) / self.config.site_spacing + 0.5).astype(int).T
+        return {kind: step for kind, step in zip(("penetration", "depth"), steps, strict=True) if step.any()}
+
+    def linked(self, field: str) -> np.ndarray:
+        """A field of the sound pairs, as a symmetric matrix over the tuned units."""
+        tuning, pairs = self.tuned(), self.pairs
+        if pairs is None:
+            raise SkippedError("it needs synchrony")
+        at = np.array([pairs.names.index(name) if name in pairs.names else -1 for name in tuning.names])
+        upper = np.pad(getattr(pairs, field) * pairs.sound, (0, 1))[np.ix_(at, at)]
+        return upper + upper.T
+
+    def attempt(self, name: str, part: Callable[..., None], *args: Any, strict: bool = False) -> None:
+        """Run one part of the analysis, or note why it was skipped."""
+        try:
+            part(self, *args)
+        except SkippedError if strict else (SkippedError, check.InputError) as error:  # noqa: B030
+            reason = str(error) if isinstance(error, SkippedError) else str(error).partition(": ")[2].rstrip(".")
+            self.report.notes.append(f"Skipped {name}: {reason}.")
+            self.report.metrics.setdefault("skipped", {})[name] = reason

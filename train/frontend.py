@@ -1,0 +1,31 @@
+"""Train the layer-4 front end without labels, and read it out. Copy this and change it.
+
+python train/frontend.py [DATA]    as for `cortorch train frontend --data`; the default is scikit-learn's digits
+"""
+
+import sys
+
+import torch
+from sklearn.linear_model import RidgeClassifierCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import cortorch
+
+device = "cuda" if torch.cuda.is_available() else "cpu"
+data = cortorch.data.load_images(sys.argv[1] if sys.argv[1:] else None)
+train, test = (x / 255 if x.dtype == torch.uint8 else x for x in (data.train_images[:10_000], data.test_images))
+
+side = train.shape[2]
+layer = cortorch.vision.Layer4Conv2d(
+    train.shape[1], 64, min(8, side // 2), max(side // 14, 1), generator=0, device=device
+)
+cortorch.freeze(layer.fit(train, epochs=max(6000 // len(train), 1)))
+encoder = torch.nn.Sequential(layer, torch.nn.AdaptiveAvgPool2d(4), torch.nn.Flatten())
+known, new = (torch.cat([encoder(batch.to(device)).cpu() for batch in x.split(256)]) for x in (train, test))
+
+readout = make_pipeline(StandardScaler(), RidgeClassifierCV([1, 10, 100, 1000])).fit(known, data.train_labels[:10_000])
+accuracy = readout.score(new, data.test_labels)
+print(f"test accuracy {accuracy:.1%}")
+cortorch.plot.receptive_fields(layer.fields()).savefig("frontend.png")
+cortorch.save(encoder, "frontend.safetensors")

@@ -1,0 +1,37 @@
+"""Train a visual memory on each person's first photo, and recall the others. Copy this and change it.
+
+python train/memory.py [FOLDER]    a folder for each person; without one, the faces are generated
+"""
+
+import sys
+
+import torch
+
+import cortorch
+from cortorch.vision import FaceMemory, find_landmarks
+
+torch.manual_seed(0)
+photos = cortorch.data.list_photos(sys.argv[1]) if sys.argv[1:] else cortorch.data.generate_faces(10, generator=0)
+first = {photo.person: photo for photo in reversed(photos)}
+memory = cortorch.models.VisualMemory(16, 80, min(len(first), 20), len(first), threshold_rate=3e-5)
+model = FaceMemory(memory, list(first))
+
+
+def variants(photo: cortorch.data.Photo) -> torch.Tensor:
+    """Jets at landmarks that stray a little, which is what makes recall tolerant."""
+    image = photo.read()
+    marks = find_landmarks(image) if photo.landmarks is None else photo.landmarks
+    stray = 0.05 * (marks[0] - marks[1]).norm()
+    return torch.stack([model.jets(image, marks + stray * torch.randn(6, 2)) for _ in range(24)])
+
+
+jets = torch.stack([variants(photo) for photo in first.values()])  # (people, variants, points, 40)
+model.calibrate(jets.flatten(0, 1))
+for _ in range(3 * len(first)):
+    person = torch.randint(len(first), (250,))
+    model.label(memory.run(model.encode(jets[person, torch.randint(24, (250,))])), person)  # names never teach
+
+unseen = [photo for photo in photos if photo is not first[photo.person]]
+wrong = sum(model.recognize(photo.read(), photo.landmarks).person != photo.person for photo in unseen)
+print(f"{wrong} of {len(unseen)} unseen views are recalled wrongly")
+cortorch.save(model, "memory.safetensors")
