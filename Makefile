@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 
-.PHONY: demo test test-long lint install
+.PHONY: demo test test-long lint docs install
 
 demo: $(READY)
 	$(BIN)/cortorch train layer4
@@ -19,6 +19,11 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The API reference, from the docstrings.
+docs: $(READY)
+	$(BIN)/sphinx-build -q -W --keep-going docs/api build/api
+	@echo "API reference: build/api/index.html"
 
 install: $(READY)
 

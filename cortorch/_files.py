@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import codecs
 import os
+import re
+import warnings
 from pathlib import Path
 
 from cortorch import _checks as check
@@ -44,11 +46,13 @@ def read_text(path: Path, limit: int) -> str:
     encodings = [name for mark, name in _MARKS if raw.startswith(mark)][:1]
     if not encodings and b"\0" in raw[:200]:
         encodings = ["utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        try:
-            text = raw.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    raise check.fail(str(path), "this is not a text file. Save it as UTF-8.")
+    try:
+        text = raw.decode(encodings[0] if encodings else "utf-8", "strict" if encodings else "surrogateescape")
+    except UnicodeDecodeError:
+        text = "\0"
+    if "\0" in text:
+        raise check.fail(str(path), "this is not a text file. Save it as UTF-8.")
+    text, guessed = re.subn("[\udc80-\udcff]", lambda m: bytes([ord(m[0]) - 0xDC00]).decode("cp1252", "replace"), text)
+    if guessed:
+        warnings.warn(f"{path} is not all UTF-8. The rest was read as Windows-1252.", UnicodeWarning, 2)
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

@@ -9,6 +9,7 @@ import importlib
 import io
 import sys
 import typing
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -162,7 +163,9 @@ def _dispatch(args: Sequence[str]) -> None:
 def main(args: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status: 2 for a user's mistake, 128 + N after signal N."""
     try:
-        _dispatch(sys.argv[1:] if args is None else args)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: print(f"cortorch: warning: {message}", file=sys.stderr)
+            _dispatch(sys.argv[1:] if args is None else args)
     except check.InputError as error:
         status, message = 2, f"error: {error}"
     except OSError as error:

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from cortorch.cli import main
+from cortorch.experiments import reproduction, training
 
 GPU = torch.cuda.is_available()
 
@@ -69,3 +70,15 @@ def refused(tmp_path, capsys, monkeypatch):
         return message[2]
 
     return refused
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Drawing is most of a tiny run's time."""
+    write = training.write_report
+    for module in (training, reproduction):
+        monkeypatch.setattr(
+            module,
+            "write_report",
+            lambda folder, report, config: (report.pictures.clear(), write(folder, report, config)),
+        )

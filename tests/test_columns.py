@@ -35,7 +35,7 @@ def test_the_winner_settles_at_eq_5(drive, modulation, omega, literal):
         torch.tensor([0.3]),
         200 if literal else 50,
         dt=0.02 if literal else 0.2,
-        literal=literal,
+        integrator="literal" if literal else "fast",
         **inputs,
     )
     gain = omega * (1 + modulation)

@@ -12,7 +12,6 @@ import torch
 
 import cortorch
 from cortorch import checkpoint, cli
-from cortorch.experiments import reproduction, training
 from cortorch.experiments.config import read_config
 from cortorch.experiments.layer4.reproduce import Layer4Reproduction
 
@@ -35,18 +34,6 @@ def same_run(a, b):
         *(safetensors.torch.load_file(f / "checkpoint.safetensors") for f in (a, b)), rtol=0, atol=0
     )
     assert (a / "metrics.json").read_text() == (b / "metrics.json").read_text()
-
-
-@pytest.fixture
-def no_figures(monkeypatch):
-    """Drawing is most of a tiny run's time."""
-    write = training.write_report
-    for module in (training, reproduction):
-        monkeypatch.setattr(
-            module,
-            "write_report",
-            lambda folder, report, config: (report.pictures.clear(), write(folder, report, config)),
-        )
 
 
 @pytest.mark.parametrize("name", TINY)

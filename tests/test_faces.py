@@ -6,7 +6,8 @@ import torch
 from PIL import Image
 
 import cortorch
-from cortorch.data import generate_faces, list_photos, read_image, read_landmarks
+from cortorch.data import generate_faces, list_photos, read_image
+from cortorch.data.faces import read_landmarks
 from cortorch.vision import LANDMARKS, align_face, find_landmarks
 
 QUICK = ("--cycles", 500, "--points", 6, "--jitter", 0)

@@ -202,3 +202,16 @@ def test_real_recordings_have_their_documented_counts(data, name, units, spikes)
 def test_an_overlap_matrix_however_it_is_laid_out(tmp_path, text):
     (tmp_path / "m.csv").write_text(text)
     assert torch.tensor(read_overlaps(tmp_path / "m.csv")[0]).tolist() == [[1972, 642], [642, 2014]]
+
+
+@pytest.mark.parametrize("corner", ["NaN", "n/a", ""])
+def test_a_spoilt_corner_does_not_turn_numbers_into_names(tmp_path, corner):
+    (tmp_path / "m.csv").write_text(f"{corner},642,267\n642,2014,657\n267,657,1653")
+    with pytest.raises(cortorch.InputError, match="first row"):
+        read_overlaps(tmp_path / "m.csv")
+
+
+def test_a_stray_byte_is_warned_of_and_spoils_no_other_name(tmp_path):
+    (tmp_path / "a.csv").write_bytes("unit,time\nZoë,0.5\n".encode() + b"\xb5,1.5\n")
+    with pytest.warns(UnicodeWarning, match="Windows-1252"):
+        assert set(read_recording(tmp_path / "a.csv").trains) == {"Zoë", "µ"}

@@ -1,7 +1,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -19,8 +19,8 @@ from cortorch.kernels.choice import BACKENDS, Backend, choose, load, unknown_par
 from cortorch.kernels.packing import pack, unpack
 from cortorch.nn import BidirectionalSynapse, GammaColumn, HomeostaticThreshold, PlasticModule
 from cortorch.nn.base import count_skips
+from cortorch.nn.gamma_column import Integrator
 
-Integrator = Literal["fast", "literal"]
 Named = Mapping[str, Tensor] | Tensor
 _DT = {"fast": 0.2, "literal": 0.02}
 _TRITON_UNITS = 1024
@@ -171,7 +171,7 @@ class ColumnNetwork(PlasticModule):
             afferent = project(dict(constant), False)
             for name, column in self.columns.items():
                 drive, modulation = afferent.get((name, "driving")), afferent.get((name, "modulating"))
-                options = {"omega": omega, "nu": nu, "dt": self.dt, "literal": self.integrator == "literal"}
+                options = {"omega": omega, "nu": nu, "dt": self.dt, "integrator": self.integrator}
                 activity[name] = column(activity[name], drive, modulation, eta[name], **options)
             p = torch.cat([activity[name] for name in sizes], 1)
             total += p

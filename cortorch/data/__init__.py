@@ -1,6 +1,6 @@
 """Stimulus generators, and readers of users' files."""
 
-from cortorch.data.faces import Photo, generate_faces, list_photos, read_landmarks
+from cortorch.data.faces import Photo, generate_faces, list_photos
 from cortorch.data.images import ImageSet, load_images
 from cortorch.data.photos import read_image
 from cortorch.data.recording import Recording, Trials
@@ -22,7 +22,6 @@ __all__ = [
     "poisson_spikes",
     "rate_code",
     "read_image",
-    "read_landmarks",
     "read_overlaps",
     "read_recording",
     "ring_inputs",

@@ -185,11 +185,14 @@ def read_overlaps(path: PathLike) -> tuple[np.ndarray, list[str]]:
         raise check.fail(owner, "it holds no matrix: no row is all numbers.")
     side = [cells[0] for _, cells in rows]
     named = not all(map(_numeric, side)) or (bool(header) and len(rows) < len(used))
-    width = len(used) - named
-    if header and _key(header[-1]) == "nn" and width == len(rows) + 1:  # the last column of the paper's table 2
-        width -= 1
+    columns = list(range(named, len(used)))
+    if named and header and len(set(side)) == len(side) and set(side) <= set(header[1:]):
+        columns = [header.index(name, 1) for name in side]  # in any order, and beside others, as in the paper's table 2
+    elif named and header and all(map(_numeric, header[1:])):
+        raise check.fail(owner, f"its first row, {header[:4]}, is neither all numbers nor the names down its side.")
+    width = len(columns)
     if width != len(rows):
         raise check.fail(owner, f"the overlap matrix must be square, but it has {len(rows)} rows of {width} numbers.")
-    flat = [(line, cell) for line, cells in rows for cell in cells[named : named + width]]
+    flat = [(line, cell) for line, cells in rows for cell in (cells[i] for i in columns)]
     values = _numbers(owner, "each overlap", [cell for _, cell in flat], [line for line, _ in flat], delimiter, True)
     return values.reshape(width, width), side if named else header or [str(i + 1) for i in range(width)]

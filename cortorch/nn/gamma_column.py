@@ -1,5 +1,7 @@
 from __future__ import annotations
 
+from typing import Literal, get_args
+
 import torch
 from torch import Tensor, nn
 
@@ -7,6 +9,8 @@ from cortorch import _checks as check
 from cortorch._random import Device
 from cortorch.functional.columns import column_step
 from cortorch.nn.homeostatic_threshold import HomeostaticThreshold
+
+Integrator = Literal["fast", "literal"]
 
 
 class GammaColumn(nn.Module):
@@ -26,7 +30,7 @@ class GammaColumn(nn.Module):
         beta: self-inhibition.
         competition: :math:`\lambda`, lateral inhibition.
         background: :math:`\epsilon`, the unspecific drive. The default is the paper's ``1 / (5 * size)`` up
-            to 20 units, and falls as ``size ** -1.75`` beyond, without which large columns pick no winner.
+            to 20 units, and falls as ``size ** -2`` beyond, without which large columns pick no winner.
         noise: :math:`\sigma`.
 
     Shape:
@@ -62,7 +66,7 @@ class GammaColumn(nn.Module):
         self.beta = check.positive(self, "beta", beta)
         self.competition = check.number(self, "competition", competition, 0)
         if background is None:
-            background = min(1 / (5 * size), 0.01 * (20 / size) ** 1.75)
+            background = min(1 / (5 * size), 0.01 * (20 / size) ** 2)
         self.background = check.number(self, "background", background, 0)
         self.noise = check.number(self, "noise", noise, 0)
 
@@ -76,11 +80,11 @@ class GammaColumn(nn.Module):
         omega: float,
         nu: float,
         dt: float = 0.02,
-        literal: bool = True,
+        integrator: Integrator = "literal",
     ) -> Tensor:
         """The activities `dt` ms later. `eta` is noise of variance 1, and an input left out is 0.
 
-        `literal` takes the paper's Euler step, which needs ``dt <= tau``; the other allows ten times that.
+        "literal" takes the paper's Euler step, which needs ``dt <= tau``; "fast" allows ten times that.
         """
         theta = self.threshold()
         p = check.activity(self, "p", p, ("...", self.size), theta, 0)
@@ -90,6 +94,7 @@ class GammaColumn(nn.Module):
         )
         constants = (self.alpha, self.beta, self.competition, self.background)
         h = check.positive(self, "dt", dt) / self.tau
+        literal = check.choice(self, "integrator", integrator, get_args(Integrator)) == "literal"
         return column_step(p, drive, modulation, theta, self.noise * eta, omega, nu, h, *constants, literal)
 
     def extra_repr(self) -> str:

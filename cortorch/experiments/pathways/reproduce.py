@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -65,12 +66,12 @@ class PathwaysReproduction(Reproduction):
         return count_under(pair, unit, unit), count_under(pair, unit + 1, unit), float(pair.readout.threshold[0])
 
     def _overlaps(self, seed: int) -> list[int]:
-        def apart(overlap: int, p: float, p0: float) -> bool:
+        def apart(p: float, p0: float, overlap: int) -> bool:
             own, other, _ = self._pair(SIZE, overlap, p, p0, seed)
             allowed = int(ERROR * len(own))
             return bool(own.sort().values[allowed] > other.sort(descending=True).values[allowed])
 
-        return [last_true(lambda m, case=case: apart(m, *case), SIZE - 1) for case in _FIG_1 + _FIG_2]
+        return [last_true(functools.partial(apart, *case), SIZE - 1) for case in _FIG_1 + _FIG_2]
 
     def _packings(self, seed: int) -> list[list[float]]:
         """For each built layout: the mean overlap of neighbours, and the pathways for each neuron."""
@@ -112,7 +113,7 @@ class PathwaysReproduction(Reproduction):
         marked = {name: tuple(built[[layout == name for layout, _ in _PACKINGS]].T) for name in layouts}
         third = Chart(
             ms, series, "overlap (neurons)", "pathways / neurons", "Fig. 3: dense packing", y_scale="log", points=marked
-        )  # type: ignore[arg-type]
+        )
         pairs = [f"{i + 1},{j + 1}" for i, j in itertools.combinations(range(len(TABLE_2)), 2)]
         limits = {f"limit at {error}": [z_score(error)] * len(pairs) for error in (0.01, 0.05, 0.1)}
         points = {"simulated": (range(len(pairs)), simulated["mice"].mean(0))}  # type: ignore[dict-item]

@@ -1,0 +1,98 @@
+"""What a release promised: its public signatures, and the files that it wrote.
+
+Run this file as a script to record additions to the interface. The format fixtures are never rewritten.
+"""
+
+import ast
+import dataclasses
+import inspect
+import json
+import tomllib
+from pathlib import Path
+
+import pytest
+import safetensors.torch
+import torch
+from cases import CASES
+from torch.utils._pytree import tree_leaves
+
+import cortorch
+from cortorch import cli
+from cortorch.experiments.config import read_config
+
+FIXTURES = Path(__file__).with_name("fixtures")
+PACKAGES = ["nn", "circuits", "models", "vision", "functional", "analysis", "data", "plot", "distributed"]
+RUNS = {
+    "layer4": "--minicolumns 7 --thalamic-units 7 --batch-size 40 --test-functions 2 --updates 2",
+    "memory": "--people 2 --points 6 --code raw --no-recurrent --cycles 250",
+    "ring": "--size 10 --seconds 1",
+    "pathways": "--neurons 60 --pathways 2 --pathway-size 30 --p 0.9 --p0 0.1 --test-trials 10 --updates 1",
+    "frontend": "--channels 3 --kernel-size 2 --labels 50 --no-controls --updates 2",
+}
+
+
+def signature(function):
+    parameters = [p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()]
+    return str(inspect.Signature(parameters))
+
+
+def interface():
+    found = {}
+    for package in [cortorch, *(getattr(cortorch, name) for name in PACKAGES)]:
+        for name in set(package.__all__) - set(PACKAGES):
+            thing, key = getattr(package, name), f"{package.__name__}.{name}"
+            found[key] = signature(thing) if callable(thing) and name != "InputError" else repr(thing)
+            ours = [cls for cls in getattr(thing, "__mro__", ()) if cls.__module__.startswith("cortorch")]
+            for method in {m for cls in ours for m in vars(cls) if not m.startswith("_") and m != "extra_repr"}:
+                if inspect.isfunction(getattr(thing, method)):
+                    found[f"{key}.{method}"] = signature(getattr(thing, method))
+    configs = {f"train {name}": cli._experiment(target).Config for name, target in cli._TRAIN.items()}
+    configs |= {f"reproduce {name}": cli._experiment(target).Config for name, target in cli._REPRODUCE.items()}
+    configs["analyze"] = cli._experiment("synchrony.config:AnalyzeConfig")
+    configs["capacity"] = cli._experiment("pathways.calculator:CapacityConfig")
+    return found | {f"cortorch {name}": repr(dataclasses.asdict(kind())) for name, kind in configs.items()}
+
+
+def test_the_public_interface_is_the_pinned_one():
+    assert interface() == json.loads((FIXTURES / "interface.json").read_text())
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_format_1_run_opens_and_trains_on(name, run, tmp_path, no_figures):
+    folder, kind = FIXTURES / "format1" / name, cli._experiment(cli._TRAIN[name])
+    stored, config = (
+        tomllib.loads((folder / "config.toml").read_text()),
+        read_config(folder / "config.toml", kind.Config(), name),
+    )
+    assert {key: getattr(config, key, value) for key, value in stored.items()} == stored
+    tensors = safetensors.torch.load_file(folder / "checkpoint.safetensors")
+    assert all(torch.equal(value, tensors[key]) for key, value in cortorch.load(folder).state_dict().items())
+    (tmp_path / "out").mkdir()
+    for file in folder.iterdir():
+        (tmp_path / "out" / file.name).write_bytes(file.read_bytes())
+    assert run("train", name, f"--{kind.length[0]}", 2 * stored[kind.length[0]], "--resume")
+
+
+def test_every_module_saved_in_format_1_still_gives_its_output():
+    modules = cortorch.load(FIXTURES / "format1" / "modules.safetensors").train()
+    for cls, case in CASES.items():
+        if cls.__name__ in modules:
+            module = modules[cls.__name__]
+            outputs = tree_leaves(case.step(module, case.input(3)))
+            torch.testing.assert_close(outputs, modules.outputs[cls.__name__], rtol=1e-3, atol=1e-4)
+
+
+def test_imports_point_one_way():
+    levels = {"functional": 1, "nn": 2, "kernels": 2, "circuits": 3, "models": 4, "vision": 4}
+    levels |= {"analysis": 3, "data": 3, "plot": 3, "experiments": 5, "cli": 6}
+    root = Path(cortorch.__file__).parent
+    for path in (path for path in root.rglob("*.py") if path.parent != root):
+        own = path.relative_to(root).parts[0]
+        for node in (n for n in ast.parse(path.read_text()).body if isinstance(n, ast.ImportFrom)):
+            for name in node.names if node.module.startswith("cortorch") else ():
+                other = f"{node.module}.{name.name}".split(".")[1]
+                assert other == own or levels.get(other, 0) < levels[own], f"{path} imports {other}"
+
+
+if __name__ == "__main__":
+    (FIXTURES / "interface.json").write_text(json.dumps(interface(), indent=1, sort_keys=True) + "\n")

@@ -1,0 +1,69 @@
+"""The examples, the training scripts and the code in the docs run, and do what they say."""
+
+import re
+import runpy
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+
+from cortorch import cli
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+CLAIMS = {
+    "examples/bars.py": "found == 16",
+    "examples/column_memory.py": "accuracy > 0.95 and network.backend == 'numba'",
+    "examples/digit_clusters.py": "min(scores.values()) > 0.7",
+    "examples/face_pipeline.py": "distinct == 10 and error < 0.2",
+    "examples/own_rule.py": "alignment > 0.99 and unchanged",
+    "examples/resnet_stem.py": "accuracy > 0.9",
+    "examples/spiking_sheet.py": "reached == 1 and out > 0.12 > back and sheet.backend == 'numba'",
+    "train/frontend.py": "accuracy > 0.97",
+    "train/layer4.py": "omnipotency > 0.43",
+    "train/memory.py": "wrong <= 2",
+    "train/pathways.py": "max(miss, interference) < 0.02",
+    "train/ring.py": "correlation < -0.8",
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted([*ROOT.glob("examples/*.py"), *ROOT.glob("train/*.py")]), ids=lambda p: p.stem)
+def test_a_script_does_what_it_says_with_public_names_only(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [str(path)])
+    assert eval(CLAIMS[path.relative_to(ROOT).as_posix()], runpy.run_path(str(path)))
+    assert list(tmp_path.glob("*.png" if path.parent.name == "examples" else "*.safetensors"))
+    assert not re.search(r"\._[a-z]|from cortorch\.\w+\.", path.read_text())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda p: p.stem)
+def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.S):
+        exec(block, names)
+    assert "cortorch" in names
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)
+def test_a_pages_links_lead_somewhere_and_its_commands_parse(page, monkeypatch):
+    text = page.read_text()
+    assert [link for link in re.findall(r"\]\(([^)#:]+)[)#]", text) if not (page.parent / link).exists()] == []
+    monkeypatch.chdir(ROOT)
+    monkeypatch.setattr("cortorch.experiments.synchrony.analyze.analyze", lambda *_: None)
+    monkeypatch.setattr("cortorch.experiments.pathways.calculator.answer", lambda *_: "")
+    for name in ("train", "reproduce"):
+        monkeypatch.setattr(cli, name, lambda *_: None)
+    for command in re.findall(r"^cortorch (.*)$", text.replace("\\\n", ""), re.M):
+        assert cli.main(shlex.split(command, comments=True)) == 0, command
+
+
+@pytest.mark.slow
+def test_the_face_pipeline_on_real_photos(data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["", str(data / "orl_faces")])
+    names = runpy.run_path(str(ROOT / "examples" / "face_pipeline.py"))
+    assert names["distinct"] >= 9 and names["error"] < 0.5
