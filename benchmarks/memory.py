@@ -1,4 +1,7 @@
-"""A learning cycle of the paper's visual memory, beside eager PyTorch with the same integrator."""
+"""A learning cycle of the paper's visual memory, beside eager PyTorch with the same integrator.
+
+It also counts how often the two integrators pick the same identity, on the faces in --data or on generated ones.
+"""
 
 from __future__ import annotations
 
@@ -9,10 +12,12 @@ from _measure import arguments, peak_gb, race, show
 from torch import Tensor
 
 from cortorch.circuits import ColumnNetwork
+from cortorch.experiments.memory.reproduce import PAPER
+from cortorch.experiments.memory.train import MemoryConfig, MemoryExperiment
 from cortorch.functional import bidirectional_gate, column_step, gamma_rhythms
 from cortorch.models import VisualMemory
 
-options = arguments(__doc__)
+options = arguments(__doc__, data="")
 torch.set_num_threads(1)
 faces = torch.nn.functional.normalize(torch.rand(40, 6, 40, device=options.device) ** 4, dim=2)
 model = VisualMemory(device=options.device)
@@ -76,3 +81,7 @@ if options.device == "cpu":
     code = "m = cortorch.models.VisualMemory(); x = torch.rand(1000, 6, 40) / 4\nfor _ in range({}): m(x)"
     for thousands in (2, 40):
         show(f"peak memory after {thousands},000 cycles", peak_gb(code.format(thousands)), "GB")
+
+experiment = MemoryExperiment(MemoryConfig(data=options.data, cycles=40_000, **PAPER), torch.device(options.device))
+experiment.run()
+show("trained faces on which the integrators agree", 100 * float(experiment.measure()["integrator_agreement"]), "%")

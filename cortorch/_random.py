@@ -25,9 +25,13 @@ def as_generator(generator: Seed) -> torch.Generator | None:
     return generator
 
 
-def draw_seed(generator: Seed) -> int:
+def seed_tensor(generator: Seed) -> torch.Tensor:
     """A 31-bit seed for a stream that torch does not run."""
-    return int(torch.randint(2**31 - 1, (), generator=as_generator(generator), device="cpu"))
+    return torch.randint(2**31 - 1, (), generator=as_generator(generator), device="cpu")
+
+
+def draw_seed(generator: Seed) -> int:
+    return int(seed_tensor(generator))
 
 
 def derive(*labels: object) -> int:

@@ -6,9 +6,12 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn.linear_model import RidgeClassifier
+from sklearn.model_selection import LeaveOneOut, cross_val_score
 from torch.testing import assert_close
 
 import cortorch
+from cortorch.experiments.frontend import readout
 from cortorch.vision import GaborJets, Layer4Conv2d
 
 pair = st.tuples(st.integers(1, 3), st.integers(1, 3))
@@ -142,3 +145,21 @@ def test_dense_jets_equal_jets_at_landmarks_and_ignore_brightness_and_contrast()
 def test_jets_are_differentiable_in_images_and_landmarks():
     inputs = torch.rand(1, 1, 7, 6, dtype=torch.float64), 1 + 3 * torch.rand(1, 2, 2, dtype=torch.float64)
     assert torch.autograd.gradcheck(GaborJets(2, 2, dtype=torch.float64), [x.requires_grad_() for x in inputs])
+
+
+@pytest.mark.parametrize("count", [40, 3000])
+def test_the_read_out_is_scikit_learns_ridge(monkeypatch, count):
+    monkeypatch.setattr(readout, "_PENALTIES", [30.0])
+    labels = torch.arange(count) % 3
+    features = torch.randn(count, 50) + (labels[:, None] == torch.arange(50))
+    ours, fitted = readout.Readout(features, labels, 3), readout.fitted_share(count)
+    x, ridge = ours._standard(features).double().numpy(), RidgeClassifier(30.0)
+    assert_close(
+        2 * ours.weight.T.double(), torch.tensor(ridge.fit(x[:fitted], labels[:fitted]).coef_), atol=1e-4, rtol=0
+    )
+    held_out = (
+        ridge.score(x[fitted:], labels[fitted:])
+        if fitted < count
+        else cross_val_score(ridge, x, labels, cv=LeaveOneOut()).mean()
+    )
+    assert ours.validation == pytest.approx(held_out)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from cortorch import _checks as check
 from cortorch._precision import full_precision
-from cortorch._random import Device, Seed, draw_seed
+from cortorch._random import Device, Seed, draw_seed, seed_tensor
 from cortorch.circuits._names import by_name, check_names, spans
 from cortorch.circuits.projection import Projection
 from cortorch.functional.columns import gamma_rhythms
@@ -88,7 +88,7 @@ class ColumnNetwork(PlasticModule):
         self.integrator = check.choice(self, "integrator", integrator, _DT)
         self.period = check.number(self, "period", period, 1, 1000)
         self.backend = check.choice(self, "backend", backend, BACKENDS)
-        self.register_buffer("noise_seed", torch.tensor(draw_seed(generator)))
+        self.register_buffer("noise_seed", seed_tensor(generator))
         self.register_buffer("cycles", torch.tensor(0))
         count_skips(self, None)
         for projection, route in zip(projections, self._routes(), strict=True):
@@ -193,6 +193,10 @@ class ColumnNetwork(PlasticModule):
             return "a synapse or a threshold is used in two places"
         if backend == "triton" and max(self._sizes().values()) > _TRITON_UNITS:
             return f"a column has more than {_TRITON_UNITS} units"
+        if len({(b.dtype, b.device) for b in self.buffers() if b.is_floating_point()}) > 1:
+            return "its parts differ in dtype or device"
+        if any(column.threshold.size != column.size for column in self.columns.values()):
+            return "a threshold has another size than its column"
         return unknown_part(
             [(column, GammaColumn) for column in self.columns.values()]
             + [(threshold, HomeostaticThreshold) for threshold in thresholds]

@@ -70,7 +70,11 @@ class RunFolder:
 
     def check_resumable(self, config: Any, free: tuple[str, ...]) -> None:
         """Refuse to resume under settings that would make it a different run. Those in `free` may change."""
-        if not (self.resume and (self.path / "config.toml").exists()):
+        if not self.resume:
+            return
+        if not (self.path / "config.toml").exists():
+            if self.checkpoint.exists() or self.jobs.exists():
+                raise check.fail(str(self.path), "its config.toml is missing. Restore it, or start again with --overwrite.")
             return
         for name, stored in vars(self.stored_config(config)).items():
             if name not in (*free, "device", "backend", "checkpoint_seconds") and stored != getattr(config, name):

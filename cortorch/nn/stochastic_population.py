@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from cortorch import _checks as check
-from cortorch._random import Device, Seed, draw_seed
+from cortorch._random import Device, Seed, seed_tensor
 from cortorch.functional.noise import mix
 from cortorch.functional.pathways import check_probabilities
 from cortorch.functional.spikes import as_binary
@@ -66,7 +66,7 @@ class StochasticPopulation(PlasticModule):
         if check.has_values(self.p):
             check_probabilities(self, float(self.p.double().mean()), float(self.p0.double().mean()))
         self.register_buffer("alive", torch.ones(size, dtype=torch.bool))
-        self.register_buffer("noise_seed", torch.tensor(draw_seed(generator)))
+        self.register_buffer("noise_seed", seed_tensor(generator))
         self.register_buffer("trials", torch.tensor(0))
         self.register_buffer("probes", torch.tensor(0), persistent=False)
         self.to(device)

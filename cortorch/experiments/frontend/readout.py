@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -12,74 +11,80 @@ from cortorch import _checks as check
 
 _PENALTIES = [10 ** (k / 2) for k in range(-2, 11)]
 _ROWS = 4096
+_FEW = 2000
 
 
-class Ridge:
-    """One-against-all ridge regression on standardised features, for several penalties at once.
+def fitted_share(labels: int) -> int:
+    """How many of a budget of labels fit the read-out. The last fifth, or 10,000 at most, validate it.
 
-    Features come a block of rows at a time, so the work needs memory for their products only.
+    Of a few labels a fifth would be too few to choose by, so all fit, and each is left out in turn.
     """
+    return labels if labels <= _FEW else labels - min(labels // 5, 10_000)
+
+
+class Readout:
+    """One-against-all ridge regression on standardised features, with its penalty chosen by validation."""
 
     def __init__(self, features: Tensor, labels: Tensor, classes: int) -> None:
-        width = features.shape[1]
-        check.fits("the read-out", f"{width:,} features", 40 * min(width, len(features)) ** 2)
-        blocks = features.split(_ROWS)
-        self.mean = sum(block.float().sum(0) for block in blocks) / len(features)
-        spread = (sum((block - self.mean).square().sum(0) for block in blocks) / len(features)) ** 0.5
-        self.scale = 1 / (
-            spread + 0.05 * spread.mean() + 1e-12
-        )  # so that a feature that is nearly constant stays small
-        targets = torch.nn.functional.one_hot(labels, classes).float()
+        fitted, width = fitted_share(len(labels)), features.shape[1]
+        check.fits("the read-out", f"{width:,} features", 40 * min(width, fitted) ** 2)
+        blocks = features[:fitted].split(_ROWS)  # so that no full-size copy is ever made
+        self.mean = sum(block.float().sum(0) for block in blocks) / fitted
+        spread = (sum((block - self.mean).square().sum(0) for block in blocks) / fitted) ** 0.5
+        self.scale = 1 / (spread + 0.05 * spread.mean() + 1e-12)  # a feature that is nearly constant stays small
+        targets = torch.nn.functional.one_hot(labels[:fitted], classes).float()
         self.offset = targets.mean(0)
-        if len(features) < width:
-            x = self._standard(features).double()
-            gram, right = x @ x.T, (targets - self.offset).double()
+        if fitted < max(width, _FEW + 1):
+            weights, scores = self._fit_by_samples(features[:fitted], targets)
         else:
-            gram, right = (
-                torch.zeros(width, width, dtype=torch.float64),
-                torch.zeros(width, classes, dtype=torch.float64),
-            )
-            for block, wanted in zip(blocks, targets.split(_ROWS), strict=True):
-                x = self._standard(block)
-                gram += x.T @ x
-                right += x.T @ (wanted - self.offset)
-        solutions = []
-        for penalty in _PENALTIES:
-            damped = gram.clone()
-            damped.diagonal().add_(penalty)
-            factor, failed = torch.linalg.cholesky_ex(damped)
-            solution = torch.cholesky_solve(right, factor) if not failed else torch.zeros_like(right)
-            solutions.append(x.T @ solution if len(features) < width else solution)
-        self.weight = torch.stack(solutions, 1).float()
+            weights, scores = self._fit_by_features(blocks, targets), targets[:0]
+        if fitted < len(labels):
+            scores, labels = self._scores(features[fitted:], weights), labels[fitted:]
+        accuracies = (scores.argmax(2) == labels[:, None]).double().mean(0)
+        choice = len(accuracies) - 1 - int(accuracies.flip(0).argmax())  # of equals, the strongest penalty
+        self.weight, self.validation = weights[:, choice], float(accuracies[choice])
 
     def _standard(self, features: Tensor) -> Tensor:
         return (features - self.mean) * self.scale
 
-    def accuracies(self, features: Tensor, labels: Tensor) -> Tensor:
-        """For each penalty."""
-        scores = (
-            torch.tensordot(self._standard(block), self.weight, 1) + self.offset for block in features.split(_ROWS)
+    def _scores(self, features: Tensor, weight: Tensor) -> Tensor:
+        return (
+            torch.cat([torch.tensordot(self._standard(rows), weight, 1) for rows in features.split(_ROWS)])
+            + self.offset
         )
-        return (torch.cat([score.argmax(2) for score in scores]) == labels[:, None]).double().mean(0)
 
+    def _fit_by_samples(self, features: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """Weights (features, penalties, classes), and each sample's scores from a fit without it."""
+        x, centred = self._standard(features).double(), (targets - self.offset).double()
+        values, vectors = torch.linalg.eigh(x @ x.T)
+        weights, scores = [], []
+        for penalty in _PENALTIES:
+            inverse = vectors / (values.clamp(min=0) + penalty)
+            dual = inverse @ (vectors.T @ centred)
+            diagonal = (inverse * vectors).sum(1) - 1 / (len(x) * penalty)  # the offset has no penalty
+            weights.append(x.T @ dual)
+            scores.append(targets - dual / diagonal.clamp(min=1e-300)[:, None])
+        return torch.stack(weights, 1).float(), torch.stack(scores, 1)
 
-class Readout:
-    """A ridge read-out, fitted on the first `fitted` rows, with its penalty chosen on the rest."""
-
-    def __init__(self, features: Tensor, labels: Tensor, fitted: int, classes: int) -> None:
-        self.ridge = Ridge(features[:fitted], labels[:fitted], classes)
-        held = slice(fitted, None) if fitted < len(labels) else slice(None)
-        accuracies = self.ridge.accuracies(features[held], labels[held])
-        self.choice = len(accuracies) - 1 - int(accuracies.flip(0).argmax())  # of equals, the strongest penalty
-        self.validation = float(accuracies[self.choice])
+    def _fit_by_features(self, blocks: Sequence[Tensor], targets: Tensor) -> Tensor:
+        width = blocks[0].shape[1]
+        gram, right = (
+            torch.zeros(width, width, dtype=torch.float64),
+            torch.zeros(width, targets.shape[1], dtype=torch.float64),
+        )
+        for block, wanted in zip(blocks, targets.split(_ROWS), strict=True):
+            x = self._standard(block)
+            gram += x.T @ x
+            right += x.T @ (wanted - self.offset)
+        weights, diagonal = [], gram.diagonal().clone()
+        for penalty in _PENALTIES:
+            gram.diagonal().copy_(diagonal + penalty)
+            factor, failed = torch.linalg.cholesky_ex(gram)
+            weights.append(torch.zeros_like(right) if failed else torch.cholesky_solve(right, factor))
+        return torch.stack(weights, 1).float()
 
     def accuracy(self, features: Tensor, labels: Tensor) -> float:
-        return float(self.ridge.accuracies(features, labels)[self.choice])
-
-
-def fitted_share(labels: int) -> int:
-    """How many of a budget of labels fit the read-out. The last fifth, or 10,000 at most, validate it."""
-    return labels - min(math.floor(labels / 5), 10_000)
+        return float((self._scores(features, self.weight).argmax(1) == labels).double().mean())
 
 
 def balanced_order(labels: Tensor, generator: torch.Generator | None) -> Tensor:

@@ -17,7 +17,7 @@ from cortorch.data.images import as_float
 from cortorch.experiments.config import TrainConfig
 from cortorch.experiments.frontend import controls
 from cortorch.experiments.frontend.controls import Encoder
-from cortorch.experiments.frontend.readout import Readout, balanced_order, budgets, fitted_share
+from cortorch.experiments.frontend.readout import Readout, balanced_order, budgets
 from cortorch.experiments.report import Picture, Report, Table
 from cortorch.experiments.training import Experiment
 from cortorch.plot.charts import bars
@@ -71,7 +71,7 @@ class FrontendConfig(TrainConfig):
     batch_size: int = 0
     """Images in a batch. 0 takes enough for 5,000 patches."""
     labels: int = 0
-    """Labelled images for the read-out, a fifth of which (10,000 at most) choose its penalty. 0 takes all."""
+    """Labelled images for the read-out, those that choose its penalty included. 0 takes all."""
     controls: bool = True
     """Whether to measure the untrained layer, random filters and k-means too."""
     robustness: bool = False
@@ -190,7 +190,7 @@ class FrontendExperiment(Experiment):
         data, everyone = self.images, torch.arange(len(self.images.test_labels))
         features, labels = self._features(encode, data.train_images, self.order, name), data.train_labels[self.order]
         counts = budgets(len(labels), _FEW_LABELS)
-        readouts = [Readout(features[:n], labels[:n], fitted_share(n), len(data.classes)) for n in counts]
+        readouts = [Readout(features[:n], labels[:n], len(data.classes)) for n in counts]
         del features
         test = self._features(encode, data.test_images, everyone, name)
         scores = {"test": readouts[0].accuracy(test, data.test_labels), "validation": readouts[0].validation}
