@@ -24,7 +24,9 @@ def test_layer4_at_its_optimum():
 
 @pytest.mark.parametrize("sweep", SWEEPS, ids=lambda sweep: sweep.symbol)
 def test_layer4_follows_every_row_of_a_table(sweep):
-    ours = [layer4(5 if value <= 2 else 2, **{sweep.field: value})[0] for value in sweep.values]  # weak inhibition varies most
+    ours = [
+        layer4(5 if value <= 2 else 2, **{sweep.field: value})[0] for value in sweep.values
+    ]  # weak inhibition varies most
     assert ours == pytest.approx(sweep.omnipotency, abs=0.05)
 
 

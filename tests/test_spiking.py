@@ -162,7 +162,7 @@ def test_poisson_rates_do_not_depend_on_the_step(rate, dt):
 
 
 def test_volleys_and_codes():
-    dense = to_dense(data.synchronous_volleys(torch.tensor([0, 50]), jitter=0, rate=0), 100, 50)[0]
+    dense = to_dense(data.synchronous_volleys(torch.tensor([0, 50]), jitter=0, background_rate=0), 100, 50)[0]
     assert dense[125].nonzero()[:, 0].tolist() == [*range(13), *range(88, 100)] and dense.sum() == 50
     image = torch.tensor([[[0.0, 0.25], [0.5, 1.0]]])
     assert data.rate_code(image, 100_000, generator=0).unit.bincount().tolist() == pytest.approx(

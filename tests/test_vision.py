@@ -42,6 +42,7 @@ def test_streaming_formats_and_padding_change_nothing(monkeypatch):
     assert_close(last, expected)
     monkeypatch.setattr(cortorch.vision.layer4_conv, "_CHUNK_VALUES", 3000)
     assert_close(layer(x), expected)
+    assert_close(layer(x.requires_grad_()), expected)
 
 
 @pytest.mark.parametrize("training", [False, True])

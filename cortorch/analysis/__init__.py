@@ -1,6 +1,6 @@
 """Measures on weights, rates and spikes, and the theory of pathway capacity."""
 
-from cortorch.analysis.categories import Readout, category_readout
+from cortorch.analysis.categories import CategoryReadout, category_readout
 from cortorch.analysis.clusters import Clusters, ShuffleTest, cluster_consistency, cluster_tuning, match_probability
 from cortorch.analysis.fields import (
     differentiation,
@@ -37,7 +37,7 @@ from cortorch.analysis.ring import (
     weight_delay_correlation,
 )
 from cortorch.analysis.synchrony import Synchrony, correlograms, jitter, synchrony_test
-from cortorch.analysis.synchrony_model import Link, SynchronyModel, fit_synchrony_model, tuning_synchrony_link
+from cortorch.analysis.synchrony_model import SynchronyModel, TuningLink, fit_synchrony_model, tuning_synchrony_link
 from cortorch.analysis.theory import (
     Capacity,
     DefiniteCode,
@@ -62,17 +62,17 @@ from cortorch.analysis.tuning import (
 
 __all__ = [
     "Capacity",
+    "CategoryReadout",
     "Clusters",
     "DefiniteCode",
     "ErrorRates",
     "Extrapolation",
-    "Link",
     "OrientationTuning",
     "PathwayEstimate",
-    "Readout",
     "ShuffleTest",
     "Synchrony",
     "SynchronyModel",
+    "TuningLink",
     "capacity",
     "category_readout",
     "cluster_consistency",

@@ -38,7 +38,7 @@ def _pools(
     return pools if method == "kmeans" else [pool[[np.argmax(known[pool] @ known[pool].mean(0))]] for pool in pools]
 
 
-class Readout(NamedTuple):
+class CategoryReadout(NamedTuple):
     accuracy: Tensor  #: (runs,) on the stimuli held out in each run
     confusion: Tensor  #: (categories, categories) counts, true by predicted, in sorted order
     pools: list[list[list[int]]]  #: in each run, the units behind each input
@@ -54,7 +54,7 @@ def category_readout(
     groups: Any = None,
     runs: int = 20,
     generator: Seed = None,
-) -> Readout:
+) -> CategoryReadout:
     """Classify unseen stimuli with linear one-against-all SVMs on `k` averages of units.
 
     Each run holds out the same number of stimuli from every category, so chance is one over their number.
@@ -100,4 +100,4 @@ def category_readout(
         np.add.at(confusion, (label[test], predicted), 1)
         accuracy.append(np.mean(predicted == label[test]))
         chosen.append([pool.tolist() for pool in pools])
-    return Readout(torch.tensor(accuracy), torch.from_numpy(confusion), chosen, torch.from_numpy(held_out))
+    return CategoryReadout(torch.tensor(accuracy), torch.from_numpy(confusion), chosen, torch.from_numpy(held_out))

@@ -93,7 +93,7 @@ def fit_synchrony_model(
     }
 
 
-class Link(NamedTuple):
+class TuningLink(NamedTuple):
     """A correlation over pairs, with 95% limits from resampling cells."""
 
     r: float
@@ -103,7 +103,7 @@ class Link(NamedTuple):
 
 def tuning_synchrony_link(
     strength: Data, tuning: Data, distance: Data | None = None, *, resamples: int = 1000, generator: Seed = None
-) -> Link:
+) -> TuningLink:
     """The correlation of log strength with Fisher-transformed tuning correlation.
 
     With a `distance`, pairs are compared only with others about as far apart (up to 50 groups of 20 pairs
@@ -127,4 +127,4 @@ def tuning_synchrony_link(
     low, high = np.quantile(
         [correlate(1.0 * cells[pairs.first] * cells[pairs.second]) for cells in draws], [0.025, 0.975]
     )
-    return Link(correlate(np.ones(len(group))), float(low), float(high))
+    return TuningLink(correlate(np.ones(len(group))), float(low), float(high))

@@ -72,14 +72,14 @@ def synchronous_volleys(
     width: int = 25,
     jitter: float = 0.5,
     period: float = 25.0,
-    rate: float = 10.0,
+    background_rate: float = 10.0,
     dt: float = 0.1,
     generator: Seed = None,
 ) -> Spikes:
     """The stimulus of Akimitsu, Okabe and Hirose on a ring of `size` units, one `period` for each of `centres`.
 
     The `width` units around the centre fire once, in the middle of the period, with a standard deviation
-    of `jitter`. The others fire at random at `rate`.
+    of `jitter`. The others fire at random at `background_rate`.
     """
     owner, generator = "synchronous_volleys", as_generator(generator)
     check.shape(owner, "centres", centres, ("volleys",))
@@ -88,7 +88,9 @@ def synchronous_volleys(
     check.number(owner, "jitter", jitter, 0)
     steps = _steps(owner, len(centres) * check.number(owner, "period", period, dt), dt)
     first = centres.long().cpu() - width // 2
-    noise = poisson_spikes(torch.full((size,), float(rate)), len(centres) * period, dt=dt, generator=generator)
+    noise = poisson_spikes(
+        torch.full((size,), float(background_rate)), len(centres) * period, dt=dt, generator=generator
+    )
     cycle = ((noise.time + dt / 2) / period).long().clamp(max=len(centres) - 1)
     others = (noise.unit - first[cycle]) % size >= width
     middle = (torch.arange(len(centres), dtype=torch.float64)[:, None] + 0.5) * period
@@ -104,17 +106,19 @@ def ring_inputs(
     *,
     width: int = 25,
     jitter: float = 0.5,
-    rate: float = 10.0,
+    background_rate: float = 10.0,
     dt: float = 0.1,
     generator: Seed = None,
 ) -> dict[str, Spikes]:
-    """All three inputs of a ``SynfireRing``, for 25 ms a centre: :func:`synchronous_volleys`, and noise at `rate`."""
+    """All three inputs of a ``SynfireRing``, for 25 ms a centre: :func:`synchronous_volleys`, and noise."""
     generator, duration = as_generator(generator), 25.0 * len(centres)
     inputs = {
         "stimulus": synchronous_volleys(
-            centres, size, width=width, jitter=jitter, rate=rate, dt=dt, generator=generator
+            centres, size, width=width, jitter=jitter, background_rate=background_rate, dt=dt, generator=generator
         )
     }
     for name, units in (("background_excitatory", size), ("background_inhibitory", size // 2)):
-        inputs[name] = poisson_spikes(torch.full((units,), float(rate)), duration, dt=dt, generator=generator)
+        inputs[name] = poisson_spikes(
+            torch.full((units,), float(background_rate)), duration, dt=dt, generator=generator
+        )
     return inputs

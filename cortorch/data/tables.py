@@ -15,6 +15,7 @@ import numpy as np
 
 from cortorch import _checks as check
 from cortorch._files import PathLike, read_text
+from cortorch.data.photos import natural_key
 
 MAX_BYTES = 2**28
 _DELIMITERS = (",", ";", "\t", "|", " ")
@@ -186,7 +187,9 @@ def read_overlaps(path: PathLike) -> tuple[np.ndarray, list[str]]:
     side = [cells[0] for _, cells in rows]
     named = not all(map(_numeric, side)) or (bool(header) and len(rows) < len(used))
     columns = list(range(named, len(used)))
-    if named and header and len(set(side)) == len(side) and set(side) <= set(header[1:]):
+    # A symmetric matrix's first row is its first column too. So numbers pass for names only if they count upwards.
+    credible = not all(map(_numeric, side)) or side == sorted(side, key=natural_key)
+    if named and header and credible and len(set(side)) == len(side) and set(side) <= set(header[1:]):
         columns = [header.index(name, 1) for name in side]  # in any order, and beside others, as in the paper's table 2
     elif named and header and all(map(_numeric, header[1:])):
         raise check.fail(owner, f"its first row, {header[:4]}, is neither all numbers nor the names down its side.")

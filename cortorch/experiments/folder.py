@@ -74,7 +74,9 @@ class RunFolder:
             return
         if not (self.path / "config.toml").exists():
             if self.checkpoint.exists() or self.jobs.exists():
-                raise check.fail(str(self.path), "its config.toml is missing. Restore it, or start again with --overwrite.")
+                raise check.fail(
+                    str(self.path), "its config.toml is missing. Restore it, or start again with --overwrite."
+                )
             return
         for name, stored in vars(self.stored_config(config)).items():
             if name not in (*free, "device", "backend", "checkpoint_seconds") and stored != getattr(config, name):

@@ -52,7 +52,7 @@ def from_indices(flat: Tensor, shape: tuple[int, int, int], dt: float) -> Spikes
     return Spikes((row % max(steps, 1)).double() * dt, flat - row * size, row // max(steps, 1))
 
 
-def to_dense(spikes: Spikes, size: int, duration: float, dt: float = 0.1, trials: int = 1) -> Tensor:
+def to_dense(spikes: Spikes, size: int, duration: float, *, dt: float = 0.1, trials: int = 1) -> Tensor:
     """Events as a boolean tensor (trials, steps, size). Each goes to the nearest step.
 
     >>> to_dense(Spikes([0.3, 0.1], [0, 1]), size=2, duration=0.4)[0].T.int()
@@ -67,7 +67,7 @@ def to_dense(spikes: Spikes, size: int, duration: float, dt: float = 0.1, trials
     return dense
 
 
-def to_events(dense: Tensor, dt: float = 0.1) -> Spikes:
+def to_events(dense: Tensor, *, dt: float = 0.1) -> Spikes:
     """The nonzero entries of `dense` (trials, steps, size), ordered by trial, time and unit."""
     check.shape("to_events", "dense", dense, ("trials", "steps", "size"))
     trial, step, unit = dense.nonzero().T

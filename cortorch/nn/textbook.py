@@ -28,9 +28,16 @@ class _LinearSynapse(PlasticModule):
         self.out_features = check.count(self, "out_features", out_features)
         check.fits(self, f"{out_features:,} x {in_features:,} weights", 24 * in_features * out_features)
         self.rate = check.number(self, "rate", rate, 0)
-        weight = torch.rand(out_features, in_features, generator=as_generator(generator), dtype=torch.float64)
-        self.register_buffer("weight", (weight / in_features**0.5).to(device, dtype or torch.get_default_dtype()))
+        self.register_buffer("weight", torch.empty(out_features, in_features, device=device, dtype=dtype))
         count_skips(self, device)
+        self.reset_parameters(generator)
+
+    def reset_parameters(self, generator: Seed = None) -> None:
+        """Forget everything, and draw new weights."""
+        for buffer in self.buffers():
+            buffer.zero_()
+        weight = torch.rand(self.weight.shape, generator=as_generator(generator), device="cpu", dtype=torch.float64)
+        self.weight.copy_(weight / self.in_features**0.5)
 
     def forward(self, pre: Tensor) -> Tensor:
         pre = check.activity(self, "input", pre, ("...", self.in_features), self.weight)

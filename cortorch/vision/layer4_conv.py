@@ -195,14 +195,16 @@ class Layer4Conv2d(PlasticModule):
         filters = self.column.afferent.weight @ self.whitening.weight
         return (filters - filters.mean(1, keepdim=True)).view(-1, self.in_channels, *self.kernel_size)
 
-    def _pieces(self, images: Tensor) -> Iterator[Tensor]:
-        """Groups of whole images, or bands of one large image, whose patches are in order."""
+    def _pieces(self, images: Tensor) -> Iterator[tuple[Tensor, slice, slice]]:
+        """Groups of whole images, or bands of one large image, in order; each with its images and output rows."""
         rows, columns = self._windows(images).shape[1:3]
         budget = _CHUNK_VALUES * (1 if images.device.type == "cpu" else 32)
         band = max(budget // (columns * (self.whitening.size + self.out_channels)), 1)
-        for group in images.split(max(band // rows, 1)):
+        size, stride = max(band // rows, 1), self.stride[0]
+        for index, group in enumerate(images.split(size)):
             for first in range(0, rows, band):
-                yield group[:, :, first * self.stride[0] : (first + band - 1) * self.stride[0] + self._spans()[0]]
+                piece = group[:, :, first * stride : (first + band - 1) * stride + self._spans()[0]]
+                yield piece, slice(index * size, (index + 1) * size), slice(first, first + band)
 
     def _rates(self, images: Tensor) -> Tensor:
         return self.column.settle(self.whitening(self._normalised(images))).rate
@@ -217,22 +219,27 @@ class Layer4Conv2d(PlasticModule):
 
     def forward(self, images: Tensor) -> Tensor:
         padded = self._padded(images)
-        shape = self._windows(padded).shape[:3]
+        batch, rows, columns = self._windows(padded).shape[:3]
+        channels_last = images.ndim == 4 and images.stride(1) == 1 and images.stride(3) == self.in_channels > 1
+        layout = torch.channels_last if channels_last else torch.contiguous_format
+        lowered = torch.is_autocast_enabled(padded.device.type) and padded.dtype == torch.float32
+        dtype = torch.get_autocast_dtype(padded.device.type) if lowered else padded.dtype
+        out = torch.empty(
+            batch, self.out_channels, rows, columns, dtype=dtype, device=padded.device, memory_format=layout
+        )
+        into = out.permute(0, 2, 3, 1)
         if self.learning:
             width = 4 * self.whitening.size + 8 * self.out_channels
-            check.fits(self, f"learning from {len(padded):,} images at once", 4 * shape.numel() * width)
-            rates = self._learn_from(padded)
+            check.fits(self, f"learning from {batch:,} images at once", 4 * batch * rows * columns * width)
+            into.copy_(self._learn_from(padded).view_as(into))
         elif torch.compiler.is_compiling():  # a trace would unroll the pieces, and fix the batch size
-            rates = self._rates(padded)
+            into.copy_(self._rates(padded).view_as(into))
+        elif padded.requires_grad and torch.is_grad_enabled():  # a copy into each slice would cost a whole gradient
+            into.copy_(torch.cat([self._rates(piece) for piece, _, _ in self._pieces(padded)]).view_as(into))
         else:
-            rates = torch.cat([self._rates(piece) for piece in self._pieces(padded)])
-        out = rates.view(*shape, self.out_channels).permute(0, 3, 1, 2)
-        if torch.is_autocast_enabled(out.device.type) and out.dtype == torch.float32:
-            out = out.to(torch.get_autocast_dtype(out.device.type))
-        if images.ndim == 3:
-            return out[0].contiguous()
-        channels_last = images.stride(1) == 1 and images.stride(3) == self.in_channels > 1
-        return out if channels_last else out.contiguous()
+            for piece, group, band in self._pieces(padded):
+                into[group, band] = self._rates(piece).view_as(into[group, band])
+        return out if images.ndim == 4 else out[0]
 
     def fit(self, loader: Iterable[Any], epochs: int = 1, *, show_progress: bool = True) -> Layer4Conv2d:
         """Learn from each batch of `loader`, which gives images or (images, labels), and return the layer.

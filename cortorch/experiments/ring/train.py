@@ -66,7 +66,7 @@ def drive(model: SynfireRing, config: RingConfig, centres: Tensor, seed: int) ->
         config.size,
         width=round(config.width * config.size),
         jitter=config.jitter,
-        rate=config.background_rate,
+        background_rate=config.background_rate,
         dt=config.dt,
         generator=seed,
     )

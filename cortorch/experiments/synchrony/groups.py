@@ -103,7 +103,7 @@ def read_out(study: Study) -> None:
     of = dict(zip(trials.stimulus, trials.category, strict=True))
     categories, sizes = [of[name] for name in tuning.stimuli], list(range(1, min(_MAX_K, len(tuning.names)) + 1))
 
-    def run(method: str, k: int, groups: Any = None) -> analysis.Readout:
+    def run(method: str, k: int, groups: Any = None) -> analysis.CategoryReadout:
         return analysis.category_readout(
             tuning.scores, categories, method, k, groups=groups, generator=study.seed("read-out")
         )
