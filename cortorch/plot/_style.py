@@ -36,7 +36,7 @@ def label(ax: Axes, title: str = "", x: str = "", y: str = "", legend: bool = Fa
     ax.set_xlabel(x)
     ax.set_ylabel(y)
     if legend:
-        ax.legend(frameon=False, fontsize=8)
+        ax.legend(fontsize=8, edgecolor="none", framealpha=0.85)
 
 
 def heatmap(ax: Axes, values: Any, unit: str, **options: Any) -> None:

@@ -24,7 +24,7 @@ def pair_correlogram(trains: Mapping[str, Any], lags: Any, raw: Any, predictor: 
     """Two named trains' intervals, and their correlogram against its surrogates."""
     figure, axes = panels("The most synchronous pair", 1, 3, (3.8, 3.2))
     for ax, (name, train) in zip(axes, trains.items(), strict=False):
-        ax.hist(np.diff(array(train)), bins=100, range=(0, 100), color=BLUE)
+        ax.hist(np.diff(array(train)), bins=100, range=(0, 99.999), color=BLUE)
         label(ax, f"unit {name[:40]}", "interval between spikes (ms)", "intervals")
     curves = (
         ("raw", raw, "-", BLUE),
@@ -57,12 +57,14 @@ def cluster_maps(labels: Mapping[str, Any], positions: Any, links: Any = ()) -> 
     """Units at `positions` in µm, marked by each named labelling, with lines for the pairs in `links`."""
     figure, axes = panels("Clusters of tuning", 1, len(labels), (4.0, 4.2))
     places = array(positions)[:, :2]
+    in_line = np.ptp(places[:, 1]) == 0  # then a map would be one crowded row
     for ax, (name, values) in zip(axes, labels.items(), strict=True):
-        for pair in array(links)[:300]:
+        places = np.stack([places[:, 0], array(values) + 1], 1) if in_line else places
+        for pair in array(links)[: 0 if in_line else 300]:
             ax.plot(*places[pair].T, color=GREY, lw=0.5, zorder=0)
         for k in np.unique(array(values)):
             ax.plot(*places[array(values) == k].T, "osD^v<>P"[k % 8], color=COLOURS[k % 8])
-        label(ax, name, "x (µm)", "depth (µm)")
+        label(ax, name, "x (µm)", "cluster" if in_line else "depth (µm)")
     return figure
 
 

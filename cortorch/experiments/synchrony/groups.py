@@ -30,7 +30,10 @@ def _sizes(study: Study) -> list[int]:
 def _shuffles(study: Study, test: Callable[[int, Any], analysis.ShuffleTest], name: str) -> dict[str, list[float]]:
     """A measure for each k, and the 95% limit of each kind of shuffle."""
     series: dict[str, list[float]] = {}
-    for scope, groups in {"all units": None, **{f"a {kind}": g for kind, g in study.sites().items()}}.items():
+    scopes: dict[str, Any] = {"all units": None, **{f"a {kind}": groups for kind, groups in study.sites().items()}}
+    if study.recording.observed:  # units of one session are alike for reasons of their own
+        scopes["a session"] = [study.recording.observed[unit][0] for unit in study.tuned().names]
+    for scope, groups in scopes.items():
         results = [test(k, groups) for k in _sizes(study)]
         series |= {name: [r.value for r in results], f"95% of shuffles within {scope}": [r.limit for r in results]}
         study.report.metrics.setdefault(name.replace(" ", "_"), {})[scope] = {
