@@ -208,7 +208,7 @@ class SpikingNetwork(PlasticModule):
         result = kernel.run(circuit, self._cache[1], given, steps)
         for link in links:
             if link.learning:
-                link.synapse._store(link.synapse._state())
+                link.synapse._average()
         return result
 
     def _dense(self, backend: str, x: Tensor, watched: Tensor) -> tuple[Tensor, Tensor]:

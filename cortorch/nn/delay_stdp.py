@@ -212,7 +212,9 @@ class DelaySTDPSynapse(PlasticModule):
         if self.trial_weight.ndim != 2 or self._state().pre_trace.shape != traces:
             ages = [self.pre.new_full((batch, size), NEVER) for size in (len(self.pre), self.out_features)]
             zeros = [self.weight.new_zeros(size) for size in (traces, (batch, self.out_features))]
-            self._store(STDPState(self.weight.repeat(batch, 1), ages[0], zeros[0], ages[1], zeros[1]), False)
+            self._store(STDPState(self.weight.repeat(batch, 1), ages[0], zeros[0], ages[1], zeros[1]))
+        elif batch == 1:
+            self.trial_weight = self.weight[None].clone()
         else:  # a weight that was set from outside holds for every trial
             self.trial_weight = torch.where(
                 self._mean(self.trial_weight) == self.weight, self.trial_weight, self.weight
@@ -224,11 +226,13 @@ class DelaySTDPSynapse(PlasticModule):
     def _state(self) -> STDPState:
         return STDPState(*(getattr(self, name) for name in STDPState._fields))
 
-    def _store(self, state: STDPState, learned: bool = True) -> None:
+    def _store(self, state: STDPState) -> None:
         for name, value in zip(state._fields, state, strict=True):
             setattr(self, name, value)
-        if learned and len(state.trial_weight):
-            self.weight.copy_(self._mean(state.trial_weight))
+
+    def _average(self) -> None:
+        if len(self.trial_weight):
+            self.weight.copy_(self.trial_weight[0] if len(self.trial_weight) == 1 else self._mean(self.trial_weight))
 
     def _constants(self) -> STDPConstants:
         steps = (self.a_plus * self.w_max, self.a_minus * self.w_max, self.dt / self.tau_plus, self.dt / self.tau_minus)
@@ -252,6 +256,7 @@ class DelaySTDPSynapse(PlasticModule):
             raise check.fail(self, "call the module with this step's input before learn.")
         post = as_binary(self, "post", post, (len(self.sent), self.out_features), self.weight)
         self._store(stdp_step(self._arrivals(), post, self.post, self._state(), self._constants()))
+        self._average()
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         """Take on the saved wiring, which another seed will have made of another size."""

@@ -81,6 +81,44 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
     return types.void(array, offset, value), emit
 
 
+def _greater(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.fcmp_ordered(">", args[0], _widen(context, builder, args[1], signature.args[1], signature.args[0]))
+
+
+@intrinsic
+def above(_: Any, vector: Any, level: Any, then: Any, otherwise: Any) -> Any:
+    """Lane by lane, `then` where `vector` is above `level` and `otherwise` elsewhere."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pair = (_widen(context, builder, args[i], signature.args[i], vector) for i in (2, 3))
+        return builder.select(_greater(context, builder, signature, args), *pair)
+
+    return vector(vector, level, then, otherwise), emit
+
+
+@intrinsic
+def any_above(_: Any, vector: Any, level: Any) -> Any:
+    """Whether any lane of `vector` is above `level`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.bitcast(_greater(context, builder, signature, args), ir.IntType(vector.lanes))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(vector, level), emit
+
+
+@intrinsic
+def pick(_: Any, condition: Any, then: Any, otherwise: Any) -> Any:
+    """`then` if `condition` else `otherwise`, for scalars, marked so that the compiler makes no branch of it."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        chosen = builder.select(*args)
+        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return chosen
+
+    return then(types.boolean, then, then), emit
+
+
 def _define(function: Callable[[Any, Any], Any], instruction: str) -> None:
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
