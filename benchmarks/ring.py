@@ -24,7 +24,7 @@ from cortorch.data import ring_inputs
 from cortorch.functional import Spikes, to_dense
 from cortorch.models import SynfireRing
 
-DURATION = 10_000.0
+RUNS = ((100, 60_000.0), (1000, 10_000.0))  # sizes and ms: the whole of the paper's training, and ten times its ring
 LARGE = """
 from cortorch.circuits import Projection, SpikingNetwork
 from cortorch.nn import DelaySTDPSynapse
@@ -44,7 +44,7 @@ def stimulus(size: int, duration: float) -> dict[str, Spikes]:
     return ring_inputs(centres, size, width=size // 4)
 
 
-def in_brian(python: str, ring: SynfireRing, inputs: dict[str, Spikes], size: int) -> dict[str, np.ndarray]:
+def in_brian(python: str, ring: SynfireRing, inputs: dict[str, Spikes], size: int, duration: float) -> dict[str, np.ndarray]:
     first = {
         "excitatory": 0,
         "inhibitory": size,
@@ -68,18 +68,18 @@ def in_brian(python: str, ring: SynfireRing, inputs: dict[str, Spikes], size: in
     with tempfile.TemporaryDirectory() as folder:
         np.savez(Path(folder, "network.npz"), time=time, unit=unit, **{k: torch.cat(v, 1) for k, v in groups.items()})
         Path(folder, "network.json").write_text(
-            json.dumps({"neurons": size * 3 // 2, "inputs": size * 5 // 2, "duration": DURATION})
+            json.dumps({"neurons": size * 3 // 2, "inputs": size * 5 // 2, "duration": duration})
         )
         subprocess.run([python, Path(__file__).with_name("_brian_ring.py"), folder], check=True)
         return dict(np.load(Path(folder, "brian.npz")))
 
 
-def beside_brian(python: str, size: int) -> None:
-    ring, inputs = SynfireRing(size, dtype=torch.float64, backend="numba"), stimulus(size, DURATION)
-    theirs, copies = in_brian(python, ring, inputs, size), [copy.deepcopy(ring) for _ in range(9)]
+def beside_brian(python: str, size: int, duration: float) -> None:
+    ring, inputs = SynfireRing(size, dtype=torch.float64, backend="numba"), stimulus(size, duration)
+    theirs, copies = in_brian(python, ring, inputs, size, duration), [copy.deepcopy(ring) for _ in range(9)]
     for net in copies:
         net.run(duration=0)  # sorts the synapses, which Brian2 too does before its timed loop
-    spikes = ring.run(inputs, DURATION).spikes
+    spikes = ring.run(inputs, duration).spikes
     ours = {
         (round(time * 10), unit + size * (name == "inhibitory"))
         for name, found in spikes.items()
@@ -88,11 +88,11 @@ def beside_brian(python: str, size: int) -> None:
     different = ours ^ set(zip(theirs["step"].astype(int).tolist(), theirs["unit"].tolist(), strict=True))
     weight = torch.cat([link.synapse.weight for link in ring.projections if link.synapse.plastic]).numpy()
     print(
-        f"size {size}: {len(ours):,} spikes, of which {len(different)} differ; weights within "
+        f"size {size}, {duration / 1000:g} s: {len(ours):,} spikes, of which {len(different)} differ; weights within "
         f"{np.abs(weight - theirs['weight']).max():.0e}"
     )
-    time = min(seconds(lambda net=net: net.run(inputs, DURATION)) for net in copies)  # the best of 9, for both
-    show("  cortorch, for a simulated second, input checks included", 1e6 * time / DURATION, "ms")
+    time = min(seconds(lambda net=net: net.run(inputs, duration)) for net in copies)  # the best of 9, for both
+    show("  cortorch, for a simulated second, input checks included", 1e6 * time / duration, "ms")
     show("  Brian2 standalone's loop, over that", float(theirs["seconds"]) / time, "x")
     if different:
         raise SystemExit("The spikes are not the same.")
@@ -101,8 +101,8 @@ def beside_brian(python: str, size: int) -> None:
 options = arguments(__doc__, brian=".venv-brian/bin/python")
 torch.set_num_threads(1)
 if options.device == "cpu":
-    for size in (100, 1000):
-        beside_brian(options.brian, size)
+    for size, duration in RUNS:
+        beside_brian(options.brian, size, duration)
     show("100,000 neurons with 100 plastic synapses each", peak_gb(LARGE), "GB")
 else:
     rings = {name: SynfireRing(backend=name, device=options.device, generator=0) for name in ("triton", "torch")}

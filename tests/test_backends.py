@@ -154,7 +154,9 @@ def test_spikes_in_pieces_equal_the_definition_run_whole(on, pairing, refractory
     assert 0.02 < whole["a"].float().mean() < 0.9
     close({name: torch.cat([piece[name] for piece in pieces], 1) for name in whole}, whole)
     for net in (ours, defined):
-        net.arrived *= net.refractory[:, None] == 0  # the rest will be dropped
+        taken = net.arrived * (net.refractory[:, None] == 0)  # a back end may have added this in already
+        net.g_excitatory, net.g_inhibitory = net.g_excitatory + taken[:, 0], net.g_inhibitory + taken[:, 1]
+        net.arrived.zero_()
     close(dict(ours.named_buffers()), dict(defined.named_buffers()))
 
 

@@ -15,7 +15,7 @@ from numba import njit, uint32, uint64
 from cortorch.kernels.spiking import Circuit
 
 Array = np.ndarray
-_BURST = 16
+_BURST = 8
 
 
 class Plan(NamedTuple):

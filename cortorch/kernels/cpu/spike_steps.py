@@ -1,7 +1,8 @@
 """The event-driven time loop of one trial.
 
-`cells` has a row for each of v, g_excitatory, g_inhibitory, the refractory steps left, and the excitation
-and inhibition that have arrived. Each population is padded there to whole vectors.
+`cells` has a row for each of v, g_excitatory, g_inhibitory and the refractory steps left, with each
+population padded to whole vectors. What arrives goes straight into the conductances. A refractory neuron's
+are 0 anyway, so they are simply cleared again.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from cortorch.kernels.cpu.simd import REGISTER, above, any_above, pick, store, v
 from cortorch.kernels.cpu.spike_queue import Plan, collect, launch
 
 Array = np.ndarray
-load, zeros = vectors(1)
+load, _ = vectors(1)
 #: The columns of the table of links. A slot is one neuron of one projection; pairing is -1 for no learning.
 SINK, PAIRING, FIRST, END, SLOT = range(5)
 #: The rows of a rule's curves, by age: the two windows, and the two traces' decay.
@@ -38,15 +39,12 @@ def _fire(cells: Array, populations: Array, constants: Array, below: Array, base
         v_e, v_i, level = constants[k, 4], constants[k, 5], below[k]
         for i in range(place, place + size, lanes):
             v, e, h, left = load(cells, i), load(cells, row + i), load(cells, 2 * row + i), load(cells, 3 * row + i)
-            e = above(left, zero, e, e + load(cells, 4 * row + i))
-            h = above(left, zero, h, h + load(cells, 5 * row + i))
+            e, h = above(left, zero, zero, e), above(left, zero, zero, h)
             v = v + ((rest - v) + e * (v_e - v) + h * (v_i - v)) * leak
             store(cells, i, v)
             store(cells, row + i, above(e, faint, e * keep_e, zero))  # subnormal numbers are slow
             store(cells, 2 * row + i, above(h, faint, h * keep_i, zero))
             store(cells, 3 * row + i, above(left, zero, left - one, zero))
-            store(cells, 4 * row + i, zeros(cells))
-            store(cells, 5 * row + i, zeros(cells))
             if any_above(v, level):
                 for j in range(i, min(i + lanes, place + size)):
                     if cells[0, j] > level and cells[3, j] == 0:

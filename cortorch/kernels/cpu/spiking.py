@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cortorch.functional.spiking import NEVER, STDPState
+from cortorch.functional.spiking import NEVER, STDPConstants, STDPState
 from cortorch.kernels.cpu.simd import REGISTER, aligned
 from cortorch.kernels.cpu.spike_queue import Plan, new_queue, plan, requeue
 from cortorch.kernels.cpu.spike_steps import advance
@@ -24,9 +24,17 @@ _REACH = 40  # time constants after which a trace is below rounding
 _SHORTEST_BUFFER = 2**18
 
 
-@functools.lru_cache(maxsize=8)
-def _decay(rate: float, length: int) -> Array:
-    return np.exp(-rate * np.arange(length))
+@functools.lru_cache(maxsize=4)
+def _curves(rules: tuple[STDPConstants | None, ...], dtype: np.dtype) -> Array:
+    """Each learning rule's two windows and two decays, by age. The last entry, for all greater ages, is 0."""
+    slowest = min((min(c.pre_decay, c.post_decay) for c in rules if c), default=_REACH)
+    ages = np.arange(int(_REACH / slowest) + 1)
+    curves = np.zeros((len(rules), 4, len(ages) + 1), dtype)
+    for rows, c in zip(curves, rules, strict=True):
+        if c:
+            before, after = np.exp(-c.pre_decay * ages), np.exp(-c.post_decay * ages)
+            rows[:, :-1] = c.potentiation * before, c.depression * after, before, after
+    return curves
 
 
 def _tables(circuit: Circuit, dtype: np.dtype) -> tuple[tuple[Array, ...], Array, int]:
@@ -38,16 +46,12 @@ def _tables(circuit: Circuit, dtype: np.dtype) -> tuple[tuple[Array, ...], Array
     below = np.nextafter(constants[:, 6], dtype.type(-np.inf))  # "above this" is "at or above threshold"
 
     rules = [link.synapse._constants() for link in circuit.links]
-    used = [min(c.pre_decay, c.post_decay) for c, link in zip(rules, circuit.links, strict=True) if link.learning]
-    length = int(_REACH / min(used, default=_REACH)) + 1
-    curves, links, slot = np.zeros((len(rules), 4, length + 1), dtype), np.zeros((len(rules), 5), np.int64), 0
+    curves = _curves(tuple(c if link.learning else None for c, link in zip(rules, circuit.links, strict=True)), dtype)
+    links, slot = np.zeros((len(rules), 5), np.int64), 0
     for k, (c, link) in enumerate(zip(rules, circuit.links, strict=True)):
-        sink, size = (4 + link.inhibitory) * row + places[link.target], link.synapse.out_features
+        sink, size = (1 + link.inhibitory) * row + places[link.target], link.synapse.out_features
         links[k] = sink, c.pairing if link.learning else -1, link.target, link.target + size, slot
         slot += size
-        if link.learning:
-            before, after = _decay(c.pre_decay, length), _decay(c.post_decay, length)
-            curves[k, :, :-1] = c.potentiation * before, c.depression * after, before, after
     bounds = np.array([(c.w_min, c.w_max) for c in rules], dtype).reshape(-1, 2)
     return (np.stack([firsts, sizes, padded[:-1]], 1), constants, below, links, bounds, curves), places, row
 
@@ -81,10 +85,11 @@ def _trial(circuit: Circuit, wiring: Plan, tables: Any, trial: int, events: Arra
             pre_trace[parts[k]] = state.pre_trace[order]
 
     fixed, places, row = tables
-    fields = [*(field[trial].numpy() for field in circuit.state), *circuit.arrived[trial].numpy()]
-    flat = aligned(6 * row, post_trace)
-    cells = flat.reshape(6, row)
+    fields = [field[trial].numpy() for field in circuit.state]
+    flat = aligned(4 * row, post_trace)
+    cells = flat.reshape(4, row)
     cells[:, places] = fields
+    cells[1:3, places] += circuit.arrived[trial].numpy()
     variable, neuron = np.divmod(circuit.watched.numpy(), len(places))
     rule, out = (synapses, pre_trace, spike, post_trace), np.empty(_SHORTEST_BUFFER + 4 * row, np.int64)
     t, fired, io = 0, [out[:0]], (events, out, variable * row + places[neuron], course)
@@ -92,6 +97,8 @@ def _trial(circuit: Circuit, wiring: Plan, tables: Any, trial: int, events: Arra
         t, count = advance(t, steps, wiring, fixed, cells, flat, rule, queue, io)
         fired.append(out[:count].copy())
     spikes = np.concatenate(fired)
+    cells[1:3] *= cells[3] == 0
+    circuit.arrived[trial].numpy()[:] = 0
     for field, values in zip(fields, cells[:, places], strict=True):
         field[:] = values
 
