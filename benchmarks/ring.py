@@ -44,7 +44,9 @@ def stimulus(size: int, duration: float) -> dict[str, Spikes]:
     return ring_inputs(centres, size, width=size // 4)
 
 
-def in_brian(python: str, ring: SynfireRing, inputs: dict[str, Spikes], size: int, duration: float) -> dict[str, np.ndarray]:
+def in_brian(
+    python: str, ring: SynfireRing, inputs: dict[str, Spikes], size: int, duration: float
+) -> dict[str, np.ndarray]:
     first = {
         "excitatory": 0,
         "inhibitory": size,

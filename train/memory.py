@@ -13,7 +13,9 @@ from cortorch.vision import FaceMemory, find_landmarks
 torch.manual_seed(0)
 photos = cortorch.data.list_photos(sys.argv[1]) if sys.argv[1:] else cortorch.data.generate_faces(10, generator=0)
 first = {photo.person: photo for photo in reversed(photos)}
-memory = cortorch.models.VisualMemory(16, 80, min(len(first), 20), len(first), threshold_rate=3e-5)
+memory = cortorch.models.VisualMemory(
+    16, 80, min(len(first), 20), len(first), lateral_strength=0.1, top_down_strength=0.1, threshold_rate=3e-5
+)
 model = FaceMemory(memory, list(first))
 
 

@@ -36,6 +36,7 @@ class VisualMemory(ColumnNetwork):
         parts: units in each part column.
         identities: units in the identity column.
         recurrent: False leaves out the lateral and top-down projections.
+        bottom_up_strength: :math:`\\kappa^{BU}`, onto both layers.
         lateral_strength: :math:`\\kappa^{LAT}`.
         top_down_strength: :math:`\\kappa^{TD}`.
         rate: of all synapses, per ms.
@@ -57,6 +58,7 @@ class VisualMemory(ColumnNetwork):
         identities: int = 40,
         *,
         recurrent: bool = True,
+        bottom_up_strength: float = 1.0,
         lateral_strength: float = 1.0,
         top_down_strength: float = 1.0,
         rate: float = 5e-4,
@@ -78,7 +80,9 @@ class VisualMemory(ColumnNetwork):
         def column(size: int) -> GammaColumn:
             return GammaColumn(size, threshold=HomeostaticThreshold(size, rate=threshold_rate, dtype=dtype))
 
-        def link(source: list[str], target: str, role: str = "driving", strength: float = 1.0) -> Projection:
+        def link(
+            source: list[str], target: str, role: str = "driving", strength: float = bottom_up_strength
+        ) -> Projection:
             size = sum(width[name] for name in source)
             synapse = BidirectionalSynapse(size, width[target], rate=rate, strength=strength, dtype=dtype)
             return Projection(source, target, synapse, role)

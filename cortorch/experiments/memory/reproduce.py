@@ -14,7 +14,16 @@ from cortorch.experiments.report import Report, Table, spread
 from cortorch.experiments.reproduction import ReproduceConfig, Reproduction, Results, over_seeds
 
 #: The settings in which the default departs from the paper, at the paper's values.
-PAPER: dict[str, Any] = {"points": 6, "code": "raw", "jitter": 0.0, "order": "random", "threshold_rate": 1e-4}
+DEPARTURES: dict[str, dict[str, Any]] = {
+    "6 landmarks": {"points": 6},
+    "raw jets": {"code": "raw"},
+    "no jitter": {"jitter": 0.0},
+    "random order": {"order": "random"},
+    "the paper's threshold rate": {"threshold_rate": 1e-4},
+    "bottom-up strength 1": {"bottom_up_strength": 1.0},
+    "lateral and top-down strength 1": {"lateral_strength": 1.0, "top_down_strength": 1.0},
+}
+PAPER = {name: value for settings in DEPARTURES.values() for name, value in settings.items()}
 _PAPER_CYCLES = 60_000
 _MEASURES = ("learning_error", "unseen_error", "nearest_neighbour_error", "half_hidden_error")
 _TABLE_1 = [  # the paper's errors in %, on the AR faces
@@ -61,11 +70,7 @@ class MemoryReproduction(Reproduction):
             "feed-forward": {"recurrent": False},
             "closest reading, recurrent": paper,
             "closest reading, feed-forward": {**paper, "recurrent": False},
-            **{
-                f"recurrent with {name} = {value}": {name: value}
-                for name, value in PAPER.items()
-                if self.config.departures
-            },
+            **{f"recurrent with {name}": settings for name, settings in DEPARTURES.items() if self.config.departures},
         }
 
     def job(self, setting: Any, seed: int) -> Mapping[str, Tensor | float]:

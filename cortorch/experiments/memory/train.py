@@ -42,7 +42,7 @@ class MemoryConfig(TrainConfig):
     skip: int = 0
     """Pass over so many people first."""
     cycles: int = 0
-    """Decision cycles to learn for, rounded up to 250. 0 takes 600 a person, and at least 16,000."""
+    """Decision cycles to learn for, rounded up to 250. 0 takes 800 a person, and at least 20,000."""
     points: int = 16
     """Places on the face that get a column, from 6 (the paper's landmarks) to 20."""
     parts: int = 20
@@ -55,10 +55,12 @@ class MemoryConfig(TrainConfig):
     """shuffled shows everyone once before anyone comes again. The paper draws each face at random."""
     recurrent: bool = True
     """Whether there are lateral and top-down projections."""
-    lateral_strength: float = 1.0
-    """kappa_LAT."""
-    top_down_strength: float = 1.0
-    """kappa_TD."""
+    bottom_up_strength: float = 0.6
+    """kappa_BU. The paper has 1."""
+    lateral_strength: float = 0.1
+    """kappa_LAT. The paper has 1."""
+    top_down_strength: float = 0.1
+    """kappa_TD. The paper has 1."""
     rate: float = 5e-4
     """Of the synapses, per ms."""
     threshold_rate: float = 3e-5
@@ -113,13 +115,14 @@ class MemoryExperiment(Experiment):
         super().__init__(config, device)
         self.faces = faces = faces or load_faces(config)
         people = len(faces.people)
-        self.steps = math.ceil((config.cycles or max(600 * people, 16_000)) / CYCLES_PER_STEP)
+        self.steps = math.ceil((config.cycles or max(800 * people, 20_000)) / CYCLES_PER_STEP)
         memory = VisualMemory(
             config.points,
             40 if config.code == "raw" else 80,
             min(config.parts, people),
             people,
             recurrent=config.recurrent,
+            bottom_up_strength=config.bottom_up_strength,
             lateral_strength=config.lateral_strength,
             top_down_strength=config.top_down_strength,
             rate=config.rate,
