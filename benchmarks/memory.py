@@ -82,6 +82,8 @@ if options.device == "cpu":
     for thousands in (2, 40):
         show(f"peak memory after {thousands},000 cycles", peak_gb(code.format(thousands)), "GB")
 
-experiment = MemoryExperiment(MemoryConfig(data=options.data, cycles=40_000, **PAPER), torch.device(options.device))
-experiment.run()
-show("trained faces on which the integrators agree", 100 * float(experiment.measure()["integrator_agreement"]), "%")
+for name, settings in (("the default", {}), ("the closest reading", {"cycles": 60_000, **PAPER})):
+    experiment = MemoryExperiment(MemoryConfig(data=options.data, **settings), torch.device(options.device))
+    experiment.run()
+    agreement = float(experiment.measure()["integrator_agreement"])
+    show(f"trained faces on which the integrators agree, {name}", 100 * agreement, "%")

@@ -35,10 +35,10 @@ shifted = torch.cat([regions(faces[first].roll((y, x), (2, 3))) for y in (-3, 0,
 training, testing = (
     torch.nn.functional.normalize((r - shifted.mean(0)).relu(), dim=2) for r in (shifted, regions(faces))
 )
-memory = VisualMemory(
-    16, 64, parts=len(names), identities=len(names), lateral_strength=0.1, top_down_strength=0.1, threshold_rate=3e-5
-)
-memory(training[torch.randint(len(training), (8000,))])
+strengths = {"bottom_up_strength": 0.3, "lateral_strength": 0.1, "top_down_strength": 0.1}
+memory = VisualMemory(16, 64, parts=len(names), identities=len(names), threshold_rate=3e-5, **strengths)
+for _ in range(80):
+    memory(training[torch.randperm(len(training))])
 
 winners = memory.recall(testing).identity
 error = float((winners != winners[first][person])[~first].float().mean())

@@ -38,6 +38,7 @@ def worker(rank, folder):
     os.environ.update(LOOPBACK)
     torch.set_num_threads(1)
     dist.init_process_group("gloo", init_method=f"file://{folder}/store", rank=rank, world_size=2)
+    cortorch.vision.layer4_conv._CHUNK_VALUES = 4000  # so the ranks stream different numbers of pieces
     results = {"sharded": learn(make(), rank)}
     with cortorch.distributed.local():
         results["alone"] = learn(make(), None)

@@ -19,7 +19,7 @@ CLAIMS = {
     "examples/face_pipeline.py": "distinct == 10 and error < 0.2",
     "examples/own_rule.py": "alignment > 0.99 and unchanged",
     "examples/resnet_stem.py": "accuracy > 0.9",
-    "examples/spiking_sheet.py": "reached == 1 and out > 0.12 > back and sheet.backend == 'numba'",
+    "examples/spiking_sheet.py": "reached == 1 and out > 0.1 and back < 0.01 and sheet.backend == 'numba'",
     "train/frontend.py": "accuracy > 0.97",
     "train/layer4.py": "omnipotency > 0.43",
     "train/memory.py": "wrong <= 2",

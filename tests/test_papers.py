@@ -45,9 +45,10 @@ def test_pathways_follow_their_theory(run):
 
 
 @pytest.mark.parametrize(
-    ("faces", "unseen"), [("orl_faces", 0.35), ("london_faces --layout by-view --people 40", 0.15)]
+    ("faces", "unseen"), [("orl_faces", 0.45), ("london_faces --layout by-view --people 40", 0.15)]
 )
 def test_the_memory_learns_real_faces(data, run, faces, unseen):
+    """On ORL the unseen error is 33 ± 5% over seeds, so the bound on one seed leaves room for that."""
     folder, *flags = faces.split()
     metrics = run("train", "memory", "--data", data / folder, *flags)
     assert (

@@ -45,6 +45,15 @@ def test_streaming_formats_and_padding_change_nothing(monkeypatch):
     assert_close(layer(x.requires_grad_()), expected)
 
 
+def test_a_batch_in_pieces_is_one_update(monkeypatch):
+    whole, pieces = (fitted(2, 5, 3, dtype=torch.float64).train() for _ in range(2))
+    x = torch.rand(12, 2, 16, 16)
+    expected = whole(x)
+    monkeypatch.setattr(cortorch.vision.layer4_conv, "_CHUNK_VALUES", 500)
+    assert_close(pieces(x), expected)
+    assert_close(pieces.state_dict(), whole.state_dict())
+
+
 @pytest.mark.parametrize("training", [False, True])
 def test_autocast(training):
     layer, x = fitted(3, 6, 3).train(training), torch.rand(12, 3, 16, 16, requires_grad=True)

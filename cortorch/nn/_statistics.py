@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
@@ -31,6 +34,9 @@ def _over_ranks(local: Moments) -> Moments:
 class BatchStatistics(nn.Module):
     """Moments that wait, in ``state_dict``, until they cover `min_samples`."""
 
+    _cache: Moments | None = None  #: the earlier pieces of a batch that comes in pieces
+    _more_to_come = False
+
     def __init__(self, pre: int, post: int, min_samples: int, device: Device, dtype: torch.dtype | None) -> None:
         super().__init__()
         self.min_samples = check.count("learning rule", "min_samples", min_samples)
@@ -51,6 +57,12 @@ class BatchStatistics(nn.Module):
         waiting = self._waiting()
         wide = torch.promote_types(pre.dtype, torch.float32)
         batch = moments(pre.to(wide), post.to(wide))
+        if self._cache is not None:
+            batch = merge_moments(self._cache, batch)
+        if self._more_to_come:
+            self._cache = batch
+            return torch.zeros_like(batch.samples, dtype=torch.bool), batch
+        vars(self).pop("_cache", None)
         if world_size() > 1:
             batch = _over_ranks(batch)
         good = accept(self, batch.pre_square, batch.post_square)
@@ -60,3 +72,20 @@ class BatchStatistics(nn.Module):
         for stored, part in zip(waiting, total, strict=True):
             stored.copy_(torch.where(ready, 0.0, part))
         return ready, total
+
+
+@contextmanager
+def more_to_come(model: nn.Module) -> Iterator[None]:
+    """Inside this, `model`'s rules only gather. What they are shown joins the next batch, in one update."""
+    parts = [part for part in model.modules() if isinstance(part, BatchStatistics)]
+    for part in parts:
+        part._more_to_come = True
+    try:
+        yield
+    except BaseException:
+        for part in parts:
+            vars(part).pop("_cache", None)
+        raise
+    finally:
+        for part in parts:
+            del part._more_to_come

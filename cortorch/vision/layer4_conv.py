@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
 from typing import Any, Literal
 
 import torch
@@ -21,10 +22,11 @@ from cortorch.nn import (
     TwoCompartmentNeuron,
     Whitening,
 )
+from cortorch.nn._statistics import more_to_come
 from cortorch.nn.base import check as check_batches
 
 Pair = int | tuple[int, int]
-_CHUNK_VALUES = 2**20  # on the CPU, so that a chunk of patches stays in cache; a GPU takes 32 times as many
+_CHUNK_VALUES = 2**20  # on the CPU, so that a chunk of patches stays in cache; learning and GPUs take more
 _PATCHES_PER_UPDATE = 2000
 _INHIBITION = 1280.0  # the anti-Hebbian strength times the number of neurons
 
@@ -198,7 +200,7 @@ class Layer4Conv2d(PlasticModule):
     def _pieces(self, images: Tensor) -> Iterator[tuple[Tensor, slice, slice]]:
         """Groups of whole images, or bands of one large image, in order; each with its images and output rows."""
         rows, columns = self._windows(images).shape[1:3]
-        budget = _CHUNK_VALUES * (1 if images.device.type == "cpu" else 32)
+        budget = _CHUNK_VALUES * (32 if images.device.type != "cpu" else 4 if self.learning else 1)
         band = max(budget // (columns * (self.whitening.size + self.out_channels)), 1)
         size, stride = max(band // rows, 1), self.stride[0]
         for index, group in enumerate(images.split(size)):
@@ -217,6 +219,14 @@ class Layer4Conv2d(PlasticModule):
         self.whitening.learn(patches)
         return response.rate
 
+    def _stream(self, images: Tensor) -> Iterator[tuple[Tensor, slice, slice]]:
+        """The rates of each piece. While learning, all pieces meet the same weights and make one update."""
+        pieces = list(self._pieces(images))
+        for index, (piece, group, band) in enumerate(pieces, 1):
+            with more_to_come(self) if self.learning and index < len(pieces) else nullcontext():
+                rates = self._learn_from(piece) if self.learning else self._rates(piece)
+            yield rates, group, band
+
     def forward(self, images: Tensor) -> Tensor:
         padded = self._padded(images)
         batch, rows, columns = self._windows(padded).shape[:3]
@@ -228,17 +238,13 @@ class Layer4Conv2d(PlasticModule):
             batch, self.out_channels, rows, columns, dtype=dtype, device=padded.device, memory_format=layout
         )
         into = out.permute(0, 2, 3, 1)
-        if self.learning:
-            width = 4 * self.whitening.size + 8 * self.out_channels
-            check.fits(self, f"learning from {batch:,} images at once", 4 * batch * rows * columns * width)
-            into.copy_(self._learn_from(padded).view_as(into))
-        elif torch.compiler.is_compiling():  # a trace would unroll the pieces, and fix the batch size
+        if not self.learning and torch.compiler.is_compiling():  # a trace would unroll the pieces, and fix the batch
             into.copy_(self._rates(padded).view_as(into))
         elif padded.requires_grad and torch.is_grad_enabled():  # a copy into each slice would cost a whole gradient
-            into.copy_(torch.cat([self._rates(piece) for piece, _, _ in self._pieces(padded)]).view_as(into))
+            into.copy_(torch.cat([rates for rates, _, _ in self._stream(padded)]).view_as(into))
         else:
-            for piece, group, band in self._pieces(padded):
-                into[group, band] = self._rates(piece).view_as(into[group, band])
+            for rates, group, band in self._stream(padded):
+                into[group, band] = rates.view_as(into[group, band])
         return out if images.ndim == 4 else out[0]
 
     def fit(self, loader: Iterable[Any], epochs: int = 1, *, show_progress: bool = True) -> Layer4Conv2d:

@@ -113,11 +113,8 @@ class FrontendExperiment(Experiment):
             f"{width:,} features of each image",
             2 * width * len(self.order) + 40 * min(width, len(self.order)) ** 2,
         )
-        check.fits(
-            "config",
-            f"a batch of {self.batch_size:,}",
-            32 * self.batch_size * self.grid.numel() * (config.channels + self.model.whitening.size),
-        )
+        values = self.grid.numel() * config.channels + self.images.train_images[0].numel()
+        check.fits("config", f"a batch of {self.batch_size:,}", 8 * self.batch_size * values)
 
     def new_layer(self) -> Layer4Conv2d:
         config, side = self.config, min(self.images.train_images.shape[2:])
