@@ -57,7 +57,8 @@ def test_a_pages_links_lead_somewhere_and_its_commands_parse(page, monkeypatch):
     monkeypatch.setattr("cortorch.experiments.pathways.calculator.answer", lambda *_: "")
     for name in ("train", "reproduce"):
         monkeypatch.setattr(cli, name, lambda *_: None)
-    for command in re.findall(r"^cortorch (.*)$", text.replace("\\\n", ""), re.M):
+    shell = "".join(re.findall(r"```sh\n(.*?)```", text, re.S)).replace("\\\n", "")
+    for command in re.findall(r"^cortorch (.*)$", shell, re.M):
         assert cli.main(shlex.split(command, comments=True)) == 0, command
 
 
