@@ -77,7 +77,9 @@ def run(
     trials, low, high = len(keys), levels[0].numpy(), levels[1].numpy()
     padded = np.zeros((-(-trials // LINE), LINE), np.uint32)
     padded.flat[:trials] = keys.numpy()
-    spikes = torch.empty(len(padded), len(low), LINE, dtype=torch.uint8)
+    # NumPy asks the system for huge pages, which makes the read-out's scattered reads cheaper.
+    raw = np.empty((len(padded) * len(low) + 1) * LINE, np.uint8)
+    spikes = torch.from_numpy(raw[-raw.ctypes.data % LINE :][: len(raw) - LINE]).view(len(padded), len(low), LINE)
     counts = torch.zeros(len(listened), *padded.shape, dtype=torch.int32)
     with team(len(low)) as threads:
         sampling = (padded, low, spikes.numpy())
