@@ -115,6 +115,7 @@ def receptive_fields(fields: Any, title: str = "Learned fields") -> Figure:
     filters = 0.5 + 0.5 * filters / np.maximum(np.abs(filters).max((1, 2, 3), keepdims=True), 1e-30)
     columns = math.ceil(math.sqrt(2 * len(filters)))
     rows = math.ceil(len(filters) / columns)
+    filters = 0.85 * filters  # short of white, so that a field's edge shows against the page
     tiles = np.pad(filters, ((0, rows * columns - len(filters)), (0, 0), (0, 1), (0, 1)), constant_values=1.0)
     sheet = tiles.reshape(rows, columns, *tiles.shape[1:]).transpose(0, 3, 1, 4, 2)
     sheet = sheet.reshape(rows * tiles.shape[2], columns * tiles.shape[3], -1)
