@@ -10,6 +10,7 @@ import time
 import pytest
 import torch
 import torch.distributed as dist
+import torch.distributed.nn  # before any group exists: see experiments/ranks.py
 from test_command import tiny, wait_for
 
 import cortorch
@@ -68,7 +69,7 @@ def free_port():
         return str(probe.getsockname()[1])
 
 
-def torchrun(*args):
+def torchrun(*args, program=("-m", "cortorch")):
     launcher = [
         sys.executable,
         "-m",
@@ -80,13 +81,28 @@ def torchrun(*args):
         "--master-port",
         free_port(),
     ]
-    return subprocess.run(
-        [*launcher, "-m", "cortorch", *map(str, args), "--device", "cpu"],
+    done = subprocess.run(
+        [*launcher, *program, *map(str, args), "--device", "cpu"],
         env=os.environ | LOOPBACK,
         capture_output=True,
         text=True,
-        check=True,
-    ).stdout
+        check=False,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads threads' names from /proc")
+def test_no_thread_of_the_group_outlives_the_command(tmp_path):
+    """One that does can abort its rank as Python exits, and torchrun then stops the rank that writes the report."""
+    script = tmp_path / "threads.py"
+    script.write_text(
+        "import pathlib, sys, cortorch.cli\nassert not cortorch.cli.main(sys.argv[1:])\n"
+        "print('threads:', [name.read_text() for name in pathlib.Path('/proc/self/task').glob('*/comm')])"
+    )
+    output = torchrun(*tiny("layer4", 2), "--out", tmp_path / "run", program=[script])
+    assert output.count("threads:") == 2 and "pt_gloo" not in output
 
 
 @pytest.mark.slow
