@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from cortorch import circuits, distributed, functional, models, nn, vision
+from cortorch import circuits, distributed, functional, models, nn, vision, wiring
 from cortorch._checks import InputError
 from cortorch.checkpoint import load, save
 from cortorch.nn.base import check, freeze, unfreeze
@@ -29,6 +29,7 @@ __all__ = [
     "save",
     "unfreeze",
     "vision",
+    "wiring",
 ]
 
 

@@ -96,6 +96,11 @@ def shape(owner: object, name: str, tensor: Tensor, expected: Sequence[int | str
         raise fail(owner, f"{name} must have shape ({text}), got {tuple(tensor.shape)}.{hint}")
 
 
+def broadcasts(given: Sequence[int], full: Sequence[int]) -> bool:
+    """Whether a tensor of shape `given` can be expanded to `full`."""
+    return len(given) <= len(full) and all(a in (1, b) for a, b in zip(given[::-1], full[::-1], strict=False))
+
+
 def bounded(owner: object, name: str, tensor: Tensor, low: float = -math.inf, high: float = math.inf) -> None:
     """Require finite values in [low, high]. This waits for a device, so steps go through `values`."""
     if tensor.numel() == 0 or not has_values(tensor):

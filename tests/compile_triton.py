@@ -10,7 +10,8 @@ from triton.compiler import ASTSource
 
 from cortorch.circuits import ColumnNetwork, Projection
 from cortorch.kernels import choice
-from cortorch.kernels.cuda import columns, launch, macrocolumn, spiking
+from cortorch.kernels.cuda import columns, launch, macrocolumn
+from cortorch.kernels.cuda.spiking import engine
 from cortorch.models import Layer4Network, SynfireRing, VisualMemory
 
 POINTERS = {torch.float32: "*fp32", torch.int32: "*i32", torch.int64: "*i64", torch.uint8: "*u8"}
@@ -32,7 +33,7 @@ def compile_instead(kernel, grid, *args, **constants):
 
 
 if __name__ == "__main__":
-    macrocolumn.launch = columns.launch = spiking.launch = compile_instead
+    macrocolumn.launch = columns.launch = engine.launch = compile_instead
     choice._obstacle = lambda backend, like: None
 
     Layer4Network(backend="triton").settle(torch.rand(1, 127))

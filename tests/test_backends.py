@@ -153,11 +153,10 @@ def test_spikes_in_pieces_equal_the_definition_run_whole(on, pairing, refractory
     whole = defined(x)
     assert 0.02 < whole["a"].float().mean() < 0.9
     close({name: torch.cat([piece[name] for piece in pieces], 1) for name in whole}, whole)
-    for net in (ours, defined):
-        taken = net.arrived * (net.refractory[:, None] == 0)  # a back end may have added this in already
-        net.g_excitatory, net.g_inhibitory = net.g_excitatory + taken[:, 0], net.g_inhibitory + taken[:, 1]
-        net.arrived.zero_()
-    close(dict(ours.named_buffers()), dict(defined.named_buffers()))
+    close(ours.state_dict(), defined.state_dict())
+    for mine, theirs in zip((ours, *ours.modules()), (defined, *defined.modules()), strict=True):
+        if hasattr(mine, "_export"):
+            close(*({k: v for k, v in part._export().items() if v is not None} for part in (mine, theirs)))
 
 
 def test_events_and_records_are_as_defined(on):

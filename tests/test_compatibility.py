@@ -21,7 +21,7 @@ from cortorch import cli
 from cortorch.experiments.config import read_config
 
 FIXTURES = Path(__file__).with_name("fixtures")
-PACKAGES = ["nn", "circuits", "models", "vision", "functional", "analysis", "data", "plot", "distributed"]
+PACKAGES = ["nn", "circuits", "models", "vision", "functional", "analysis", "data", "plot", "distributed", "wiring"]
 RUNS = {
     "layer4": "--minicolumns 7 --thalamic-units 7 --batch-size 40 --test-functions 2 --updates 2",
     "memory": "--people 2 --points 6 --code raw --no-recurrent --cycles 250",

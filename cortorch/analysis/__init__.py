@@ -50,6 +50,7 @@ from cortorch.analysis.theory import (
     optimal_threshold,
     profile_overlap,
 )
+from cortorch.analysis.trains import firing_rates, interval_cv, psth, rate_spectrum
 from cortorch.analysis.tuning import (
     reliability,
     sparseness,
@@ -61,6 +62,10 @@ from cortorch.analysis.tuning import (
 )
 
 __all__ = [
+    "firing_rates",
+    "interval_cv",
+    "psth",
+    "rate_spectrum",
     "Capacity",
     "CategoryReadout",
     "Clusters",

@@ -3,7 +3,19 @@
 from cortorch.circuits.column_network import ColumnNetwork, Cycles
 from cortorch.circuits.macrocolumn import Macrocolumn
 from cortorch.circuits.pathway_network import PathwayNetwork
+from cortorch.circuits.poisson_drive import PoissonDrive
 from cortorch.circuits.projection import Projection
+from cortorch.circuits.record import Record
 from cortorch.circuits.spiking_network import Activity, SpikingNetwork
 
-__all__ = ["Activity", "ColumnNetwork", "Cycles", "Macrocolumn", "PathwayNetwork", "Projection", "SpikingNetwork"]
+__all__ = [
+    "Activity",
+    "ColumnNetwork",
+    "Cycles",
+    "Macrocolumn",
+    "PathwayNetwork",
+    "PoissonDrive",
+    "Projection",
+    "Record",
+    "SpikingNetwork",
+]

@@ -5,26 +5,40 @@ from typing import Any
 
 from torch import nn
 
+from cortorch import _checks as check
+
 
 class Projection(nn.Module):
     """Synapses from named sources onto a named target, in a :class:`ColumnNetwork` or a :class:`SpikingNetwork`.
 
+    In a spiking network a name may carry a slice, such as ``"cells[:800]"``. The synapse then counts its sources or
+    targets from the start of the slice.
+
     Args:
-        source: a name, or several, whose units are then taken end to end as one origin.
+        source: a name, or several. Their units are then laid end to end, and treated as one input.
         target: a name.
         synapse: the weights and their rule. A column network makes a default one.
-        role: "driving" (the default) or "modulating" between columns; "excitatory" (the default) or
-            "inhibitory" between spiking neurons.
+        role: between columns, "driving" (the default) or "modulating".
+        port: between spiking neurons, which of the target's ports it feeds, such as "inhibitory". The default is
+            the target's first. `role` does the same there.
     """
 
     def __init__(
-        self, source: str | Sequence[str], target: str, synapse: nn.Module | None = None, role: str | None = None
+        self,
+        source: str | Sequence[str],
+        target: str,
+        synapse: nn.Module | None = None,
+        role: str | None = None,
+        *,
+        port: str | None = None,
     ) -> None:
         super().__init__()
+        if role is not None and port is not None:
+            raise check.fail(self, "give role or port, not both.")
         self.source = (source,) if isinstance(source, str) else tuple(source)
         self.target = target
         self.synapse: Any = synapse
-        self.role = role
+        self.role = role or port
 
     def extra_repr(self) -> str:
         return f"{' + '.join(map(str, self.source))} -> {self.target}, {self.role}"

@@ -1,50 +1,57 @@
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from cortorch import _checks as check
-from cortorch._random import Device
-from cortorch.circuits._names import by_name, check_names, spans
+from cortorch._progress import progress
+from cortorch._random import Device, Seed, derive, draw_seed
+from cortorch.circuits._names import by_name, check_names
+from cortorch.circuits._spiking import assembly, requests
+from cortorch.circuits._spiking.assembly import Memory
+from cortorch.circuits._spiking.plan import Plan
+from cortorch.circuits.poisson_drive import PoissonDrive
 from cortorch.circuits.projection import Projection
-from cortorch.functional.spikes import Spikes, as_binary, event_indices, from_indices
-from cortorch.functional.spiking import LIFState
+from cortorch.circuits.record import Record
+from cortorch.functional.spikes import Spikes, as_binary
 from cortorch.functional.time import to_steps
-from cortorch.kernels.choice import BACKENDS, Backend, choose, load, unknown_part
-from cortorch.kernels.spiking import Circuit, Link
-from cortorch.nn import ConductanceLIF, DelaySTDPSynapse, PlasticModule
+from cortorch.kernels.choice import BACKENDS, Backend
+from cortorch.kernels.spiking import Request
+from cortorch.nn import ConductanceLIF, DelaySTDPSynapse, Neuron, PlasticModule, Synapse
+from cortorch.nn._part import Held
 
 Inputs = Mapping[str, Tensor | Spikes] | Tensor | Spikes
-_VARIABLES = LIFState._fields[:3]
+Currents = Mapping[str, Tensor | float] | Tensor | float
 _MAX_STEPS = 2**29
-_DENSE_VALUES = 2**26  # event lists go to a dense back end in pieces of this size
-_LONGEST_WINDOW = 1e5  # steps in an STDP time constant, which the Numba kernel tabulates
+_MANY = 2e7  # synapses to draw, from which there is a progress bar
 
 
 class Activity(NamedTuple):
-    """What a run gave, by population."""
+    """What a run gave."""
 
-    spikes: dict[str, Spikes]  #: ordered by trial, time and unit
-    variables: dict[str, dict[str, Tensor]]  #: by population and then by name, (trials, steps, size)
+    spikes: dict[str, Spikes]  #: by population, ordered by trial, time and unit. Times count from the call's start.
+    variables: dict[str, dict[str, Tensor]]  #: by the keys of `record` and then by name, (trials, samples, units)
 
 
 class SpikingNetwork(PlasticModule):
     """Populations of spiking neurons, joined by projections with delays.
 
-    In each step the neurons advance and fire, spikes set out, those that are due arrive, and the rules
-    learn. Calls follow on from each other: potentials, traces and spikes in flight last until
-    :meth:`reset`, or until the batch size changes. :func:`cortorch.save` keeps them; ``state_dict`` holds
-    only what is learned. The trials of a batch are independent. Each learns on its own copy of the weights,
-    and the synapses' `weight` is their mean. No gradient flows through the network.
+    In each step the neurons take in what arrived in the step before, advance and fire. Then spikes set out, those
+    that are due arrive, and the rules learn. Calls follow on from each other: variables, traces and spikes in flight
+    last until :meth:`reset`, or until the batch size changes. :func:`cortorch.save` keeps them; ``state_dict`` holds
+    only settings and what is learned. The trials of a batch are independent. Each learns on its own copy of the
+    weights, and the synapses' `weight` is their mean. No gradient flows through the network.
 
     Args:
         inputs: the size of each named input.
-        populations: each named population, or its size.
-        projections: from inputs or populations, to populations. Each needs a synapse.
+        populations: each named :class:`~cortorch.nn.Neuron`. A size stands for a ConductanceLIF.
+        projections: from inputs or populations, to populations. Each needs a :class:`~cortorch.nn.Synapse`.
         dt: the step, in ms. It replaces the `dt` of every part.
+        drives: Poisson input that needs no synapses.
+        generator: seeds all noise. The noise depends on the seed, the trial and the time since the reset alone.
 
     Shape:
         - input: by name, (batch, steps, size), 0 or 1. An input left out is silent, and a lone one needs no name.
@@ -57,19 +64,21 @@ class SpikingNetwork(PlasticModule):
     tensor([2.9000, 2.9000, 2.9000], dtype=torch.float64)
     """
 
-    arrived: Tensor
+    anchor: Tensor  #: holds nothing, and has the dtype and the device of a network with no weights
     _cache: Any = None
 
     def __init__(
         self,
         inputs: Mapping[str, int],
-        populations: Mapping[str, ConductanceLIF | int],
+        populations: Mapping[str, Neuron | int],
         projections: Sequence[Projection],
         *,
         dt: float = 0.1,
         backend: Backend = "auto",
         device: Device = None,
         dtype: torch.dtype | None = None,
+        drives: Sequence[PoissonDrive] = (),
+        generator: Seed = None,
     ) -> None:
         super().__init__()
         check_names(self, inputs, populations)
@@ -79,252 +88,275 @@ class SpikingNetwork(PlasticModule):
         self.populations: Any = nn.ModuleDict(
             {name: p if isinstance(p, nn.Module) else ConductanceLIF(p) for name, p in populations.items()}
         )
+        if strays := [type(link).__name__ for link in projections if not isinstance(link, Projection)]:
+            raise check.fail(
+                self, f"projections must be Projections, got a {strays[0]}. Poisson input goes in drives=."
+            )
         self.projections: Any = nn.ModuleList(projections)
+        self.drives: Any = nn.ModuleList(drives)
         self.dt = check.number(self, "dt", dt, 1e-4)
         self.backend = check.choice(self, "backend", backend, BACKENDS)
-        for link in projections:
-            link.role = link.role or "excitatory"
-        self._links()
-        weights = [link.synapse.weight for link in projections if hasattr(link.synapse, "weight")]
-        like = weights[0] if weights else torch.zeros(0)
-        for name in (*LIFState._fields, "arrived"):
-            self.register_buffer(name, torch.zeros(0), persistent=False)
-        self.to(device=device or like.device, dtype=dtype or like.dtype)
+        self.seed = self._choose_seed(generator)
+        self._memory = Memory()
+        for projection, link in zip(projections, assembly.links_of(self)[0], strict=True):
+            projection.role = link.port
         self._share_dt()
+        self._build(dtype)
+        self.register_buffer("anchor", torch.zeros(0), persistent=False)
+        like = self._like()
+        self.to(device=device or like.device, dtype=dtype or like.dtype)
 
-    def _sizes(self) -> dict[str, int]:
-        return {name: population.size for name, population in self.populations.items()}
+    def _choose_seed(self, generator: Seed) -> int:
+        """The ring paper's parts draw no noise, so a network of them alone leaves the global stream where it is."""
+        parts = [*self.populations.values(), *(link.synapse for link in self.projections)]
+        ours = [part for part in parts if isinstance(part, Neuron | Synapse)]
+        if (
+            generator is None
+            and not self.drives
+            and all(isinstance(p, ConductanceLIF | DelaySTDPSynapse) for p in ours)
+        ):
+            return derive(torch.get_rng_state().numpy().tobytes())
+        return draw_seed(generator)
 
-    def _spans(self) -> dict[str, range]:
-        return spans(self._sizes() | self.inputs)
+    def _build(self, dtype: torch.dtype | None) -> None:
+        """Draw the wiring that is still to draw, once it is known that all of it fits."""
+        synapses = [link.synapse for link in self.projections if getattr(link.synapse, "_recipe", None)]
+        count = sum(synapse._recipe.expected for synapse in synapses)
+        size = sum(synapse._bytes_to_build(dtype or synapse._recipe.dtype) for synapse in synapses)
+        check.fits(self, f"its {count:,.0f} synapses", size)
+        if synapses:
+            with progress(
+                show=count >= _MANY, total=round(count), desc="wiring", unit=" synapses", unit_scale=True
+            ) as bar:
+                for synapse in synapses:
+                    synapse._build(dtype, advance=bar.update)
+
+    def _like(self) -> Tensor:
+        """A tensor of the network's dtype and device."""
+        for link in self._modules["projections"]._modules.values():  # type: ignore[union-attr]
+            if isinstance(weight := getattr(link.synapse, "weight", None), Tensor):  # type: ignore[union-attr]
+                return weight
+        return self.anchor
 
     def _share_dt(self) -> None:
         for part in (*self.populations.values(), *(link.synapse for link in self.projections)):
-            part.dt = self.dt
+            if getattr(part, "dt", None) != self.dt:
+                part.dt = self.dt
 
-    def _links(self) -> list[tuple[list[range], int, bool]]:
-        """Each projection's sources, first neuron, and whether it inhibits."""
-        places, links = self._spans(), []
-        if len({link.synapse for link in self.projections} - {None}) < len(self.projections):
-            raise check.fail(self, "each projection needs a synapse of its own, such as a DelaySTDPSynapse.")
-        for link in self.projections:
-            sources = [places[check.choice(self, "source", name, places)] for name in link.source]
-            target = places[check.choice(self, "target population", link.target, self.populations)]
-            role = check.choice(self, "role", link.role, ("excitatory", "inhibitory"))
-            expected = (sum(map(len, sources)), len(target))
-            got = tuple(
-                getattr(link.synapse, *pair) for pair in zip(("in_features", "out_features"), expected, strict=True)
-            )
-            if got != expected:
-                raise check.fail(self, f"the synapse of {link.extra_repr()} must have sizes {expected}, got {got}.")
-            links.append((sources, target.start, role == "inhibitory"))
-        return links
+    @property
+    def time(self) -> float:
+        """The ms that have been simulated since the reset."""
+        return self._memory.steps * self.dt
 
-    def reset(self) -> None:
-        """Put every neuron at rest, and drop the spikes in flight and the rules' traces. The weights stay."""
-        for name in (*LIFState._fields, "arrived"):
-            setattr(self, name, self.arrived.new_zeros(0))
+    def reset(self, generator: Seed = None) -> None:
+        """Return every variable and trace to its start, and drop the spikes in flight. What was learned stays.
+
+        The noise starts again too, and so repeats, unless a `generator` gives it a new seed.
+        """
+        if generator is not None:
+            self.seed = draw_seed(generator)
+        self._memory = Memory()
         for link in self.projections:
             if hasattr(link.synapse, "reset"):
                 link.synapse.reset()
 
-    def _begin(self, trials: int, steps: int, watched: int) -> str:
-        """Make the fast state ready, and choose the back end."""
-        self._links()
-        self._share_dt()
-        check.count(self, "the number of steps in one call", steps, 0, _MAX_STEPS)
-        neurons = sum(self._sizes().values())
-        check.fits(self, f"{trials:,} trials and their record", trials * (64 * neurons + 16 * steps * watched))
-        backend = choose(type(self).__name__, self.backend, self.arrived, self._limit, _probe)
-        if self.arrived.shape != (trials, 2, neurons):
-            self.reset()
-            states = [p.rest(self.arrived.new_zeros(trials, p.size)) for p in self.populations.values()]
-            self._keep(states, self.arrived.new_zeros(trials, 2, neurons))
-        return backend
+    def get_state(self, population: str) -> dict[str, Tensor]:
+        """A copy of each state variable of a population, or of a slice of it: (trials, size)."""
+        span, state = self._state_of(population, self._memory.trials or 1)
+        return {name: span.of(array).clone() for name, array in state.items()}
 
-    def _keep(self, states: Sequence[LIFState], arrived: Tensor) -> None:
-        for name, fields in zip(LIFState._fields, zip(*states, strict=True), strict=True):
-            setattr(self, name, torch.cat(fields, 1))
-        self.arrived = arrived
+    def set_state(self, population: str, /, **values: Tensor | float) -> None:
+        """Set state variables of a population, or of a slice of it, each to a number, (size,) or (trials, size).
 
-    def _state(self) -> LIFState:
-        return LIFState(*(getattr(self, name) for name in LIFState._fields))
-
-    def _limit(self, backend: str) -> str | None:
-        synapses = [link.synapse for link in self.projections]
-        parts = [(p, ConductanceLIF) for p in self.populations.values()] + [(s, DelaySTDPSynapse) for s in synapses]
-        if reason := unknown_part(parts):
-            return reason
-        if backend == "numba" and any(max(s.tau_plus, s.tau_minus) > _LONGEST_WINDOW * self.dt for s in synapses):
-            return f"an STDP time constant is longer than {_LONGEST_WINDOW:,.0f} steps"
-        if sum(len(s.pre) + s.in_features * (s.longest + 1) for s in synapses) >= 2**31:
-            return "its synapses and delay lines have more than 2**31 entries"
-        return None
-
-    def _steps(self, x: Tensor, watched: Tensor) -> tuple[Tensor, Tensor]:
-        """The definition, through the parts' own code, for dense inputs `x` end to end."""
-        sizes, places = self._sizes(), self._spans()
-        fields = (field.split(list(sizes.values()), 1) for field in self._state())
-        states = dict(zip(sizes, (LIFState(*state) for state in zip(*fields, strict=True)), strict=True))
-        arrived, watched = self.arrived, watched.to(x.device, non_blocking=True)
-        fired = x.new_empty(*x.shape[:2], arrived.shape[2])
-        course = arrived.new_empty(*x.shape[:2], len(watched))
-        for step in range(x.shape[1]):
-            spikes = dict(zip(self.inputs, x[:, step].split(list(self.inputs.values()) or [0], 1), strict=False))
-            for name, population in self.populations.items():
-                own = slice(places[name].start, places[name].stop)
-                spikes[name], states[name] = population(arrived[:, 0, own], arrived[:, 1, own], states[name])
-                fired[:, step, own] = spikes[name]
-            if len(watched):
-                course[:, step] = torch.cat([s[k] for k in range(3) for s in states.values()], 1)[:, watched]
-            arrived = torch.zeros_like(arrived)
-            for link in self.projections:
-                own = slice(places[link.target].start, places[link.target].stop)
-                delivered = link.synapse(torch.cat([spikes[name] for name in link.source], 1))
-                arrived[:, int(link.role == "inhibitory"), own] += delivered
-                if self.learning and hasattr(link.synapse, "learn"):
-                    link.synapse.learn(spikes[link.target])
-        self._keep(list(states.values()), arrived)
-        return fired, course
-
-    def _kernel(self, backend: str, given: Tensor, steps: int, watched: Tensor) -> tuple[Tensor, Tensor]:
-        """Numba takes and gives places in (trials, steps, units); Triton, dense inputs and spikes."""
-        routes, synapses = self._links(), [link.synapse for link in self.projections]
-        for synapse in synapses:
-            synapse._prepare(len(self.arrived))
-        learns = self.learning
-        links = [
-            Link(
-                s, torch.cat([torch.arange(r.start, r.stop) for r in sources]), target, inhibits, learns and s.learning
-            )
-            for s, (sources, target, inhibits) in zip(synapses, routes, strict=True)
-        ]
-        units = sum(map(len, self._spans().values()))
-        circuit = Circuit(list(self.populations.values()), links, units, self._state(), self.arrived, watched)
-        kernel, stamps = load(backend, "spiking"), [synapse._cache for synapse in synapses]
-        key = (backend, routes, units, [id(stamp) for stamp in stamps])
-        if self._cache is None or self._cache[0] != key:
-            self._cache = key, kernel.plan(circuit), stamps
-        result = kernel.run(circuit, self._cache[1], given, steps)
-        for link in links:
-            if link.learning:
-                link.synapse._average()
-        return result
-
-    def _dense(self, backend: str, x: Tensor, watched: Tensor) -> tuple[Tensor, Tensor]:
-        if backend == "torch":
-            return self._steps(x, watched)
-        if backend == "triton":
-            return self._kernel(backend, x, x.shape[1], watched)
-        every = nn.functional.pad(x, (self.arrived.shape[2], 0))
-        places, course = self._kernel(backend, every.flatten().nonzero()[:, 0], x.shape[1], watched)
-        return every.zero_().flatten().index_fill_(0, places, True).view_as(every)[..., : self.arrived.shape[2]], course
-
-    def _events(
-        self, backend: str, events: Tensor, shape: tuple[int, int, int], watched: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        trials, steps, units = shape
-        if backend == "numba":
-            return self._kernel(backend, events, steps, watched)
-        neurons, length = self.arrived.shape[2], max(_DENSE_VALUES // (trials * units), 1)
-        trial, step, unit = torch.unravel_index(events, shape) if steps else (events,) * 3
-        places, courses = [], []
-        for first in range(0, max(steps, 1), length):
-            x = torch.zeros(trials, min(length, steps - first), units - neurons, dtype=torch.bool)
-            now = (step >= first) & (step < first + length)
-            x[trial[now], step[now] - first, unit[now] - neurons] = True
-            fired, course = self._dense(backend, x.to(self.arrived.device), watched)
-            which, when, who = fired.nonzero().cpu().T
-            places.append((which * steps + first + when) * units + who)
-            courses.append(course)
-        return torch.cat(places).sort().values, torch.cat(courses, 1)
-
-    @torch.no_grad()
-    def forward(self, inputs: Mapping[str, Tensor] | Tensor) -> dict[str, Tensor]:
-        given = by_name(self, "input", inputs, self.inputs)
-        if not given or any(isinstance(value, Spikes) for value in given.values()):
-            raise check.fail(
-                self, "a call takes dense spikes. For event lists, or no input, use run(inputs, duration)."
-            )
-        shape: tuple[Any, ...] = ("batch", "steps")
+        It works before the first run too. :meth:`reset` undoes it; :meth:`Neuron.set_initial` sets what a reset
+        returns to.
+        """
+        trials = self._memory.trials or 1
+        given = {name: torch.as_tensor(value, dtype=torch.float64).detach() for name, value in values.items()}
+        if self._memory.steps == 0:
+            trials = max([trials, *(len(value) for value in given.values() if value.ndim == 2)])
+        span, state = self._state_of(population, trials)
         for name, value in given.items():
-            given[name] = as_binary(self, f"input {name!r}", value, (*shape, self.inputs[name]), self.arrived)
-            shape = value.shape[:2]
-        backend = self._begin(shape[0], shape[1], 0)
-        check.fits(
-            self,
-            "dense spikes (run gives event lists)",
-            3 * shape[0] * shape[1] * sum(map(len, self._spans().values())),
-        )
-        silent = self.arrived.new_zeros((), dtype=torch.bool)
-        x = torch.cat([given.get(name, silent.expand(*shape, size)) for name, size in self.inputs.items()], 2)
-        fired, _ = self._dense(backend, x, torch.zeros(0, dtype=torch.long))
-        return dict(zip(self.populations, fired.split(list(self._sizes().values()), 2), strict=True))
+            check.choice(self, f"state variable of {population!r}:", name, state)
+            if not check.broadcasts(value.shape, (trials, span.size)):
+                wanted = f"(trials, size) = {(trials, span.size)}, got {tuple(value.shape)}"
+                raise check.fail(self, f"{name} of {population!r} must broadcast to {wanted}.")
+            check.bounded(self, name, value)
+        for name, value in given.items():
+            span.of(state[name]).copy_(value)
 
-    @torch.no_grad()
+    def _state_of(self, population: str, trials: int) -> tuple[Any, dict[str, Tensor]]:
+        span = assembly.locate(self, "population", population, assembly.sizes_of(self), self.populations)
+        with torch.inference_mode(False), torch.no_grad():
+            return span, assembly.prepare_state(self, trials).state[list(self.populations)[span.group]]
+
+    def __getattr__(self, name: str) -> Any:
+        """A variable that all populations have, such as `v`, end to end. It can be changed in place."""
+        if name not in ConductanceLIF.variables or not self._all_have(name):
+            return super().__getattr__(name)
+        self._state_of(next(iter(self.populations)), self._memory.trials or 1)
+        states = [self._memory.state[population] for population in self.populations]
+        whole = torch.cat([state[name] for state in states], 1)
+        for state, view in zip(states, whole.split([state[name].shape[1] for state in states], 1), strict=True):
+            state[name] = view
+        self._forget_engine()
+        return whole
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ConductanceLIF.variables and self._all_have(name):
+            getattr(self, name).copy_(torch.as_tensor(value))
+        else:
+            super().__setattr__(name, value)
+
+    def _all_have(self, variable: str) -> bool:
+        return "_memory" in vars(self) and all(variable in assembly.variables_of(p) for p in self.populations.values())
+
+    def _forget_engine(self) -> None:
+        if self._cache is not None:
+            self._cache.watches = []
+
+    def _begin(self, trials: int, steps: int, currents: dict[str, Tensor], record: Any, show: bool | None) -> Any:
+        """The plan, ready for this call; the request; and the probes by their labels."""
+        if steps > _MAX_STEPS:
+            check.count(self, "the number of steps in one call", steps, 0, _MAX_STEPS)
+        injected = requests.currents_of(self, currents, trials, steps) if currents else []
+        probes = {} if record is None else requests.probes_of(self, record, trials, steps)
+        if self._cache is None:
+            self._cache = Plan()
+        self._cache.prepare(self, trials, [(current.target.group, current.port) for current in injected])
+        return self._cache, Request(steps, injected, list(probes.values()), show), probes
+
+    def _holding(self) -> Held:
+        """A network that does not learn keeps its parts from it too, whatever their own modes."""
+        if self.learning:
+            return Held([])
+        return Held([*self.populations.values(), *(link._modules["synapse"] for link in self.projections)])
+
+    def forward(
+        self, inputs: Mapping[str, Tensor] | Tensor | None = None, *, currents: Currents | None = None
+    ) -> dict[str, Tensor]:
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(SpikingNetwork.forward)(self, inputs, currents=currents)
+        given = by_name(self, "input", inputs, self.inputs)
+        injected = {} if currents is None else requests.as_tensors(self, currents)
+        courses = [value.shape[:2] for value in injected.values() if value.ndim == 3]
+        if not (given or courses) or any(isinstance(value, Spikes) for value in given.values()):
+            forms = "dense spikes, or currents (batch, steps, size)"
+            raise check.fail(self, f"a call takes {forms}. For event lists, or no input, use run(inputs, duration).")
+        shape: tuple[Any, ...] = ("batch", "steps") if given else tuple(map(max, zip(*courses, strict=True)))
+        for name, value in given.items():
+            given[name] = as_binary(self, f"input {name!r}", value, (*shape, self.inputs[name]), self._like())
+            shape = value.shape[:2]
+        units = sum(assembly.sizes_of(self).values())
+        check.fits(self, "dense spikes (run gives event lists)", 3 * shape[0] * shape[1] * units)
+        with self._holding():
+            plan, request, _ = self._begin(shape[0], shape[1], injected, None, False)
+            fired = plan.run_dense(self, request, [given.get(name) for name in self.inputs])
+        return dict(zip(self.populations, fired, strict=True))
+
     def run(
         self,
         inputs: Inputs | None = None,
         duration: float | None = None,
         *,
         trials: int | None = None,
-        record: Mapping[str, str | Sequence[str]] | None = None,
+        record: Mapping[str, str | Sequence[str] | Record] | None = None,
+        currents: Currents | None = None,
+        show_progress: bool | None = None,
     ) -> Activity:
         """Run for `duration` ms and return event lists, in memory that follows the number of spikes.
 
+        Ctrl-C stops it at the end of a step. What was learned is kept, and the next call goes on from there.
+
         Args:
             inputs: by name, :class:`~cortorch.functional.Spikes` or dense tensors.
-            duration: needed unless a dense input gives it.
+            duration: needed unless a dense input, or a current over time, gives it.
             trials: the default is that of a dense input, or one more than the last trial with an event.
-            record: by population, which of "v", "g_excitatory" and "g_inhibitory" to keep at every step.
+            record: by population or slice, the variables to keep at every step. Or, under any name, a :class:`Record`.
+            currents: by population or slice, what is added at its port "current" in each step. Each broadcasts to
+                (trials, steps, size): a number or (size,) is constant, and (steps, 1) is one course for all.
+            show_progress: by default a bar appears after two seconds, in a terminal or a notebook.
         """
-        given, places = by_name(self, "input", inputs, self.inputs), self._spans()
+        given = by_name(self, "input", inputs, self.inputs)
+        injected = {} if currents is None else requests.as_tensors(self, currents)
         steps = None if duration is None else to_steps(check.number(self, "duration", duration, 0), self.dt)
         for name, value in given.items():
             if not isinstance(value, Spikes):
                 wanted = (trials or "batch", "steps" if steps is None else steps, self.inputs[name])
                 given[name] = as_binary(self, f"input {name!r}", value, wanted, value)
                 trials, steps = value.shape[:2]
+        for value in injected.values():
+            if steps is None and value.ndim > 1:
+                steps = value.shape[-2]
+            if trials is None and value.ndim == 3 and len(value) > 1:
+                trials = len(value)
         if steps is None:
             raise check.fail(self, "give a duration in ms: event lists do not say when they end.")
-        if trials is None:
-            numbered = [torch.as_tensor(v.trial) for v in given.values() if v.trial is not None and len(v.trial)]
-            trials = 1 + max((int(trial.nan_to_num().clamp(min=0).max()) for trial in numbered), default=0)
-        shape = (check.count(self, "trials", trials), steps, sum(map(len, places.values())))
-        events = [torch.zeros(0, dtype=torch.long)]
-        for name, value in given.items():
-            size = self.inputs[name]
-            if isinstance(value, Spikes):
-                flat = event_indices(self, f"input {name!r}", value, (*shape[:2], size), self.dt)
-            else:
-                flat = value.flatten().nonzero()[:, 0].cpu()
-            events.append(flat + flat // size * (shape[2] - size) + places[name].start)
+        if trials is not None:
+            trials = check.count(self, "trials", trials)
+        elif self._memory.steps == 0 and self._memory.trials and not given:  # as many as set_state gave
+            trials = self._memory.trials
+        else:
+            trials = requests.count_trials(given)
+        events = [requests.events_of(self, name, given.get(name), trials, steps) for name in self.inputs]
 
-        neurons, kept = sum(self._sizes().values()), []
-        for name, variables in by_name(self, "population", record, self.populations).items():
-            for variable in [variables] if isinstance(variables, str) else variables:
-                first = _VARIABLES.index(check.choice(self, "variable", variable, _VARIABLES)) * neurons
-                kept.append((name, variable, first + torch.arange(places[name].start, places[name].stop)))
-        watched = torch.cat([events[0], *(indices for *_, indices in kept)])
-
-        backend = self._begin(trials, steps, len(watched))
-        merged = torch.cat(events)
-        merged.numpy().sort()
-        flat, course = self._events(backend, merged, shape, watched)
-        activity = Activity({}, {})
-        time, unit, trial = from_indices(flat.to(self.arrived.device), shape, self.dt)
-        for name in self.populations:
-            own = ((unit >= places[name].start) & (unit < places[name].stop)).nonzero()[:, 0]
-            activity.spikes[name] = Spikes(time[own], unit[own] - places[name].start, trial[own])  # type: ignore[index]
-        for (name, variable, _), values in zip(kept, course.split([len(k[2]) for k in kept] or [0], 2), strict=False):
-            activity.variables.setdefault(name, {})[variable] = values
+        with self._holding():
+            plan, request, probes = self._begin(trials, steps, injected, record, show_progress)
+            spikes = plan.run_events(self, request, events)
+        activity = Activity(dict(zip(self._modules["populations"]._modules, spikes, strict=True)), {})  # type: ignore[union-attr]
+        for (label, variable), probe in probes.items():
+            activity.variables.setdefault(label, {})[variable] = probe.out
         return activity
+
+    def _check_device(self) -> None:
+        """For :func:`cortorch.check`: report what a device could not report during a call."""
+        if self._cache is not None:
+            self._cache.report(self, [], wait=True)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        self._memory.apply(fn)
+        self._forget_engine()
+        return self
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_cache": None}
 
+    def _export(self) -> dict[str, Any]:
+        """The fast state, by public names, for a checkpoint."""
+        memory = self._memory
+        if memory.trials is None:
+            return {}
+        arrays = {"variables": memory.state, "arrived": memory.arrived, "trial_learned": memory.learned}
+        arrays = {kind: {name: own[name] for name in self.populations if name in own} for kind, own in arrays.items()}
+        return {"trials": memory.trials, "steps": memory.steps, **arrays}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        """The inverse of `_export`, on a module that has its settings and parts."""
+        self._memory = memory = Memory()
+        check.number(self, "dt", self.dt, 1e-4)
+        check.count(self, "seed", self.seed, 0)
+        for name, size in self.inputs.items():
+            check.count(self, f"the size of {name!r}", size)
+        assembly.links_of(self)
+        if not state:
+            return
+        memory.trials = check.count(self, "trials", state["trials"], 0)
+        memory.steps = check.count(self, "steps", state["steps"], 0)
+        memory.state, memory.arrived, memory.learned = state["variables"], state["arrived"], state["trial_learned"]
+        for arrays in (memory.state, memory.arrived, memory.learned):
+            for population, own in arrays.items():
+                size = self.populations[check.choice(self, "population", population, self.populations)].size
+                for name, array in own.items():
+                    check.shape(self, f"{name} of {population!r}", array, (memory.trials, size))
+                    own[name] = array.to(self._like())
+
     def extra_repr(self) -> str:
         return f"inputs={self.inputs}, dt={self.dt:g}, backend={self.backend!r}"
+
+    @staticmethod
+    def _probe(device: torch.device, backend: Backend) -> Tensor:
+        return _probe(device, backend)
 
 
 def _probe(device: torch.device, backend: Backend) -> Tensor:

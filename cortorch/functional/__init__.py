@@ -6,6 +6,7 @@ from cortorch.functional.lattice import hexagonal_lattice, neighbours, ring_dist
 from cortorch.functional.layer4 import Conductances, Response, settle, two_compartment_response, two_compartment_step
 from cortorch.functional.spikes import Spikes, to_dense, to_events
 from cortorch.functional.spiking import LIFConstants, LIFState, STDPConstants, STDPState, lif_step, stdp_step
+from cortorch.functional.surrogate import spike
 from cortorch.functional.time import to_steps
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "neighbours",
     "ring_distance",
     "settle",
+    "spike",
     "stdp_step",
     "to_dense",
     "to_events",

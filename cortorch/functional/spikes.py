@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,34 +20,50 @@ class Spikes(NamedTuple):
     trial: Tensor | None = None  #: (events,); None puts all in trial 0
 
 
-def event_indices(owner: object, name: str, spikes: Spikes, shape: tuple[int, int, int], dt: float) -> Tensor:
-    """The events' sorted, distinct places in a flattened (trials, steps, size) tensor, on the CPU."""
+def event_places(owner: object, name: str, spikes: Spikes, shape: tuple[int, int, int], dt: float) -> np.ndarray:
+    """The events' sorted, distinct places in a flattened (trials, steps, size) array.
+
+    It works in NumPy, which starts faster than torch: a closed loop comes through here in every call.
+    """
     trials, steps, size = shape
-    time = torch.as_tensor(spikes.time, dtype=torch.float64).cpu()
-    check.shape(owner, f"{name}.time", time, ("events",))
-    check.bounded(owner, f"{name}.time", time, 0)
-    step = to_steps(time.clamp(max=2 * steps * dt + dt), dt)
-    step = torch.where(time < (steps - 1e-4) * dt, step.clamp(max=steps - 1), step)  # the last half step
-    if len(step) and int(step.max()) >= steps:
-        raise check.fail(
-            owner, f"{name} has an event at {float(time.max()):g} ms, but the run ends at {steps * dt:g} ms."
-        )
-    place = {}
-    for field, values, limit in (("unit", spikes.unit, size), ("trial", spikes.trial, trials)):
-        values = torch.zeros_like(step) if values is None else torch.as_tensor(values).cpu()
-        check.shape(owner, f"{name}.{field}", values, time.shape)
-        check.bounded(owner, f"{name}.{field}", values, 0, limit - 1)
-        if values.is_floating_point() and bool((values != values.round()).any()):
-            raise check.fail(
-                owner, f"{name}.{field} must hold whole numbers. Spikes takes time, unit, trial in that order."
-            )
-        place[field] = values.long()
-    flat = (place["trial"] * steps + step) * size + place["unit"]
-    return flat if bool((flat[1:] > flat[:-1]).all()) else flat.unique()
+    time = _array(spikes.time).astype(np.float64, copy=False)
+    if time.ndim != 1:
+        check.shape(owner, f"{name}.time", torch.tensor(time), ("events",))
+    if len(time) and not (time.min() >= 0 and (latest := time.max()) < (steps - 1e-4) * dt):
+        check.bounded(owner, f"{name}.time", torch.tensor(time), 0)
+        raise check.fail(owner, f"{name} has an event at {latest:g} ms, but the run ends at {steps * dt:g} ms.")
+    places = np.minimum(to_steps(time, dt), steps - 1)  # the last half step
+    if spikes.trial is not None:
+        places += _numbers(owner, f"{name}.trial", spikes.trial, len(time), trials) * steps
+    places *= size
+    places += _numbers(owner, f"{name}.unit", spikes.unit, len(time), size)
+    if (places[1:] > places[:-1]).all():
+        return places
+    places.sort()
+    return places[np.diff(places, prepend=-1) != 0]
+
+
+def _array(values: Any) -> np.ndarray:
+    if not isinstance(values, Tensor):
+        return np.asarray(values)
+    return (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)
+
+
+def _numbers(owner: object, name: str, given: Any, count: int, limit: int) -> np.ndarray:
+    """`count` whole numbers below `limit`, as int64."""
+    values = _array(given)
+    if values.shape == (count,) and values.dtype == np.int64 and (not count or values.view(np.uint64).max() < limit):
+        return values
+    tensor = torch.tensor(values.astype(np.float64))
+    check.shape(owner, name, tensor, (count,))
+    check.bounded(owner, name, tensor, 0, limit - 1)
+    if bool((tensor != tensor.round()).any()):
+        raise check.fail(owner, f"{name} must hold whole numbers. Spikes takes time, unit, trial in that order.")
+    return values.astype(np.int64)
 
 
 def from_indices(flat: Tensor, shape: tuple[int, int, int], dt: float) -> Spikes:
-    """The inverse of `event_indices`."""
+    """The inverse of `event_places`."""
     _, steps, size = shape
     row = flat // size
     return Spikes((row % max(steps, 1)).double() * dt, flat - row * size, row // max(steps, 1))
@@ -63,7 +80,7 @@ def to_dense(spikes: Spikes, size: int, duration: float, *, dt: float = 0.1, tri
     shape = (check.count("to_dense", "trials", trials), steps, check.count("to_dense", "size", size))
     check.fits("to_dense", f"a tensor of shape {shape}", trials * steps * size)
     dense = torch.zeros(shape, dtype=torch.bool)
-    dense.view(-1)[event_indices("to_dense", "spikes", spikes, shape, dt)] = True
+    dense.view(-1)[torch.from_numpy(event_places("to_dense", "spikes", spikes, shape, dt))] = True
     return dense
 
 

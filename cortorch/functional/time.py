@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import overload
 
+import numpy as np
 from torch import Tensor
 
 # Wide enough for a float32 time, so that a half step rounds the same way however it was stored.
@@ -15,7 +16,9 @@ _SLACK = 1e-4
 def to_steps(time: float, dt: float) -> int: ...
 @overload
 def to_steps(time: Tensor, dt: float) -> Tensor: ...
-def to_steps(time: float | Tensor, dt: float) -> int | Tensor:
+@overload
+def to_steps(time: np.ndarray, dt: float) -> np.ndarray: ...
+def to_steps(time: float | Tensor | np.ndarray, dt: float) -> int | Tensor | np.ndarray:
     """The whole number of steps of `dt` ms nearest to `time` ms. A half rounds up.
 
     >>> to_steps(0.3, 0.1), to_steps(0.15, 0.1)
@@ -23,4 +26,6 @@ def to_steps(time: float | Tensor, dt: float) -> int | Tensor:
     """
     if isinstance(time, Tensor):
         return (time.double() / dt + (0.5 + _SLACK)).floor().long()
+    if isinstance(time, np.ndarray) and time.ndim:
+        return np.floor(time.astype(np.float64, copy=False) / dt + (0.5 + _SLACK)).astype(np.int64)
     return math.floor(time / dt + (0.5 + _SLACK))

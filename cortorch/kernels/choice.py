@@ -8,7 +8,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterable
 from types import ModuleType
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor, nn
@@ -70,26 +70,32 @@ def choose(
     like: Tensor,
     limit: Callable[[str], str | None],
     probe: Callable[[torch.device, Backend], Tensor] | None,
+    said: set[Any] | None = None,
 ) -> str:
     """The back end for tensors such as `like`. A named one runs or raises; "auto" takes the fastest that fits.
 
-    `limit` says why a back end's kernel does not cover this circuit, and `probe` runs a tiny case.
+    `limit` says why a back end's kernel does not cover this circuit, and `probe` runs a tiny case. A circuit
+    that is far slower on torch gives `said`, and is warned once of each reason for falling back.
     """
     check.choice(owner, "backend", requested, BACKENDS)
     if requested == "torch":
         return requested
     backend = requested if requested != "auto" else "triton" if like.device.type == "cuda" else "numba"
-    reason = limit(backend) or _obstacle(backend, like)
+    if requested == "auto" and not torch.compiler.is_compiling() and not check.has_values(like):
+        return "torch"
+    reason = _obstacle(backend, like) or limit(backend)
     if requested != "auto":
         if reason:
             raise check.fail(owner, f"backend={backend!r} cannot run this: {reason}. Use backend='auto' or 'torch'.")
         return backend
     if reason:
+        if said is not None and reason not in said:
+            said.add(reason)
+            cost = "Using the torch back end, which is hundreds of times slower"
+            warnings.warn(f"{owner}: no {backend} kernel can run this: {reason}. {cost}.", RuntimeWarning, 6)
         return "torch"
     if torch.compiler.is_compiling():  # a trace cannot try a kernel out
         return backend
-    if not check.has_values(like):
-        return "torch"
     return "torch" if backend == "triton" and probe and not _trusted(owner, probe, like.device) else backend
 
 

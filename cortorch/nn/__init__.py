@@ -15,8 +15,17 @@ from cortorch.nn.stochastic_population import StochasticPopulation
 from cortorch.nn.textbook import BCMSynapse, OjaSynapse
 from cortorch.nn.two_compartment import TwoCompartmentNeuron
 from cortorch.nn.whitening import Whitening
+from cortorch.nn.adex import AdEx
+from cortorch.nn.izhikevich import Izhikevich
+from cortorch.nn.lif import LIF
+from cortorch.nn.neuron import Neuron
+from cortorch.nn.sources import Modulator, PoissonSource
+from cortorch.nn.spike_rules import RewardSynapse, ShortTermSynapse, StaticSynapse, TripletSynapse
+from cortorch.nn.synapse import Synapse
+from cortorch.nn.traces import Since, Trace
 
 __all__ = [
+    "AdEx",
     "AntiHebbianInhibition",
     "BCMSynapse",
     "BidirectionalSynapse",
@@ -27,10 +36,22 @@ __all__ = [
     "HebbianSynapse",
     "HomeostaticGain",
     "HomeostaticThreshold",
+    "Izhikevich",
+    "LIF",
+    "Modulator",
+    "Neuron",
     "OjaSynapse",
     "PathwayReadout",
     "PlasticModule",
+    "PoissonSource",
+    "RewardSynapse",
+    "ShortTermSynapse",
+    "Since",
+    "StaticSynapse",
     "StochasticPopulation",
+    "Synapse",
+    "Trace",
+    "TripletSynapse",
     "TwoCompartmentNeuron",
     "Whitening",
 ]

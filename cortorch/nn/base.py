@@ -13,6 +13,7 @@ from cortorch import _checks
 from cortorch._precision import full_precision
 
 M = TypeVar("M", bound=nn.Module)
+F = TypeVar("F", bound=Callable[..., None])
 
 
 def _only_while_learning(learn: Callable[..., None]) -> Callable[..., None]:
@@ -23,6 +24,12 @@ def _only_while_learning(learn: Callable[..., None]) -> Callable[..., None]:
                 learn(self, *args, **kwargs)
 
     return guarded
+
+
+def also_when_not_learning(learn: F) -> F:
+    """Mark a ``learn`` that has fast state to advance in ``eval()`` too, and so looks at `learning` itself."""
+    learn._always = True  # type: ignore[attr-defined]
+    return learn
 
 
 class PlasticModule(nn.Module):
@@ -51,7 +58,7 @@ class PlasticModule(nn.Module):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        if "learn" in vars(cls):
+        if "learn" in vars(cls) and not hasattr(vars(cls)["learn"], "_always"):
             cls.learn = _only_while_learning(vars(cls)["learn"])  # type: ignore[attr-defined]
 
     @property
@@ -95,6 +102,8 @@ def check(model: nn.Module) -> None:
     On the CPU a NaN raises at once. A GPU would have to stop and wait to do that, so it leaves the
     weights alone and counts the batch. This call waits for the device; make it once an epoch.
     """
+    for module in model.modules():
+        getattr(module, "_check_device", lambda: None)()
     names = []
     for name, buffer in model.named_buffers():
         if name.rpartition(".")[2] == "skipped" and (batches := int(buffer)):

@@ -1,25 +1,28 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from cortorch import _checks as check
 from cortorch._random import Device
 from cortorch.functional.spiking import LIFConstants, LIFState, lif_step
 from cortorch.functional.time import to_steps
+from cortorch.nn.lif import OVERSHOOT
+from cortorch.nn.neuron import Neuron, NeuronState
 
 
-class ConductanceLIF(nn.Module):
-    r"""Leaky integrate-and-fire neurons with exponentially decaying conductances.
+class ConductanceLIF(Neuron):
+    r"""The ring paper's integrate-and-fire neurons. For the textbook's, see :class:`LIF`.
 
     .. math:: \tau \dot V = (V_\text{rest} - V) + g_E (V_E - V) + g_I (V_I - V)
 
     Akimitsu, Okabe and Hirose, section II, with both conductances positive. At threshold a neuron fires,
     :math:`V` resets and both conductances drop to 0. While it is refractory, what arrives is lost and the
-    leak goes on. One call is one Euler step. Potentials are in mV and times in ms. The module holds no
-    tensors; `device` and `dtype` are taken for uniformity.
+    leak goes on. One call is one Euler step. Potentials are in mV and times in ms. Each setting is one
+    number; `device` and `dtype` are taken for uniformity.
 
     Shape:
         - excitation, inhibition: (..., size), the weights that arrived during the last step
@@ -31,6 +34,10 @@ class ConductanceLIF(nn.Module):
     >>> spikes, state.v
     (tensor([True]), tensor([-60.]))
     """
+
+    variables = LIFState._fields
+    ports = ("excitatory", "inhibitory")
+    _registers_tensors = False  # a released subclass keeps the keys of its state_dict
 
     def __init__(
         self,
@@ -49,8 +56,7 @@ class ConductanceLIF(nn.Module):
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__()
-        self.size = check.count(self, "size", size, 1, 2**31 - 1)
+        super().__init__(size, dt=dt)
         self.tau = check.positive(self, "tau", tau)
         self.tau_excitatory = check.positive(self, "tau_excitatory", tau_excitatory)
         self.tau_inhibitory = check.positive(self, "tau_inhibitory", tau_inhibitory)
@@ -60,7 +66,6 @@ class ConductanceLIF(nn.Module):
         self.v_threshold = check.number(self, "v_threshold", v_threshold)
         self.v_reset = check.number(self, "v_reset", v_reset)
         self.refractory = check.number(self, "refractory", refractory, 0, 1e5)
-        self.dt = dt
         self._constants()
 
     def _constants(self) -> LIFConstants:
@@ -74,12 +79,30 @@ class ConductanceLIF(nn.Module):
         zeros = (torch.zeros_like(like, dtype=kind) for kind in (like.dtype, like.dtype, torch.int32))
         return LIFState(torch.full_like(like, self.v_rest), *zeros)
 
-    def forward(self, excitation: Tensor, inhibition: Tensor, state: LIFState | None = None) -> tuple[Tensor, LIFState]:
+    def _start(self, like: Tensor) -> dict[str, Tensor]:
+        start = self.rest(like)._asdict()
+        start |= {name: getattr(self, f"initial_{name}") for name in self.variables if hasattr(self, f"initial_{name}")}
+        return {name: torch.zeros_like(like) + value for name, value in start.items()}
+
+    def step(self, s: Any, excitation: Tensor, inhibition: Tensor, dt: float) -> Tensor:
+        constants = self._constants()
+        conductance = s.g_excitatory + s.g_inhibitory + excitation + inhibition
+        s.warn_if((conductance > 1 / constants.leak - 1) & (s.refractory == 0), OVERSHOOT)
+        state = LIFState(s.v, s.g_excitatory, s.g_inhibitory, s.refractory)
+        spikes, (s.v, s.g_excitatory, s.g_inhibitory, s.refractory) = lif_step(excitation, inhibition, state, constants)
+        return spikes
+
+    def forward(  # type: ignore[override]
+        self, excitation: Tensor, inhibition: Tensor, state: LIFState | None = None
+    ) -> tuple[Tensor, LIFState]:
         check.shape(self, "excitation", excitation, ("...", self.size))
         state = state or self.rest(excitation)
         excitation = check.activity(self, "excitation", excitation, state.v.shape, state.v, 0)
         inhibition = check.activity(self, "inhibition", inhibition, state.v.shape, state.v, 0)
-        return lif_step(excitation, inhibition, state, self._constants())
+        before = NeuronState({name: value.to(excitation.dtype) for name, value in state._asdict().items()})
+        outcome, after = self._advance(dict(zip(self.ports, (excitation, inhibition), strict=False)), before, state.v)
+        after["refractory"] = after["refractory"].int()
+        return outcome.result != 0, LIFState(*(after[name] for name in LIFState._fields))  # type: ignore[return-value]
 
     def extra_repr(self) -> str:
         return f"{self.size}, tau={self.tau:g}, refractory={self.refractory:g}, dt={self.dt:g}"

@@ -9,7 +9,7 @@ from cortorch.plot.layer4 import (
     orientation_curves,
     receptive_fields,
 )
-from cortorch.plot.spikes import matrices, raster
+from cortorch.plot.spikes import matrices, raster, traces, weight_histograms, wiring
 from cortorch.plot.synchrony import cluster_maps, pair_correlogram, tuning_against_synchrony
 
 __all__ = [
@@ -24,5 +24,8 @@ __all__ = [
     "pair_correlogram",
     "raster",
     "receptive_fields",
+    "traces",
     "tuning_against_synchrony",
+    "weight_histograms",
+    "wiring",
 ]

@@ -1,13 +1,17 @@
-"""Figures of spikes, and of matrices such as weights and delays."""
+"""Figures of spikes, of recorded variables, and of matrices such as weights and delays."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
+from cortorch import _checks as check
 from cortorch.plot._style import BLUE, array, heatmap, label, panels
+
+_PIXELS = 400
 
 
 def raster(spikes: Mapping[str, Any], title: str = "Spikes", columns: int = 2) -> Figure:
@@ -32,5 +36,58 @@ def matrices(
         heatmap(ax, matrix, unit, **options)
         label(ax, name, x_label, y_label)
     for ax in axes[len(values) :]:
+        ax.set_visible(False)
+    return figure
+
+
+def traces(values: Mapping[str, Any], interval: float = 0.1, title: str = "Traces", most: int = 10) -> Figure:
+    """A panel for each named recording, (samples, units) or (trials, samples, units), taken every `interval` ms.
+
+    It shows the first trial, and the first `most` units. ``activity.variables["cells"]`` can be given as it is.
+    """
+    figure, axes = panels(title, len(values), 1, (8.0, 2.2), sharex=True)
+    for ax, (name, recorded) in zip(axes, values.items(), strict=True):
+        course = array(recorded)
+        course = (course[0] if course.ndim == 3 else course).reshape(course.shape[-2:] if course.ndim > 1 else (-1, 1))
+        ax.plot(interval * np.arange(1, len(course) + 1), course[:, :most], linewidth=1)
+        cut = f"the first {most} of {course.shape[1]:,}" if course.shape[1] > most else ""
+        label(ax, cut, y=name)
+    axes[-1].set_xlabel("time (ms)")
+    return figure
+
+
+def weight_histograms(weights: Mapping[str, Any], title: str = "Weights", bins: int = 40) -> Figure:
+    """A histogram for each named synapse, or tensor of weights."""
+    columns = min(3, len(weights))
+    figure, axes = panels(title, -(-len(weights) // columns), columns, (4.2, 3.0))
+    for ax, (name, given) in zip(axes, weights.items(), strict=False):
+        values = given.weight.expand(len(given.post)) if hasattr(given, "post") else getattr(given, "weight", given)
+        ax.hist(array(values).ravel(), bins, color=BLUE)
+        label(ax, name, "weight", "synapses")
+    for ax in axes[len(weights) :]:
+        ax.set_visible(False)
+    return figure
+
+
+def wiring(synapses: Mapping[str, Any], title: str = "Wiring", values: str = "weight") -> Figure:
+    """Each named synapse's `values`, "weight" or "delays", by source and target. White is no synapse.
+
+    Beyond 400 sources or targets, a pixel is the mean over the synapses between two blocks of them.
+    """
+    check.choice("wiring", "values", values, ("weight", "delays"))
+    columns = min(3, len(synapses))
+    figure, axes = panels(title, -(-len(synapses) // columns), columns, (4.4, 3.5))
+    for ax, (name, synapse) in zip(axes, synapses.items(), strict=False):
+        sizes = (synapse.out_features, synapse.in_features)
+        rows, width = (min(size, _PIXELS) for size in sizes)
+        row = array(synapse.post).astype(np.int64) * rows // sizes[0]
+        pixel = row * width + array(synapse.pre).astype(np.int64) * width // sizes[1]
+        total = np.bincount(pixel, np.broadcast_to(array(getattr(synapse, values)), pixel.shape), rows * width)
+        count = np.bincount(pixel, minlength=rows * width)
+        mean = np.where(count > 0, total / np.maximum(count, 1), np.nan).reshape(rows, width)
+        extent = (-0.5, sizes[1] - 0.5, -0.5, sizes[0] - 0.5)
+        heatmap(ax, mean, "weight" if values == "weight" else "delay (ms)", extent=extent)
+        label(ax, name, "source", "target")
+    for ax in axes[len(synapses) :]:
         ax.set_visible(False)
     return figure

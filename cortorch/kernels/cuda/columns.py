@@ -12,18 +12,10 @@ from torch import Tensor
 from cortorch.functional import noise
 from cortorch.kernels.columns import Learned, Settings, Wiring
 from cortorch.kernels.cuda.launch import launch
+from cortorch.kernels.cuda.noise import mix
 
-GOLDEN, MIX_1, MIX_2 = (tl.constexpr(value) for value in (noise.GOLDEN, noise.MIX_1, noise.MIX_2))
 BYTE_SUM_MEAN, BYTE_SUM_SPREAD = tl.constexpr(noise.BYTE_SUM_MEAN), tl.constexpr(noise.BYTE_SUM_SPREAD)
 _PROGRAMS = 1024
-
-
-@triton.jit
-def _mix(key, index):  # type: ignore[no-untyped-def]
-    x = key.to(tl.uint32) + index.to(tl.uint32) * tl.full((), GOLDEN, tl.uint32)
-    x = (x ^ (x >> 16)) * tl.full((), MIX_1, tl.uint32)
-    x = (x ^ (x >> 13)) * tl.full((), MIX_2, tl.uint32)
-    return x ^ (x >> 16)
 
 
 @triton.jit
@@ -73,7 +65,7 @@ def _step(  # type: ignore[no-untyped-def]
     p, own = tl.load(row + unit, here, 0.0), units + tl.load(starts + column)
     h, alpha, beta = tl.load(own), tl.load(own + size), tl.load(own + 2 * size)
     competition, background, sigma = tl.load(own + 3 * size), tl.load(own + 4 * size), tl.load(own + 5 * size)
-    bits = _mix(key, unit)
+    bits = mix(key, unit)
     eta = (
         ((bits & 255) + ((bits >> 8) & 255) + ((bits >> 16) & 255) + (bits >> 24)).to(tl.float32) - BYTE_SUM_MEAN
     ) / BYTE_SUM_SPREAD
@@ -158,7 +150,7 @@ def cycles_kernel(  # type: ignore[no-untyped-def]
             poison += _poison(bias, size, SOURCES)
         for t in range(steps):
             omega, nu = tl.load(rhythms + 2 * t), tl.load(rhythms + 2 * t + 1)
-            key = _mix(tl.load(keys + cycle), tl.zeros((), tl.int32) + t)
+            key = mix(tl.load(keys + cycle), tl.zeros((), tl.int32) + t)
             for column in range(columns):
                 _step(
                     starts, routes, sources, units, rules, theta, weight, x, bias, record + t * size, omega, nu, key,

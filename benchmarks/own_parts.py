@@ -1,0 +1,127 @@
+"""What it costs to bring your own model: a copy of a built-in part, compiling, and a closed loop of short calls."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import sys
+import tempfile
+from typing import Any
+
+import torch
+from _measure import arguments, race, show
+from _peers import ROOT, paper
+from torch import Tensor
+
+from cortorch.circuits import Projection, SpikingNetwork
+from cortorch.data import poisson_spikes
+from cortorch.functional import Spikes, spike, to_dense
+from cortorch.nn import LIF, DelaySTDPSynapse, Neuron, Synapse, Trace
+
+COLD = """
+import runpy, time, torch
+build = runpy.run_path({path!r})["build"]
+net = build()
+began = time.perf_counter()
+net.run(duration=1)
+print(time.perf_counter() - began)
+"""
+
+
+class OwnLIF(Neuron):
+    """The neuron of the COBA benchmark, as a user would write it."""
+
+    def __init__(self, size: int) -> None:
+        state = {"v": -60.0, "g_excitatory": 0.0, "g_inhibitory": 0.0, "wait": 0.0}
+        super().__init__(size, state, ports=("excitatory", "inhibitory"))
+
+    def step(self, s: Any, excitatory: Tensor, inhibitory: Tensor, dt: float) -> Tensor:
+        g_e, g_i = s.g_excitatory + excitatory, s.g_inhibitory + inhibitory
+        s.g_excitatory, s.g_inhibitory = g_e * (1 - dt / 5), g_i * (1 - dt / 10)
+        wait = (s.wait - 1).clamp(min=0)
+        v = torch.where(wait > 0, s.v, s.v + dt / 20 * (-60 - s.v + g_e * (0 - s.v) + g_i * (-80 - s.v)))
+        fired = spike(v + 50)
+        s.v = torch.where(fired > 0, -60.0, v)
+        s.wait = torch.where(fired > 0, 5 / dt, wait)
+        return fired
+
+
+class OwnSTDP(Synapse):
+    """DelaySTDPSynapse with all pairs, as a user would write it."""
+
+    traces = {"x": Trace(20.0, of="arrival"), "y": Trace(20.0, of="spike")}
+    first = "spike"
+
+    def on_arrival(self, s: Any) -> Tensor:
+        weight = s.weight
+        s.weight = (weight - 0.025 * 0.05 * s.y).clamp(min=0)
+        return weight
+
+    def on_spike(self, s: Any) -> None:
+        s.weight = (s.weight + 0.02 * 0.05 * s.x).clamp(max=0.05)
+
+
+def feedforward(kind: type, **rule: Any) -> SpikingNetwork:
+    """500 inputs onto 500 neurons: 250,000 plastic synapses, with delays of up to 5 ms."""
+    delays = 5 * torch.rand(500, 500, generator=torch.Generator().manual_seed(0))
+    synapse = kind(500, 500, delays, 0.02, **rule)
+    return SpikingNetwork({"x": 500}, {"a": LIF(500)}, [Projection("x", "a", synapse)], backend="numba")
+
+
+def copies() -> None:
+    built_in, own = paper("coba")["build"](), paper("coba")["build"]()
+    own.load_state_dict(built_in.state_dict())
+    start = {name: value[0] for name, value in built_in.get_state("cells").items()}
+    own.populations["cells"] = OwnLIF(4000).set_initial(**start)
+    times = race({"built-in": lambda: built_in.run(duration=1000), "own": lambda: own.run(duration=1000)}, 9)
+    show("a user's copy of LIF in COBA, over the built-in's time", times["own"] / times["built-in"], "x")
+
+    inputs = poisson_spikes(torch.full((500,), 10.0), 2000)
+    built_in, own = feedforward(DelaySTDPSynapse, pairing="all"), feedforward(OwnSTDP)
+    times = race({"built-in": lambda: built_in.run(inputs, 2000), "own": lambda: own.run(inputs, 2000)}, 9)
+    show("a user's copy of DelaySTDPSynapse, over the built-in's time", times["own"] / times["built-in"], "x")
+
+
+def closed_loop() -> None:
+    """One second, as one call and as a thousand. The pieces of input are cut beforehand."""
+    inputs = poisson_spikes(torch.full((500,), 10.0), 1000)
+    slot = (inputs.time + 0.05).long()
+    pieces = [Spikes((inputs.time[slot == k] - k).abs(), inputs.unit[slot == k]) for k in range(1000)]
+    dense = to_dense(inputs, 500, 1000)
+    dense_pieces = [piece.contiguous() for piece in dense.split(10, 1)]
+    net, coba = feedforward(DelaySTDPSynapse), paper("coba")["build"]()
+    cases = {
+        "250,000 plastic synapses, event lists": (
+            lambda: net.run(inputs, 1000),
+            lambda: [net.run(x, 1) for x in pieces],
+        ),
+        "250,000 plastic synapses, dense tensors": (lambda: net(dense), lambda: [net(x) for x in dense_pieces]),
+        "COBA, 320,000 static synapses": (
+            lambda: coba.run(duration=1000),
+            lambda: [coba.run(duration=1) for _ in pieces],
+        ),
+    }
+    for name, (long, short) in cases.items():
+        times = race({"long": long, "short": short}, 9)
+        show(f"{name}: a call of 1 ms", 1000 * times["short"], "µs")
+        show("  a thousand of them, over one long call", times["short"] / times["long"], "x")
+
+
+def compiling() -> None:
+    """The first run in a new process: with an empty cache, with only the loop in it, and with everything."""
+    with tempfile.TemporaryDirectory() as folder:
+        for model, what in (
+            ("diehl_cook", "an empty cache"),
+            ("dopamine", "a new model"),
+            ("dopamine", "a cached model"),
+        ):
+            code = COLD.format(path=str(ROOT / "examples" / "papers" / f"{model}.py"))
+            output = subprocess.check_output([sys.executable, "-c", code], env=os.environ | {"CORTORCH_CACHE": folder})
+            show(f"the first run, with {what} ({model})", float(output), "s")
+
+
+arguments(__doc__)
+torch.set_num_threads(1)
+copies()
+closed_loop()
+compiling()

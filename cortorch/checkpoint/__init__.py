@@ -1,0 +1,94 @@
+"""Whole modules in safetensors files: tensors under their ``state_dict`` names, and the rest as JSON.
+
+Loading unpickles nothing and imports nothing. It can only fill in ``nn.Module`` classes that the
+program has already defined. `structure` describes the format, and `format1` reads the first one.
+"""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import safetensors.torch
+from torch import Tensor, nn
+
+from cortorch import _checks as check
+from cortorch._files import PathLike, write_atomically
+from cortorch._random import Device
+from cortorch.checkpoint.format1 import Migration
+from cortorch.checkpoint.structure import Reader, Writer
+
+FORMAT_VERSION = 2
+FILE_NAME = "checkpoint.safetensors"
+
+_RUN = "run/"
+
+
+class Checkpoint(NamedTuple):
+    """A module, with what a training run needs to go on from it."""
+
+    module: nn.Module
+    run: dict[str, Any]
+    history: dict[str, Tensor]
+
+
+def write(path: Path, checkpoint: Checkpoint) -> None:
+    writer = Writer()
+    structure = json.dumps(writer.encode(checkpoint.module, ""))
+    history = {_RUN + name: tensor.cpu().contiguous() for name, tensor in checkpoint.history.items()}
+    metadata = {"format_version": str(FORMAT_VERSION), "module": structure, "run": json.dumps(checkpoint.run)}
+    write_atomically(path, safetensors.torch.save(writer.tensors | history, metadata))
+
+
+def read(path: Path) -> Checkpoint:
+    if path.is_dir():
+        path = path / FILE_NAME
+    if not path.is_file():
+        raise check.fail(str(path), "no such checkpoint. Give the folder of a run, or a file that cortorch.save wrote.")
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            if "format_version" not in metadata:
+                raise check.fail(str(path), "this safetensors file is not a cortorch checkpoint.")
+            if (version := int(metadata["format_version"])) > FORMAT_VERSION:
+                raise check.fail(
+                    str(path),
+                    f"the checkpoint has format {version}, newer than the {FORMAT_VERSION} that this release reads. "
+                    "Upgrade cortorch.",
+                )
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        history = {name.removeprefix(_RUN): value for name, value in tensors.items() if name.startswith(_RUN)}
+        structure = json.loads(metadata["module"])
+        if version == 1:
+            structure = Migration(tensors).convert(structure)
+        module = Reader(tensors).decode(structure, "")
+        if not isinstance(module, nn.Module):
+            raise ValueError("it holds no module")
+        return Checkpoint(module, json.loads(metadata["run"]), history)
+    except check.InputError:
+        raise
+    except (safetensors.SafetensorError, LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:
+        raise check.fail(
+            str(path), f"the checkpoint is truncated or damaged ({error}). Restore it from a copy, or train again."
+        ) from None
+
+
+def save(module: nn.Module, path: PathLike) -> None:
+    """Write `module` to the file `path`, atomically: its structure, settings, weights and fast state.
+
+    Any tree of modules will do, your own classes included. Hooks are not saved.
+    """
+    if not isinstance(module, nn.Module):
+        raise check.fail("save", f"the first argument must be a module, got {type(module).__name__}.")
+    path = Path(path)
+    write(path / FILE_NAME if path.is_dir() else path, Checkpoint(module, {}, {}))
+
+
+def load(path: PathLike, *, device: Device = None) -> Any:
+    """The module in a run folder or in a file from :func:`save`, on the CPU or on `device`.
+
+    It comes back in ``eval()`` mode, so that using it does not change it. Call ``train()`` to learn on.
+    Classes of your own must be defined or imported first.
+    """
+    return read(Path(path)).module.to(device).eval()

@@ -1,0 +1,126 @@
+"""Format 2: a tree of modules as JSON and named tensors, and back.
+
+Each module is its class, its settings, its tensors by name, its parts, and its fast state. The private attributes of
+our own classes are never stored: a class with fast state describes it in `_export`, and rebuilds the rest in
+`_restore`. So those classes can be rearranged without touching users' files.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from cortorch import _checks as check
+from cortorch.checkpoint.checks import check_module
+from cortorch.checkpoint.classes import class_name, find_class, is_ours
+from cortorch.nn import Since, Trace
+
+_TORCH_FIELDS = frozenset(vars(nn.Module())) - {"training"}
+_WORKINGS = ("_memory", "_surroundings", "_recipe")  # of the classes that have `_export`
+_RECORDS: dict[str, Any] = {"trace": Trace, "since": Since}
+
+
+def _settings(module: nn.Module) -> dict[str, Any]:
+    """A module's attributes. Another library's or a user's private ones are kept, since only they know their use."""
+    skipped = {*_TORCH_FIELDS, "_cache", *(_WORKINGS if hasattr(module, "_export") else ())}
+    private_too = not is_ours(type(module))
+    return {k: v for k, v in vars(module).items() if k not in skipped and (private_too or not k.startswith("_"))}
+
+
+class Writer:
+    def __init__(self) -> None:
+        self.tensors: dict[str, Tensor] = {}
+        self.seen: dict[int, tuple[str, Any]] = {}
+
+    def encode(self, value: Any, name: str) -> Any:
+        if isinstance(value, np.generic):
+            value = value.item()
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if type(value) in (list, tuple, torch.Size, Trace, Since):
+            items = [self.encode(item, f"{name}.{i}") for i, item in enumerate(value)]
+            kind = next((kind for kind, cls in _RECORDS.items() if type(value) is cls), "tuple")
+            return items if isinstance(value, list) else {kind: items}
+        if isinstance(value, dict):
+            return {"dict": [[self.encode(k, name), self.encode(v, f"{name}.{k}")] for k, v in value.items()]}
+        if not isinstance(value, Tensor | nn.Module):
+            raise check.fail(
+                "save",
+                f"{name} is a {type(value).__name__}, which a checkpoint cannot hold. Modules may keep tensors, "
+                "modules, numbers, strings, and lists, tuples or dicts of those.",
+            )
+        if id(value) in self.seen:
+            return {"same_as": self.seen[id(value)][0]}
+        self.seen[id(value)] = name, value  # holding the value keeps its id from being used again
+        if isinstance(value, nn.Module):
+            return self._module(value, f"{name}." if name else "")
+        self.tensors[name] = value.detach().to("cpu", memory_format=torch.contiguous_format, copy=True)
+        return {"tensor": name, **({"parameter": value.requires_grad} if isinstance(value, nn.Parameter) else {})}
+
+    def _module(self, module: Any, prefix: str) -> dict[str, Any]:
+        state = module._export() if hasattr(module, "_export") else {}
+        groups = {
+            "parameters": module._parameters,
+            "buffers": module._buffers,
+            "parts": module._modules,
+            "settings": _settings(module),
+        }
+        encoded = {kind: {k: self.encode(v, prefix + k) for k, v in group.items()} for kind, group in groups.items()}
+        encoded["state"] = {k: self.encode(v, f"{prefix}state/{k}") for k, v in state.items()}
+        return {"class": class_name(type(module)), "transient": sorted(module._non_persistent_buffers_set), **encoded}
+
+
+class Reader:
+    def __init__(self, tensors: dict[str, Tensor]) -> None:
+        self.tensors = tensors
+        self.seen: dict[str, Any] = {}
+
+    def decode(self, value: Any, name: str) -> Any:
+        if isinstance(value, list):
+            return [self.decode(item, f"{name}.{i}") for i, item in enumerate(value)]
+        if not isinstance(value, dict):
+            return value
+        if "tuple" in value:
+            return tuple(self.decode(value["tuple"], name))
+        for kind, cls in _RECORDS.items():
+            if kind in value:
+                return cls(*self.decode(value[kind], name))
+        if "dict" in value:
+            return {self.decode(k, name): self.decode(v, f"{name}.{k}") for k, v in value["dict"]}
+        if "same_as" in value:
+            return self.seen[value["same_as"]]
+        if "tensor" in value:
+            tensor = self.tensors[value["tensor"]]
+            self.seen[name] = nn.Parameter(tensor, value["parameter"]) if "parameter" in value else tensor
+            return self.seen[name]
+        return self._module(value, name)
+
+    def _module(self, value: dict[str, Any], name: str) -> nn.Module:
+        cls, prefix = find_class(value["class"]), f"{name}." if name else ""
+        module: Any = cls.__new__(cls)
+        self.seen[name] = module
+        nn.Module.__init__(module)
+        module._non_persistent_buffers_set.update(value["transient"])
+        groups = {
+            "parameters": (module._parameters, nn.Parameter | None),
+            "buffers": (module._buffers, Tensor | None),
+            "parts": (module._modules, nn.Module | None),
+            "settings": (vars(module), object),
+        }
+        for kind, (group, allowed) in groups.items():
+            for key, encoded in value[kind].items():
+                item = self.decode(encoded, prefix + key)
+                if key in _TORCH_FIELDS or key == "_cache" or not isinstance(item, allowed):  # type: ignore[arg-type]
+                    raise ValueError(f"{prefix + key} cannot be one of a module's {kind}")
+                group[key] = item
+        state = {key: self.decode(encoded, f"{prefix}state/{key}") for key, encoded in value["state"].items()}
+        try:
+            if hasattr(module, "_restore"):
+                module._restore(state)
+            check_module(module)
+        except check.InputError as error:
+            raise ValueError(f"in {name or 'the top module'}, {str(error).rstrip('.')}") from None
+        return module

@@ -1,0 +1,215 @@
+"""Choosing a back end for a network, keeping it ready from call to call, and running it on either form of input."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from cortorch import _checks as check
+from cortorch._pace import Pace
+from cortorch.circuits._spiking import definition
+from cortorch.circuits._spiking.assembly import assemble, share_learned, take_learned
+from cortorch.functional.spikes import Spikes
+from cortorch.kernels.choice import choose, load
+from cortorch.kernels.spiking import QUIET, Alarm, Circuit, Request
+from cortorch.kernels.tracing.network import Programs, Tracer
+from cortorch.kernels.tracing.symbols import UntraceableError
+from cortorch.kernels.tracing.watch import Watch
+from cortorch.nn._memory import HORIZON
+
+if TYPE_CHECKING:
+    from cortorch.circuits.spiking_network import SpikingNetwork
+
+_DENSE_VALUES = 2**26  # event lists go to a dense back end in pieces of this size
+
+
+class Plan:
+    """What a network keeps between calls so that a short call is cheap. Nothing in it is state."""
+
+    def __init__(self) -> None:
+        self.tracer = Tracer()
+        self.circuit: Circuit
+        self.engine: Any = None
+        self.watches: list[Watch] = []  #: none while the torch back end runs, which is prepared for each call
+        self.weights: list[Tensor] = []
+        self.versions: list[int] = []
+        self.fed: set[tuple[int, str]] = set()
+        self.expires = 0  #: the step at which the synapses' stamps must move
+        self.refusal: tuple[list[Any], str] | None = None
+        self.said: set[Any] = set()
+        self.unheard: dict[Any, Alarm] = {}  #: alarms that are still on a device
+
+    def prepare(self, net: SpikingNetwork, trials: int, fed: Collection[tuple[int, str]]) -> None:
+        if not self._holds(trials, fed):
+            self.watches = []
+            with torch.inference_mode(False), torch.no_grad():
+                self._make(net, trials, fed)
+        elif trials != 1 or [weight._version for weight in self.weights] != self.versions:
+            with torch.no_grad():
+                take_learned(net, self.circuit)
+            self.versions = [weight._version for weight in self.weights]
+
+    def _holds(self, trials: int, fed: Collection[tuple[int, str]]) -> bool:
+        if not self.watches or trials != self.circuit.trials or self.circuit.clock.steps > self.expires:
+            return False
+        for watch in self.watches:
+            if watch.stale():
+                return False
+        return self.fed.issuperset(fed) and self.engine.holds()
+
+    def _make(self, net: SpikingNetwork, trials: int, fed: Collection[tuple[int, str]]) -> None:
+        self.circuit = circuit = assemble(net, trials, fed)
+        parts = [group.neuron for group in circuit.populations] + [link.part for link in circuit.links]
+        programs: list[Programs] = []
+
+        def limit(backend: str) -> str | None:
+            reason = next(filter(None, map(definition.own_code, parts)), None)
+            if not reason and backend == "triton":
+                lines = (link.part.in_features * (link.part.longest + 1) for link in circuit.links)
+                reason = "a delay line has more than 2**31 entries" if max(lines, default=0) >= 2**31 else None
+            return reason or self._trace(circuit, parts, programs)
+
+        backend = choose(type(net).__name__, net.backend, circuit.like, limit, net._probe, self.said)
+        if backend == "torch":
+            self.engine = definition.Engine(circuit, net.learning)
+            return
+        self.engine = load(backend, "spiking").Engine(circuit, programs[0])
+        memories = [link.part._memory for link in circuit.links]
+        self.expires = circuit.clock.steps + HORIZON - max((m.clock - m.origin for m in memories), default=0)
+        self.weights = [link.part.weight for link in circuit.links if not link.part.weight.is_inference()]
+        self.versions = [weight._version for weight in self.weights]
+        self.fed = {(number, port) for number, group in enumerate(circuit.groups) for port in group.arrived}
+        own = Watch(net, apart=[*parts, *net.drives], code=False)
+        self.watches = [own, *programs[0].watches]
+
+    def _trace(self, circuit: Circuit, parts: list[nn.Module], programs: list[Programs]) -> str | None:
+        """Put the circuit's programs into `programs`, or say why there are none. A refusal is not tried again."""
+        conditions = [(part, part.learning) for part in parts]
+        if self.refusal is not None and self.refusal[0] == conditions:
+            return self.refusal[1]
+        try:
+            programs.append(self.tracer.programs(circuit))
+        except UntraceableError as error:
+            self.refusal = conditions, str(error)
+            return str(error)
+        return None
+
+    def run_events(self, net: SpikingNetwork, request: Request, inputs: list[np.ndarray | None]) -> list[Spikes]:
+        """`inputs` holds each input's events, as sorted places in (trials, steps, size)."""
+        try:
+            if self.engine.takes_events:
+                spikes, alarms = self.engine.run(request, inputs)
+            else:
+                spikes, alarms = self._events_in_pieces(request, inputs)
+        finally:
+            if self.circuit.trials != 1:
+                share_learned(net, self.circuit)
+        if alarms or self.unheard:
+            self.report(net, alarms, wait=True)
+        return spikes
+
+    def run_dense(self, net: SpikingNetwork, request: Request, inputs: list[Tensor | None]) -> list[Tensor]:
+        circuit, shape = self.circuit, (self.circuit.trials, request.steps)
+        if self.engine.takes_events:
+            events = [None if x is None else np.flatnonzero(x.numpy()) for x in inputs]
+            found = zip(circuit.groups, self.run_events(net, request, events), strict=False)
+            return [_as_dense(spikes, (*shape, group.size), circuit.dt) for group, spikes in found]
+        silence = circuit.like.new_zeros((), dtype=torch.bool)
+        groups = circuit.groups[len(circuit.populations) :]
+        given = [
+            silence.expand(*shape, group.size) if x is None else x for group, x in zip(groups, inputs, strict=True)
+        ]
+        try:
+            with torch.no_grad(), Pace(request.steps, circuit.dt, request.show_progress) as pace:
+                spikes, alarms = self.engine.run(request, given, pace)
+        finally:
+            if circuit.trials != 1:
+                share_learned(net, circuit)
+        self.report(net, alarms, wait=False)
+        return spikes
+
+    def _events_in_pieces(self, request: Request, inputs: list[np.ndarray | None]) -> tuple[list[Spikes], list[Alarm]]:
+        circuit, steps = self.circuit, request.steps
+        groups = circuit.groups[len(circuit.populations) :]
+        grain = math.lcm(*(probe.interval for probe in request.probes))
+        length = max(_DENSE_VALUES // (circuit.trials * sum(group.size for group in circuit.groups) * grain), 1) * grain
+        events = [
+            np.unravel_index(places, (circuit.trials, steps, group.size))
+            if places is not None and len(places)
+            else None
+            for group, places in zip(groups, inputs, strict=True)
+        ]
+        found, alarms = [], []
+        with torch.no_grad(), Pace(steps, circuit.dt, request.show_progress) as pace:
+            for first in range(0, max(steps, 1), length):
+                last = min(first + length, steps)
+                dense = [
+                    _excerpt(own, first, last, circuit, group.size) for group, own in zip(groups, events, strict=True)
+                ]
+                fired, raised = self.engine.run(_part_of(request, first, last), dense, pace)
+                offset = torch.tensor([0, first, 0], device=circuit.like.device)
+                found.append([raster.nonzero() + offset for raster in fired])
+                alarms += raised
+                if any(alarm.variable and alarm.step < QUIET for alarm in raised):
+                    break
+        spikes = []
+        for pieces in zip(*found, strict=True):
+            places = torch.cat(pieces)
+            trial, step, unit = places[places[:, 0].argsort(stable=True)].T
+            spikes.append(Spikes(step.double() * circuit.dt, unit.contiguous(), trial.contiguous()))
+        return spikes, alarms
+
+    def report(self, net: SpikingNetwork, alarms: list[Alarm], wait: bool) -> None:
+        """Warn once of each alarm, and raise for a state that is not finite. Without `wait`, a device's are put off."""
+        for alarm in alarms:
+            key = (alarm.group, alarm.variable, alarm.message)
+            if key in self.unheard:
+                earlier = self.unheard[key].step
+                alarm = alarm._replace(
+                    step=alarm.step.clamp(max=earlier) if isinstance(alarm.step, Tensor) else earlier
+                )
+            self.unheard[key] = alarm
+        due = {k: a for k, a in self.unheard.items() if wait or isinstance(a.step, int) or check.readable(a.step)}
+        for key in due:
+            del self.unheard[key]
+        for key, alarm in sorted(due.items(), key=lambda item: (bool(item[1].variable), int(item[1].step))):
+            if alarm.step == QUIET:
+                continue
+            group = self.circuit.groups[alarm.group]
+            where = f"population {group.name!r} ({type(group.neuron).__name__})"
+            when = f"{int(alarm.step) * self.circuit.dt:.10g} ms"
+            if alarm.variable:
+                advice = "Check its equations and its input, or use a smaller dt. Then call reset()."
+                raise check.fail(net, f"{alarm.variable} of {where} became NaN or infinite at {when}. {advice}")
+            if key not in self.said:
+                self.said.add(key)
+                warnings.warn(f"{type(net).__name__}: in {where} at {when}, {alarm.message}.", RuntimeWarning, 4)
+
+
+def _as_dense(spikes: Spikes, shape: tuple[int, int, int], dt: float) -> Tensor:
+    time, unit, trial = (field.numpy() for field in spikes)  # type: ignore[union-attr]
+    dense = np.zeros(shape, bool)
+    dense[trial, (time / dt + 0.5).astype(np.int64), unit] = True
+    return torch.from_numpy(dense)
+
+
+def _excerpt(events: Any, first: int, last: int, circuit: Circuit, size: int) -> Tensor:
+    dense = np.zeros((circuit.trials, last - first, size), bool)
+    if events is not None:
+        trial, step, unit = events
+        now = (step >= first) & (step < last)
+        dense[trial[now], step[now] - first, unit[now]] = True
+    return torch.from_numpy(dense).to(circuit.like.device)
+
+
+def _part_of(request: Request, first: int, last: int) -> Request:
+    """The steps from `first`, which is a whole number of every probe's intervals, to `last`."""
+    currents = [current._replace(values=current.values[:, first:last]) for current in request.currents]
+    probes = [p._replace(out=p.out[:, first // p.interval : last // p.interval]) for p in request.probes]
+    return Request(last - first, currents, probes)

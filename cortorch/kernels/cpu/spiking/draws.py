@@ -1,0 +1,44 @@
+"""`functional.noise.poisson`, for single numbers and for vectors."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from cortorch.functional.noise import POISSON_LIMIT, POISSON_PART, POISSON_RARE
+from cortorch.kernels.cpu.spiking import lanes as v
+from cortorch.kernels.cpu.spiking.raw import inlined
+
+_ALWAYS = 9  # terms that are tried without a branch. For one mean for all, they are worked out before the loop.
+
+
+@inlined
+def _count(mean: Any, even: Any) -> Any:
+    count, one, rare = v.spread(0, mean), v.spread(1, mean), v.spread(POISSON_RARE, mean)
+    chance = below = v.exp(v.neg(mean))
+    for k in range(1, _ALWAYS):
+        more = v.less_equal(v.select(v.less(rare, chance), below, one), even)
+        count = v.select(more, v.add(count, one), count)
+        chance = v.mul(chance, v.mul(mean, v.spread(1 / k, mean)))
+        below = v.add(below, chance)
+    k = _ALWAYS
+    while True:
+        more = v.less_equal(v.select(v.less(rare, chance), below, one), even)
+        if not v.bits(more):
+            return count
+        count = v.select(more, v.add(count, one), count)
+        chance = v.mul(chance, v.mul(mean, v.spread(1 / k, mean)))
+        below = v.add(below, chance)
+        k += 1
+
+
+@inlined
+def poisson(mean: Any, key: int, first: int) -> Any:
+    zero, part = v.spread(0, mean), v.spread(POISSON_PART, mean)
+    left = v.at_most(mean, v.spread(POISSON_LIMIT, mean))
+    count = _count(v.at_most(v.at_least(left, zero), part), v.uniform(v.mix(key, 0), first, mean))
+    draw = 1
+    while v.bits(v.less(part, left)):
+        left = v.sub(left, part)
+        count = v.add(count, _count(v.at_most(v.at_least(left, zero), part), v.uniform(v.mix(key, draw), first, mean)))
+        draw += 1
+    return count

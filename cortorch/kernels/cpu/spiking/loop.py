@@ -1,0 +1,298 @@
+"""The time loop, in compiled code. It knows no model: every equation is behind the address of a program."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from numba import float32, float64, int32, int64
+
+from cortorch.kernels.cpu.spiking.delivery import collect, send, tidy, visit
+from cortorch.kernels.cpu.spiking.raw import give_way, inlined, observe, pointer, publish, row, run, swap_float_mode
+from cortorch.kernels.cpu.spiking.tables import (
+    ALARMED,
+    CURRENT,
+    DRIVE,
+    EVENTS,
+    JOB,
+    MEMBER,
+    POPULATION,
+    PROBE,
+    PROGRAM,
+    PROJECTION,
+    QUEUE,
+    REQUEST,
+    SEGMENT,
+    SOURCE,
+    UNFINISHED,
+)
+
+_FLUSH_TO_ZERO = 0x8040  # decaying variables would pass through subnormal numbers, which are very slow
+_SPINS = 20_000  # looks at a barrier before a thread offers its core
+_MEMBER = MEMBER.itemsize
+
+
+@inlined
+def _barrier(job: Any) -> None:
+    if job.shares == 1:
+        return
+    own = job.team + job.share * _MEMBER
+    reached = observe(own) + 1
+    publish(own, reached)
+    for share in range(job.shares):
+        spins = 0
+        while observe(job.team + share * _MEMBER) < reached:
+            spins += 1
+            if spins > _SPINS:
+                give_way()
+
+
+@inlined
+def _halt(job: Any, step: int) -> None:
+    """Ask all of the trial's threads to stop before `step`. A barrier must come before that step."""
+    own = job.team + job.share * _MEMBER + 8
+    publish(own, min(observe(own), step))
+
+
+@inlined
+def _halted(job: Any, t: int) -> bool:
+    for share in range(job.shares):  # noqa: SIM110
+        if observe(job.team + share * _MEMBER + 8) <= t:
+            return True
+    return False
+
+
+@inlined
+def _add_current(port: Any, values: Any, stride: int, start: int, stop: int) -> None:
+    for k in range(start, stop):
+        port[k] += values[k * stride]
+
+
+@inlined
+def _inject(job: Any, request: Any, t: int) -> None:
+    for k in range(request.current_count):
+        current = row(request.currents, CURRENT, k)
+        population = row(job.populations, POPULATION, current.population)
+        start = max(population.start, current.start) - current.start
+        stop = min(population.stop, current.stop) - current.start
+        port = current.port + job.trial * current.port_stride
+        offset = job.trial * current.trial_stride + (t - request.start) * current.step_stride
+        if job.wide:
+            _add_current(
+                pointer(port, float64), pointer(current.values + 8 * offset, float64), current.unit_stride, start, stop
+            )
+        else:
+            _add_current(
+                pointer(port, float32), pointer(current.values + 4 * offset, float32), current.unit_stride, start, stop
+            )
+    for k in range(job.drive_count):
+        drive = row(job.drives, DRIVE, k)
+        run(drive.program, t, drive.start, drive.stop, 0, 0)
+
+
+@inlined
+def _segment(job: Any, population: Any, t: int, share: int) -> tuple[int, int]:
+    """The address and the number of one share's spikes of step `t`."""
+    segment = row(population.segments, SEGMENT, (t & 1) * job.shares + share)
+    return population.fired + 4 * ((t & 1) * population.size + segment.start), segment.count
+
+
+@inlined
+def _replay(job: Any, request: Any, number: int, t: int, fired: Any) -> int:
+    """An input's spikes of step `t`."""
+    population, events = row(job.populations, POPULATION, number), row(request.events, EVENTS, number)
+    places = pointer(events.places, int64)
+    first = (job.trial * request.steps + t - request.start) * population.size
+    if t == request.start:
+        low, high = 0, events.count
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (middle + 1, high) if places[middle] < first else (low, middle)
+        population.next_event = low
+    event, count = population.next_event, 0
+    while event < events.count and places[event] < first + population.size:
+        fired[count] = places[event] - first
+        event += 1
+        count += 1
+    population.next_event = event
+    return count
+
+
+@inlined
+def _fire(job: Any, request: Any, t: int) -> None:
+    for number in range(job.population_count):
+        population = row(job.populations, POPULATION, number)
+        if population.start == population.stop:
+            continue
+        segment = row(population.segments, SEGMENT, (t & 1) * job.shares + job.share)
+        fired = population.fired + 4 * ((t & 1) * population.size + population.start)
+        if not population.step:
+            segment.count = _replay(job, request, number, t, pointer(fired, int32))
+            continue
+        segment.count = run(population.step, t, population.start, population.stop, fired, 0)
+        new = row(population.step, PROGRAM, 0).alarms & ~population.alarms
+        if new:
+            population.alarms |= new
+            for bit in range(32):
+                if new >> bit & 1:
+                    pointer(population.alarm_steps, int64)[bit] = t
+            if new & 1:
+                _halt(job, t + 1)
+
+
+@inlined
+def _keep_spikes(job: Any, request: Any, t: int) -> None:
+    for number in range(job.population_count):
+        population = row(job.populations, POPULATION, number)
+        if not population.keeps:
+            continue
+        times, units, kept = (
+            pointer(population.times, float64),
+            pointer(population.units, int64),
+            pointer(population.kept, int64),
+        )
+        for share in range(job.shares):
+            fired, count = _segment(job, population, t, share)
+            for k in range(count):
+                times[kept[0] + k] = (t - request.start) * job.dt
+                units[kept[0] + k] = pointer(fired, int32)[k]
+            kept[0] += count
+        if kept[0] + 2 * population.size > population.room:
+            _halt(job, t + 2)
+
+
+@inlined
+def _send(job: Any, projection: Any, queue: Any, t: int) -> None:
+    for number in range(projection.source_count):
+        source = row(projection.sources, SOURCE, number)
+        population = row(job.populations, POPULATION, source.population)
+        for share in range(job.shares):
+            fired, count = _segment(job, population, t, share)
+            for k in range(count):
+                unit = pointer(fired, int32)[k]
+                if source.start <= unit < source.stop:
+                    send(queue, unit - source.start + source.offset, t)
+
+
+@inlined
+def _targets_that_fired(job: Any, projection: Any, t: int) -> tuple[int, int]:
+    fired, count = _segment(job, row(job.populations, POPULATION, projection.population), t, job.share)
+    while count and pointer(fired, int32)[0] < projection.start:
+        fired += 4
+        count -= 1
+    while count and pointer(fired, int32)[count - 1] >= projection.stop:
+        count -= 1
+    return fired, count
+
+
+@inlined
+def _transmit(job: Any, projection: Any, t: int) -> None:
+    """One projection's step: spikes set out, those that are due arrive, and the rule sees arrivals and spikes."""
+    queue = row(projection.queue, QUEUE, 0)
+    _send(job, projection, queue, t)
+    due = 0
+    if queue.active or queue.head < queue.tail:
+        due = collect(queue, t)
+        if not tidy(queue, projection.in_features):
+            _halt(job, t + 2)
+    fired = count = 0
+    if projection.spike or projection.fired:
+        fired, count = _targets_that_fired(job, projection, t)
+
+    spikes_first = count != 0 and projection.delivery != 0
+    for half in range(1 + (count != 0)):
+        if half == 0:
+            program = projection.delivery if spikes_first else projection.arrival
+        else:
+            if projection.spike:
+                run(projection.spike, t, fired, count, projection.start, 0)
+            if projection.fired:
+                run(projection.fired, t, fired, count, projection.start, 0)
+            program = projection.muted if spikes_first else 0
+        if due and program:
+            visit(projection, queue, due, program, t, job.batch)
+
+
+@inlined
+def _sum_weights(projection: Any, weights: Any, sums: Any) -> None:
+    post = pointer(projection.post, int32)
+    for k in range(projection.stop - projection.start):
+        sums[k] = 0
+    for k in range(projection.synapses):
+        sums[post[k]] += weights[k * projection.weight_stride]
+
+
+@inlined
+def _end_period(job: Any, projection: Any, t: int) -> None:
+    _barrier(job)
+    if projection.weight_sums:
+        if job.share == 0 and job.wide:
+            _sum_weights(projection, pointer(projection.weights, float64), pointer(projection.weight_sums, float64))
+        elif job.share == 0:
+            _sum_weights(projection, pointer(projection.weights, float32), pointer(projection.weight_sums, float32))
+        _barrier(job)
+    run(projection.period, t, projection.sweep_start, projection.sweep_stop, projection.post, 0)
+    _barrier(job)
+
+
+@inlined
+def _record(job: Any, request: Any, t: int) -> None:
+    for number in range(request.probe_count):
+        probe = row(request.probes, PROBE, number)
+        sample, rest = divmod(t - request.start + 1, probe.interval)
+        if rest:
+            continue
+        population = row(job.populations, POPULATION, probe.population)
+        owners, places = pointer(probe.owners, int64), pointer(probe.places, int64)
+        array = probe.array + job.trial * probe.trial_stride
+        first = (job.trial * probe.samples + sample - 1) * probe.count
+        for k in range(probe.count):
+            if not population.start <= owners[k] < population.stop:
+                continue
+            if job.wide:
+                pointer(probe.out, int64)[first + k] = pointer(array, int64)[places[k] * probe.stride]
+            else:
+                pointer(probe.out, int32)[first + k] = pointer(array, int32)[places[k] * probe.stride]
+
+
+@inlined
+def advance(jobs: int, first: int, last: int, until: int) -> int:
+    """Take each job from `first` to `last` up to step `until`, or until it needs the engine."""
+    mode = swap_float_mode(-1, _FLUSH_TO_ZERO)
+    result = 0
+    for number in range(first, last):
+        job = row(jobs, JOB, number)
+        request = row(job.request, REQUEST, 0)
+        t = job.t
+        while t < until and not _halted(job, t):
+            _inject(job, request, t)
+            _fire(job, request, t)
+            _barrier(job)
+            _keep_spikes(job, request, t)
+            for k in range(job.projection_count):
+                projection = row(job.projections, PROJECTION, k)
+                _transmit(job, projection, t)
+                if (
+                    projection.period
+                    and (t + row(projection.queue, QUEUE, 0).step_offset + 1) % projection.period_steps == 0
+                ):
+                    _end_period(job, projection, t)
+            _record(job, request, t)
+            if job.lockstep:
+                _barrier(job)
+            t += 1
+        job.t = t
+        result |= UNFINISHED * _halted(job, t + 1)
+        for k in range(job.population_count):
+            result |= ALARMED * (row(job.populations, POPULATION, k).alarms != 0)
+    swap_float_mode(0, mode)
+    return result
+
+
+@inlined
+def list_by_target(post_at: int, synapses: int, next_at: int, members_at: int) -> int:
+    """A counting sort. `next_at` holds where each target's synapses begin, and is used up."""
+    post, following, members = pointer(post_at, int32), pointer(next_at, int32), pointer(members_at, int32)
+    for k in range(synapses):
+        members[following[post[k]]] = k
+        following[post[k]] += 1
+    return 0

@@ -1,0 +1,291 @@
+"""How a spiking projection stores its synapses: who reaches whom, how late and how strongly."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from cortorch import _checks as check
+from cortorch._random import Device, Seed, derive, draw_seed
+from cortorch.functional.time import to_steps
+from cortorch.nn._generate import MAX_DELAY, Recipe, Values, evaluate, generate, is_shared
+from cortorch.nn._part import Part
+from cortorch.wiring import Wiring
+
+WIRING = ("pre", "pre_start", "post", "delays")
+_STORED = (*WIRING, "weight")
+_MOST = 2**31 - 1  # units, and synapses in one projection
+_PIECE = 2**20  # synapses that are worked on at once
+
+
+class Timing(NamedTuple):
+    """A summary of the delays, in steps."""
+
+    shortest: int
+    longest: int
+    reach: Tensor  #: (in_features,) each source's longest delay, on the CPU
+    checksum: int
+
+
+class Connections(Part):
+    """Synapses that are given one by one keep their order, and hold `pre`. Those that a rule draws are sorted by
+    source, and hold only where each source begins, in `pre_start`. There, a shared delay or weight is held once.
+    """
+
+    post: Tensor
+    delays: Tensor
+    weight: Tensor
+    pre: Tensor
+    plastic: bool
+    _recipe: Recipe | None = None
+
+    def __init__(self, in_features: int, out_features: int, plastic: bool, dt: float) -> None:
+        super().__init__()
+        self.in_features = check.count(self, "in_features", in_features, 1, _MOST)
+        self.out_features = check.count(self, "out_features", out_features, 1, _MOST)
+        self.plastic = plastic
+        self.dt = check.number(self, "dt", dt, 1e-4)
+
+    def _connect(
+        self,
+        delays: Values,
+        weight: Values | None,
+        *,
+        wiring: Any,
+        mask: Tensor | None,
+        indices: Tensor | None,
+        generator: Seed,
+        device: Device,
+        dtype: torch.dtype,
+    ) -> None:
+        if sum(choice is not None for choice in (wiring, mask, indices)) > 1:
+            raise check.fail(self, "give only one of wiring, mask and indices.")
+        if wiring is not None and not isinstance(wiring, Wiring):
+            indices, entries = self._from_sparse(wiring)
+            weight = entries if weight is None else weight
+        weight = self._default_weight() if weight is None else weight
+        values = {"delays": self._values("delays", delays), "weight": self._values("weight", weight)}
+        if isinstance(wiring, Wiring):
+            device = torch.get_default_device() if device is None else torch.device(device)
+            self._plan(Recipe(wiring, 0, values["delays"], values["weight"], draw_seed(generator), device, dtype))
+            return
+        post, pre = self._pairs(mask, indices)
+        self.register_buffer("pre", pre.to(torch.int32, copy=True))
+        self.register_buffer("post", post.to(torch.int32, copy=True))
+        seed = None if generator is None else draw_seed(generator)
+        for name, value in values.items():
+            each = self._each(name, value, indices is None, None if seed is None else derive(seed, name))
+            self.register_buffer(name, each.to(pre.device, dtype, copy=True))
+        self._finish(device)
+
+    def _default_weight(self) -> float:
+        return 1.0
+
+    def _values(self, name: str, value: Any) -> Values:
+        if isinstance(value, np.ndarray | list | tuple):
+            return torch.as_tensor(np.asarray(value, np.float64))
+        if not (is_shared(value) or isinstance(value, Tensor | Distribution) or callable(value)):
+            forms = "a number, a tensor, a torch distribution, or a function of (pre, post)"
+            raise check.fail(self, f"{name} must be {forms}, got {type(value).__name__}.")
+        return value
+
+    def _from_sparse(self, matrix: Any) -> tuple[Tensor, Tensor]:
+        if not hasattr(matrix, "tocoo"):
+            kinds = "a rule from cortorch.wiring or a SciPy sparse matrix"
+            raise check.fail(self, f"wiring must be {kinds}, got {type(matrix).__name__}. A dense one goes in mask.")
+        if tuple(matrix.shape) != (size := (self.out_features, self.in_features)):
+            hint = " Did you mean wiring.T?" if tuple(matrix.shape) == size[::-1] else ""
+            raise check.fail(self, f"wiring must have shape (targets, sources) = {size}, got {matrix.shape}.{hint}")
+        entries = matrix.tocoo()
+        indices = torch.from_numpy(np.stack([entries.row, entries.col]).astype(np.int64))
+        return indices, torch.from_numpy(entries.data.astype(np.float64))
+
+    def _pairs(self, mask: Tensor | None, indices: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Each synapse's target and source."""
+        size = (self.out_features, self.in_features)
+        if indices is not None:
+            check.shape(self, "indices", indices, (2, "synapses"))
+            if indices.is_floating_point():
+                raise check.fail(self, f"indices must be integers, got {indices.dtype}.")
+            check.bounded(self, "the neurons in indices[0]", indices[0], 0, size[0] - 1)
+            check.bounded(self, "the sources in indices[1]", indices[1], 0, size[1] - 1)
+            return indices[0], indices[1]
+        if mask is not None:
+            check.shape(self, "mask", mask, size)
+            return mask.nonzero(as_tuple=True)  # type: ignore[return-value]
+        check.fits(self, f"{size[0]:,} x {size[1]:,} synapses (`wiring` gives sparse ones)", 80 * size[0] * size[1])
+        every = torch.arange(size[0] * size[1])
+        return every // size[1], every % size[1]
+
+    def _each(self, name: str, value: Values, dense: bool, seed: int | None = None) -> Tensor:
+        """One value for each synapse. A tensor is a matrix if `dense`, and a list otherwise."""
+        if is_shared(value):
+            return torch.as_tensor(value, dtype=torch.float64).detach().expand(len(self.post)).contiguous()
+        if isinstance(value, Tensor):
+            check.shape(self, name, value, (self.out_features, self.in_features) if dense else self.post.shape)
+            if not dense:
+                return value.detach()
+        return evaluate(self, name, value, self.pre.long(), self.post.long(), seed)
+
+    def _plan(self, recipe: Recipe) -> None:
+        """Check what can be checked now, and leave the drawing until the synapses are needed."""
+        for name, value in (("delays", recipe.delays), ("weight", recipe.weight)):
+            if isinstance(value, Tensor) and value.ndim:
+                check.shape(self, name, value, (self.out_features, self.in_features))
+        if is_shared(recipe.delays):
+            check.number(self, "delays", float(recipe.delays), 0, MAX_DELAY)  # type: ignore[arg-type]
+        if is_shared(recipe.weight):
+            self._check_weight(torch.as_tensor(recipe.weight, dtype=torch.float64))
+        self._recipe = recipe._replace(expected=recipe.rule._expected(self.in_features, self.out_features))
+        check.fits(self, f"{self._recipe.expected:,.0f} synapses", self._bytes_to_build(recipe.dtype))
+        if self._recipe.expected > _MOST:
+            raise check.fail(self, f"a projection has at most {_MOST:,} synapses. Split it by slices of its source.")
+
+    def _bytes_to_build(self, dtype: torch.dtype) -> float:
+        if self._recipe is None:
+            return 0
+        columns = (not is_shared(self._recipe.delays)) + (self.plastic or not is_shared(self._recipe.weight))
+        return self._recipe.expected * (4 + columns * dtype.itemsize) + 16 * self.in_features
+
+    def _build(
+        self, dtype: torch.dtype | None = None, own: range | None = None, advance: Callable[[int], object] = int
+    ) -> None:
+        """Draw the wiring, if that is still to do. `own` keeps only the synapses onto those targets."""
+        if self._recipe is None:
+            return
+        recipe = self._recipe._replace(dtype=dtype or self._recipe.dtype)
+        own = range(self.out_features) if own is None else own
+        with torch.device("cpu"), torch.inference_mode(False):
+            stored = generate(self, recipe, self.in_features, self.out_features, own, self.dt, advance)
+            for name, value in (("delays", recipe.delays), ("weight", recipe.weight)):
+                if name not in stored:
+                    stored[name] = torch.tensor(float(value), dtype=recipe.dtype)  # type: ignore[arg-type]
+        self._check_weight(stored["weight"])
+        self._recipe = None
+        for name in ("pre_start", "post", "delays", "weight"):
+            self.register_buffer(name, stored[name])
+        self._finish(recipe.device)
+
+    def _finish(self, device: Device) -> None:
+        self._unshare_weight()
+        self._check_weight(self.weight)
+        self._route()
+        self.to(device)
+
+    def _unshare_weight(self) -> None:
+        if self.plastic and self.weight.ndim == 0:
+            self.weight = self.weight.expand(len(self.post)).clone()
+
+    def _check_weight(self, weight: Tensor) -> None:
+        check.bounded(self, "weight", weight)
+
+    def _route(self) -> None:
+        """Check the wiring, and bring what depends on it up to date."""
+        raise NotImplementedError
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _STORED and self._recipe is not None:
+            self._build()
+        if name == "pre" and "pre_start" in self._buffers:
+            counts = self.pre_start.diff()
+            sources = torch.arange(self.in_features, dtype=torch.int32, device=counts.device)
+            return sources.repeat_interleave(counts, output_size=len(self.post))
+        return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _STORED:
+            self._build()
+            if isinstance(value, int | float):
+                value = torch.full_like(getattr(self, name), value)
+            if name == "pre":
+                self._buffers.pop("pre_start", None)
+                self._buffers.setdefault("pre", None)
+        super().__setattr__(name, value)
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Self:
+        self._build()
+        return super()._apply(*args, **kwargs)
+
+    def _save_to_state_dict(self, *args: Any) -> None:
+        self._build()
+        super()._save_to_state_dict(*args)
+
+    def _adopt_shapes(self, state_dict: dict[str, Tensor], prefix: str) -> bool:
+        """Make room for saved wiring, which another seed will have made of another size. Says whether there is any."""
+        self._build()
+        saved = {name: state_dict[prefix + name] for name in _STORED if prefix + name in state_dict}
+        if len(saved) != 4 or any(value.ndim > 1 for value in saved.values()):
+            return False
+        for name in ("pre", "pre_start"):
+            if name not in saved:
+                self._buffers.pop(name, None)
+            elif name not in self._buffers:
+                self._buffers[name] = torch.empty_like(saved[name], device=self.post.device)
+        for name, value in saved.items():
+            if value.shape != (own := getattr(self, name)).shape:
+                own.data = own.new_empty(value.shape)
+        return True
+
+    def _stamp(self) -> tuple[tuple[Any, ...], list[Tensor]]:
+        """Changes whenever the wiring does. Holding the tensors keeps their ids from being used again."""
+        self._build()
+        tensors = [getattr(self, name) for name in WIRING if name in self._buffers or name in self._parameters]
+        marks = [(id(tensor), tensor.dtype, None if tensor.is_inference() else tensor._version) for tensor in tensors]
+        return (self.dt, self.in_features, self.out_features, *marks), tensors
+
+    def _check_wiring(self) -> None:
+        check.shape(self, "post", self.post, ("synapses",))
+        check.bounded(self, "post", self.post, 0, self.out_features - 1)
+        for name in ("pre", "pre_start", "post"):
+            if name in self._buffers and getattr(self, name).is_floating_point():
+                raise check.fail(self, f"{name} must hold integers, got {getattr(self, name).dtype}.")
+        if "pre_start" not in self._buffers:
+            check.shape(self, "pre", self.pre, self.post.shape)
+            check.bounded(self, "pre", self.pre, 0, self.in_features - 1)
+            return
+        starts = self.pre_start
+        check.shape(self, "pre_start", starts, (self.in_features + 1,))
+        if check.has_values(starts) and (starts[0] != 0 or starts[-1] != len(self.post) or starts.diff().min() < 0):
+            raise check.fail(self, "pre_start must rise from 0 to the number of synapses.")
+
+    def _pieces(self) -> Iterator[tuple[slice, Tensor]]:
+        """Consecutive slices of the synapses, each with its sources, so that large wiring is never copied whole."""
+        for first in range(0, len(self.post), _PIECE):
+            part = slice(first, min(first + _PIECE, len(self.post)))
+            if "pre_start" in self._buffers:
+                counts = self.pre_start.clamp(part.start, part.stop).diff()
+                yield part, torch.arange(self.in_features, device=counts.device).repeat_interleave(counts)
+            else:
+                yield part, self.pre[part].long()
+
+    def _measure(self, delays: Tensor) -> Timing:
+        if delays.ndim:
+            check.shape(self, "delays", delays, self.post.shape)
+        check.bounded(self, "delays", delays, 0, MAX_DELAY)
+        reach = torch.zeros(self.in_features, dtype=torch.int64, device="cpu")
+        shortest, checksum = [], 0
+        for part, pre in self._pieces() if check.has_values(delays) else ():
+            lags = to_steps(delays.detach()[part] if delays.ndim else delays.detach(), self.dt).cpu()
+            lags = lags.expand(len(pre)).contiguous()
+            reach.scatter_reduce_(0, pre.cpu(), lags, "amax")
+            shortest.append(int(lags.min()))
+            checksum = zlib.crc32(lags.numpy().data, checksum)
+        return Timing(min(shortest, default=0), int(reach.max()) if shortest else 0, reach, checksum)
+
+    def dense(self, values: Tensor | None = None) -> Tensor:
+        """The weights, or other `values` (synapses,), as (out_features, in_features), with NaN for no synapse.
+
+        A pair with several synapses has the sum of their weights, and the mean of other values.
+        """
+        check.fits(self, "a dense matrix", 16 * self.in_features * self.out_features)
+        place = (self.post, self.pre)
+        each = (self.weight if values is None else values).to(self.weight).expand(len(self.post))
+        total = each.new_zeros(self.out_features, self.in_features).index_put_(place, each, accumulate=True)
+        count = torch.zeros_like(total).index_put_(place, torch.ones_like(each), accumulate=True)
+        return total.masked_fill(count == 0, torch.nan) if values is None else total / count

@@ -1,0 +1,114 @@
+"""Drawing a wiring rule's synapses, with their weights and delays, one block of sources at a time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from cortorch import _checks as check
+from cortorch._random import derive
+from cortorch._sorting import delivery_order
+from cortorch.functional.time import to_steps
+from cortorch.wiring import Grid, Wiring
+
+#: One number, a tensor, a distribution to draw from, or a function of the synapses' sources and targets.
+Values = float | Tensor | Distribution | Callable[[Tensor, Tensor], Tensor]
+MAX_DELAY = 1e5  # ms
+
+
+class Recipe(NamedTuple):
+    """Wiring that has not been drawn yet."""
+
+    rule: Wiring
+    expected: float  #: about how many synapses it will give
+    delays: Values
+    weight: Values
+    seed: int
+    device: torch.device
+    dtype: torch.dtype
+
+
+def is_shared(values: Values) -> bool:
+    return isinstance(values, int | float | np.number) or (isinstance(values, Tensor) and values.ndim == 0)
+
+
+def evaluate(owner: object, name: str, values: Values, pre: Tensor, post: Tensor, seed: int | None) -> Tensor:
+    """One value for each synapse. What is random comes from `seed`, or with None from torch's global stream."""
+    if isinstance(values, Tensor):
+        return values.detach()[post.to(values.device), pre.to(values.device)]
+    with torch.random.fork_rng(devices=[], enabled=seed is not None):
+        if seed is not None:
+            torch.default_generator.manual_seed(seed)
+        drawn = values.sample(pre.shape) if isinstance(values, Distribution) else values(pre, post)  # type: ignore[operator]
+    drawn = torch.as_tensor(drawn).detach()
+    check.shape(owner, f"the result of {name}", drawn, pre.shape)
+    return drawn
+
+
+class _Column:
+    """An array that grows as blocks come in, without ever being held twice."""
+
+    def __init__(self, capacity: int, dtype: torch.dtype) -> None:
+        self.dtype = dtype
+        self.bytes = np.empty(capacity * dtype.itemsize, np.uint8)
+        self.used = 0
+
+    def append(self, values: Tensor) -> None:
+        raw = values.to(self.dtype).contiguous().view(torch.uint8).numpy() if len(values) else self.bytes[:0].copy()
+        if self.used + len(raw) > len(self.bytes):
+            self.bytes.resize(self.used + len(raw), refcheck=False)
+        self.bytes[self.used : self.used + len(raw)] = raw
+        self.used += len(raw)
+
+    def finish(self) -> Tensor:
+        self.bytes.resize(self.used, refcheck=False)
+        return torch.from_numpy(self.bytes).view(self.dtype) if self.used else torch.zeros(0, dtype=self.dtype)
+
+
+def generate(
+    owner: object, recipe: Recipe, sources: int, targets: int, own: range, dt: float, advance: Callable[[int], object]
+) -> dict[str, Tensor]:
+    """The synapses onto the targets `own`, sorted by source, delay and target, as the kernels deliver them.
+
+    The result has `pre_start` and `post`, and those of `delays` and `weight` that are not shared. `advance` is told
+    of the synapses of each block.
+    """
+    grid = Grid.cut(sources, targets, recipe.expected, recipe.seed)
+    stripes = [k for k, stripe in enumerate(grid.stripes) if stripe.start < own.stop and own.start < stripe.stop]
+    drawn = {name: values for name, values in (("delays", recipe.delays), ("weight", recipe.weight))}
+    drawn = {name: values for name, values in drawn.items() if not is_shared(values)}
+    mean = recipe.expected * len(own) / targets
+    capacity = int(mean + 8 * math.sqrt(mean)) + 1
+    columns = {"post": _Column(capacity, torch.int32)} | {name: _Column(capacity, recipe.dtype) for name in drawn}
+    counts = torch.zeros(sources + 1, dtype=torch.int64)
+
+    for number, pairs in enumerate(zip(*(recipe.rule._tiles(grid, stripe) for stripe in stripes), strict=True)):
+        tiles = []
+        for stripe, pair in zip(stripes, pairs, strict=True):
+            pre, post = (torch.from_numpy(np.ascontiguousarray(side, np.int64)) for side in pair)
+            tile = {"pre": pre, "post": post}
+            for name, values in drawn.items():
+                seed = derive(recipe.seed, name, number, stripe)
+                tile[name] = evaluate(owner, name, values, pre, post, seed).to("cpu", recipe.dtype)
+            if grid.stripes[stripe].start < own.start or grid.stripes[stripe].stop > own.stop:
+                keep = (post >= own.start) & (post < own.stop)
+                tile = {name: values[keep] for name, values in tile.items()}
+            tiles.append(tile)
+        block = {name: torch.cat([tile[name] for tile in tiles]) for name in tiles[0]}
+        first, size = grid.blocks[number].start, len(grid.blocks[number])
+        lags = torch.zeros(1, dtype=torch.int64)
+        if "delays" in block:
+            check.bounded(owner, "delays", block["delays"], 0, MAX_DELAY)
+            lags = to_steps(block["delays"], dt)
+        order = torch.from_numpy(delivery_order((block["pre"] - first).numpy(), lags.numpy(), block["post"].numpy()))
+        for name, column in columns.items():
+            column.append(block[name][order])
+        counts[first + 1 : first + 1 + size] = (block["pre"] - first).bincount(minlength=size)
+        advance(len(order))
+    return {"pre_start": counts.cumsum(0)} | {name: column.finish() for name, column in columns.items()}

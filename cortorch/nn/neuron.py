@@ -1,0 +1,227 @@
+from __future__ import annotations
+
+import functools
+import inspect
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from cortorch import _checks as check
+from cortorch._random import Device, Seed, draw_seed
+from cortorch.functional.keys import Key
+from cortorch.nn._part import Part, Setting
+from cortorch.nn._scope import Moment, Outcome, Scope, TensorWorld, World, check_names
+
+
+class NeuronState(dict[str, Tensor]):
+    """A population's variables by name, and what else it takes to go on from them."""
+
+    steps: int = 0  #: taken so far
+    seed: int | None = None  #: of the noise
+
+
+class Neuron(Part):
+    """A population of spiking neurons. Subclass it, and write the equations of one step in :meth:`step`.
+
+    The torch back end runs that code, and the kernels are generated from it. Any attribute is a setting: a number,
+    or a tensor with one value for each neuron. Such a tensor becomes a buffer. Times are in ms.
+
+    Args:
+        size: the number of neurons.
+        state: each variable's starting value, a number or (size,). :meth:`SpikingNetwork.reset` returns to them.
+        ports: the names of the inputs. A projection feeds the first, unless it names another.
+        learned: variables that learning changes, with their starting values. Each is a buffer of its name. It
+            outlasts a reset, and setting it has no effect in ``eval()`` or when frozen.
+        dt: the step when the module is called alone. A network replaces it.
+        generator: seeds the noise when the module is called alone.
+
+    Shape:
+        - inputs: one for each port, (..., size). A port that is left out gets 0.
+        - state: the one that the last call returned. None starts from the starting values.
+        - output: spikes (..., size), 0 or 1, and the next state, a dict by variable
+
+    >>> class Integrator(Neuron):
+    ...     def __init__(self, size):
+    ...         super().__init__(size, state={"v": 0.0}, ports=("current",))
+    ...     def step(self, s, current, dt):
+    ...         s.v = s.v + dt * current
+    ...         spike = s.v > 1
+    ...         s.v = torch.where(spike, 0.0, s.v)
+    ...         return spike
+    >>> spikes, state = Integrator(2)(torch.tensor([5.0, 20.0]))
+    >>> spikes, state["v"]
+    (tensor([0., 1.]), tensor([0.5000, 0.0000]))
+    """
+
+    variables: tuple[str, ...] = ()
+    ports: tuple[str, ...] = ()
+    learned: tuple[str, ...] = ()
+    seed: int | None = None
+
+    def __init__(
+        self,
+        size: int,
+        state: Mapping[str, Setting] | None = None,
+        ports: Sequence[str] = (),
+        *,
+        learned: Mapping[str, Setting] | None = None,
+        dt: float = 0.1,
+        generator: Seed = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.size = check.count(self, "size", size, 1, 2**31 - 1)
+        self.dt = check.number(self, "dt", dt, 1e-4)
+        if generator is not None:
+            self.seed = draw_seed(generator)
+        self.declare(state, ports, learned=learned)
+        self.to(device=device, dtype=dtype or torch.get_default_dtype())
+
+    def declare(
+        self,
+        state: Mapping[str, Setting] | None = None,
+        ports: Sequence[str] = (),
+        *,
+        learned: Mapping[str, Setting] | None = None,
+    ) -> None:
+        """Add variables or ports, as a subclass of an existing neuron does. The arguments are the constructor's."""
+        state, learned = state or {}, learned or {}
+        ports = (ports,) if isinstance(ports, str) else tuple(ports)
+        if not isinstance(state, Mapping) or not isinstance(learned, Mapping):
+            raise check.fail(self, "state and learned must be dicts from name to starting value, such as {'v': -65.0}.")
+        check_names(self, "variable", [*self.variables, *self.learned, *state, *learned])
+        check_names(self, "port", [*self.ports, *ports], ("state",))
+        self.variables += tuple(state)
+        self.ports += ports
+        self.set_initial(**state)
+        for name, value in learned.items():
+            if hasattr(self, name):
+                raise check.fail(self, f"{name!r} cannot name a learned variable, because it is an attribute already.")
+            check.fits(self, f"{self.size:,} neurons", 8 * self.size)
+            start = torch.as_tensor(self._checked(name, value, self.size), dtype=torch.get_default_dtype())
+            self.register_buffer(name, start.expand(self.size).clone())
+            self.learned += (name,)
+
+    def set_initial(self, **values: Setting) -> Self:
+        """Set the values that variables start from, each a number, (size,) or (trials, size). Returns the module."""
+        checked = {}
+        for name, value in values.items():
+            check.choice(self, "state variable", name, self.variables)
+            checked[f"initial_{name}"] = self._checked(name, value, self.size)
+        for name, value in checked.items():
+            if hasattr(self, name):
+                delattr(self, name)
+            if isinstance(value, Tensor) and not isinstance(value, torch.nn.Parameter):
+                self.register_buffer(name, value)
+            else:
+                setattr(self, name, value)
+        return self
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self.variables and self._registers_tensors:
+            raise check.fail(
+                self, f"{name} is a state variable. Use set_initial({name}=...), or a network's set_state."
+            )
+        if name in self.learned and isinstance(value, int | float):
+            value = torch.full_like(getattr(self, name), value)
+        super().__setattr__(name, value)
+
+    def step(self, s: Any, *inputs: Any, **named: Any) -> Any:
+        """Advance by `dt` ms, and return the spikes: boolean, or 0 and 1. None stands for no spikes.
+
+        Write it as ``step(self, s, first_port, ..., dt)``, in element-wise torch code.
+
+        Args:
+            s: reads and sets the variables, as ``s.v``. It also has ``s.time``; fresh noise from ``s.uniform()``,
+                ``s.normal()`` and ``s.poisson(mean)``; and ``s.warn_if(condition, message)``.
+            inputs: for each port, the sum of what arrived there in the last step, and of any injected current.
+        """
+        raise check.fail(self, f"define step(self, s, {', '.join([*self.ports, 'dt'])}) in a subclass.")
+
+    def _start(self, like: Tensor) -> dict[str, Tensor]:
+        """The starting state, with the shape, dtype and device of `like`."""
+        world = TensorWorld(self, like, tuple(like.shape), Moment(0, self.dt, 0))
+        return {name: world.fill(getattr(self, f"initial_{name}")).clone() for name in self.variables}
+
+    def _respond(self, world: World) -> Outcome:
+        """One step, on whatever `world` supplies."""
+        variables = {name: Key("state", name) for name in (*self.variables, *self.learned)}
+        scope = Scope(self, world, variables, () if self.learning else self.learned)
+        ports = _argument_order(type(self).__name__, type(self).step, tuple(self.ports))
+        inputs = [world.read(Key("port", name)) for name in ports]
+        return scope._outcome(type(self).step(self, scope, *inputs, self.dt))
+
+    def _advance(self, inputs: Mapping[str, Tensor], state: NeuronState, like: Tensor) -> tuple[Outcome, NeuronState]:
+        """One step on tensors. `state` holds the learned variables too."""
+        seed = self.seed if state.seed is None else state.seed
+        world = _NeuronWorld(self, like, tuple(like.shape), Moment(state.steps, self.dt, seed))
+        world.arrays = {"state": state, "port": inputs}
+        outcome = self._respond(world)
+        following = NeuronState(state | {key.name: value for key, value in outcome.changes.items()})
+        following.steps = state.steps + 1
+        following.seed = world.moment.seed
+        spikes = world.fill(0) if outcome.result is None else outcome.result
+        return outcome._replace(result=spikes), following
+
+    def forward(self, *inputs: Tensor, state: NeuronState | None = None, **named: Tensor) -> tuple[Any, Any]:
+        if len(inputs) > len(self.ports):
+            ports = ", ".join(self.ports) or "none"
+            raise check.fail(self, f"got {len(inputs)} inputs, and its ports are: {ports}. Give the state as state=.")
+        given = dict(zip(self.ports, inputs, strict=False))
+        given |= {check.choice(self, "port", name, self.ports): value for name, value in named.items()}
+        like = next(iter([*(state or {}).values(), *given.values(), torch.zeros(self.size)]))
+        check.shape(self, "input", like, ("...", self.size))
+        given = {name: check.activity(self, name, value, like.shape, like) for name, value in given.items()}
+        if state is None:
+            state = NeuronState(self._start(like))
+            state |= {name: getattr(self, name).to(like).expand_as(like) for name in self.learned}
+        elif not isinstance(state, NeuronState):
+            state = NeuronState(state)
+        outcome, state = self._advance(given, state, like.detach())
+        for condition, message in outcome.alarms:
+            if check.readable(condition) and bool(condition.any()):
+                warnings.warn(f"{type(self).__name__}: {message}", RuntimeWarning, 2)
+        for name in self.learned if self.learning and like.numel() else ():
+            getattr(self, name).copy_(state[name].detach().reshape(-1, self.size).mean(0))
+        return outcome.result, state
+
+    def _check_loaded(self) -> None:
+        check.count(self, "size", self.size, 1, 2**31 - 1)
+        check_names(self, "variable", [*self.variables, *self.learned])
+        check_names(self, "port", self.ports)
+        for name in self.learned:
+            check.shape(self, name, getattr(self, name), (self.size,))
+
+    def extra_repr(self) -> str:
+        return f"{self.size}, dt={self.dt:g}"
+
+
+@functools.lru_cache(maxsize=256)
+def _argument_order(owner: str, step: Callable[..., Any], ports: tuple[str, ...]) -> tuple[str, ...]:
+    """The ports as `step` takes them: by name if it uses their names, and otherwise as they were declared."""
+    signature = inspect.signature(step)
+    try:
+        signature.bind("self", "s", *ports, "dt")
+    except TypeError:
+        wanted = ", ".join(["self", "s", *ports, "dt"])
+        raise check.fail(owner, f"step must take ({wanted}), but takes ({', '.join(signature.parameters)}).") from None
+    names = tuple(signature.parameters)[2 : 2 + len(ports)]
+    return names if set(names) == set(ports) else ports
+
+
+class _NeuronWorld(TensorWorld):
+    arrays: dict[str, Mapping[str, Tensor]]
+
+    def read(self, key: Key) -> Tensor:
+        value = self.arrays[key.kind].get(key.name)
+        return self.fill(0) if value is None else value.clone()
+
+    def age(self, side: str) -> Tensor:
+        raise NotImplementedError("only a synapse has traces")
+
+    def decay(self, side: str, rate: float) -> Tensor:
+        raise NotImplementedError("only a synapse has traces")

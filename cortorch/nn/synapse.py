@@ -1,0 +1,397 @@
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from cortorch import _checks as check
+from cortorch._precision import full_precision
+from cortorch._random import Device, Seed
+from cortorch.functional.keys import STAMPS, WEIGHT, Event, Key, Side
+from cortorch.functional.spikes import as_binary
+from cortorch.functional.spiking import NEVER
+from cortorch.functional.time import to_steps
+from cortorch.nn import _rule
+from cortorch.nn._connections import Connections, Timing
+from cortorch.nn._generate import Values
+from cortorch.nn._memory import Memory
+from cortorch.nn._part import trial_copies, trial_mean
+from cortorch.nn._rule import Surroundings
+from cortorch.nn._scope import Outcome, World
+from cortorch.nn.base import also_when_not_learning
+from cortorch.nn.traces import Since, Trace
+
+
+class Routes(NamedTuple):
+    """What was worked out from the wiring, for as long as that stays the same."""
+
+    stamp: tuple[Any, ...]
+    tensors: list[Tensor]
+    timing: Timing
+    derived: dict[Any, Any]  #: each back end's own tables
+
+
+class Synapse(Connections):
+    """Spiking synapses with delays. Subclass it, and write the rule in :meth:`on_arrival` and :meth:`on_spike`.
+
+    The torch back end runs that code, and the kernels are generated from it. Any attribute is a setting: a number,
+    or a tensor with one value for each synapse. Delays go to the nearest step, and 0 arrives in the same step.
+
+    Called alone, one call is one step, and :meth:`learn` follows it. The module keeps spikes in flight, traces and
+    variables until :meth:`reset`, or until the batch size changes. Each trial of a batch learns on its own copy
+    of the weights, and `weight` is their mean.
+
+    Args:
+        delays: in ms. One number; a tensor (out_features, in_features), or with `indices` or a sparse matrix
+            (synapses,); a ``torch.distributions.Distribution``; or a function of the synapses' ``(pre, post)``.
+        weight: the starting weights, in the same forms.
+        wiring: a rule from :mod:`cortorch.wiring`; or a SciPy sparse matrix (out_features, in_features), whose
+            entries are the default weights. With none of this and the next two, every pair is joined.
+        mask: boolean (out_features, in_features), which synapses exist.
+        indices: (2, synapses), each synapse's target and then its source.
+        plastic: with False, setting ``s.weight`` has no effect, as in ``eval()``. The rest of the rule goes on.
+        generator: seeds the wiring, the delays and the weights.
+
+    Attributes:
+        pre, post, delays, weight: (synapses,), in the order given, or row by row. A wiring rule sorts them by source,
+            and holds a shared delay, or a shared weight that is not plastic, as one number. See :meth:`dense`.
+        traces: by name, each a :class:`Trace` or a :class:`Since`.
+        variables: by name, the starting value of each variable that a synapse has beside its weight.
+        first: "arrival" or "spike": which is handled first when both fall in one step. What is delivered never
+            depends on a spike of the same step.
+        period: the ms between calls of :meth:`on_period`. None is every step.
+
+    Shape:
+        - input: (batch, in_features), 0 or 1
+        - output: (batch, out_features), the sum of what is delivered in this step
+
+    >>> class Hebb(Synapse):
+    ...     traces = {"x": Trace(20.0, of="arrival")}
+    ...     def on_spike(self, s):
+    ...         s.weight = s.weight + 0.1 * s.x
+    >>> synapse = Hebb(2, 1, weight=0.5)
+    >>> synapse(torch.tensor([[1, 0]]))
+    tensor([[0.5000]])
+    >>> synapse.learn(torch.tensor([[1]]))
+    >>> synapse.weight
+    tensor([0.6000, 0.5000])
+    """
+
+    traces: Mapping[str, Trace | Since] = {}
+    variables: Mapping[str, float] = {}
+    first: Side = "arrival"
+    period: float | None = None
+    _cache: Routes | None = None
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        delays: Values = 0.0,
+        weight: Values | None = None,
+        *,
+        wiring: Any = None,
+        mask: Tensor | None = None,
+        indices: Tensor | None = None,
+        plastic: bool = True,
+        dt: float = 0.1,
+        generator: Seed = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(in_features, out_features, plastic, dt)
+        self._memory = Memory()
+        self._surroundings = Surroundings()
+        self._connect(
+            delays,
+            weight,
+            wiring=wiring,
+            mask=mask,
+            indices=indices,
+            generator=generator,
+            device=device,
+            dtype=dtype or torch.get_default_dtype(),
+        )
+
+    def on_arrival(self, s: Any) -> Tensor | float | None:
+        """Handle a spike that arrives at a synapse, and return what it delivers. None stands for the weight.
+
+        Args:
+            s: reads and sets ``s.weight`` and the `variables`, and reads the `traces`. ``s.target.v`` is a variable
+                of the synapse's neuron, and ``s.signal("dopamine")`` the level of the :class:`Modulator` of that
+                name. It has the time and the noise of :meth:`Neuron.step` too.
+        """
+        return None
+
+    def on_spike(self, s: Any) -> None:
+        """Handle a spike of a synapse's target. `s` is as in :meth:`on_arrival`."""
+
+    def on_period(self, s: Any) -> None:
+        """Run for every synapse at the end of each `period`.
+
+        Here `s` also has ``s.weight_sum`` and ``s.in_degree``, over this projection's synapses onto the same target.
+        So ``s.weight = s.weight * total / s.weight_sum`` normalises the weights.
+        """
+
+    @property
+    def learning(self) -> bool:
+        return self.plastic and super().learning
+
+    @property
+    def lags(self) -> Tensor:
+        """The delays in steps, (synapses,)."""
+        return to_steps(self.delays.detach(), self.dt).int().expand(len(self.post))
+
+    @property
+    def longest(self) -> int:
+        """The longest delay, in steps."""
+        return self._routes().timing.longest
+
+    @property
+    def sent(self) -> Tensor:
+        """The spikes in flight, as booleans (trials, longest + 1, in_features), by the steps since they set out."""
+        return self._history()
+
+    @property
+    def trial_weight(self) -> Tensor:
+        """Each trial's own weights, (trials, synapses)."""
+        memory = self._memory
+        if memory.trial_weight is not None and self.learning:
+            return memory.trial_weight
+        return self.weight.expand(1 if memory.trials is None else memory.trials, len(self.post))
+
+    def get_state(self) -> dict[str, Tensor]:
+        """A copy of each of the `variables`, (trials, synapses)."""
+        memory = self._prepare(self._memory.trials or 1)
+        return {name: memory.arrays[Key("synapse", name)].clone() for name in self.variables}
+
+    def set_state(self, **values: Tensor | float) -> None:
+        """Set `variables` until the next reset, each to a number, (synapses,) or (trials, synapses)."""
+        for name in values:
+            check.choice(self, "variable", name, self.variables)
+        checked = {name: self._checked(name, value, len(self.post)) for name, value in values.items()}
+        rows = [len(value) for value in checked.values() if isinstance(value, Tensor) and value.ndim == 2]
+        memory = self._prepare(max(rows, default=self._memory.trials or 1))
+        for name, value in checked.items():
+            memory.arrays[Key("synapse", name)][:] = value
+
+    def normalize(self, total: float) -> None:
+        """Scale the weights onto each target so that they sum to `total`. A target whose sum is 0 is left alone."""
+        check.number(self, "total", total)
+        with torch.no_grad():
+            if self.weight.ndim == 0:
+                self.weight = self.weight.expand(len(self.post)).clone()
+            sums = self.weight.new_zeros(self.out_features).index_add_(0, self.post, self.weight)
+            scaled = self.weight * torch.where(sums == 0, 1.0, total / sums)[self.post]
+            self.weight.copy_(self._within_bounds(scaled))
+
+    def _within_bounds(self, weight: Tensor) -> Tensor:
+        return weight
+
+    def set_delays(self, delays: Tensor | float) -> None:
+        """Change the delays. It is refused while a spike is in flight, which might arrive twice or never."""
+        new = self._each("delays", delays, isinstance(delays, Tensor) and delays.ndim == 2).to(self.delays)
+        self._allow(self._measure(new))
+        with torch.no_grad():
+            if self.delays.ndim:
+                self.delays.copy_(new)
+            else:
+                self.delays = new.clone()
+        self._route()
+
+    def reset(self) -> None:
+        """Drop the spikes in flight, and return traces and variables to their start. The weights stay."""
+        self._memory = Memory()
+
+    def _allow(self, timing: Timing) -> None:
+        if self._cache is None or timing.checksum == self._cache.timing.checksum:
+            return
+        if self._memory.in_flight(self._cache.timing.reach).numel():
+            raise check.fail(self, "delays cannot change while spikes are in flight. Let them arrive, or reset().")
+
+    def _route(self) -> None:
+        self._check_wiring()
+        if self._cache is not None and not check.has_values(self.delays):
+            timing = self._cache.timing
+        else:
+            timing = self._measure(self.delays)
+            self._allow(timing)
+        if self._cache is not None and timing.checksum != self._cache.timing.checksum:
+            self._memory.sent = self._memory.queue = None
+        self._cache = Routes(*self._stamp(), timing, {})
+
+    def _routes(self) -> Routes:
+        stamp = self._stamp()[0]
+        if self._cache is None or self._cache.stamp != stamp:
+            self._route()
+        assert self._cache is not None
+        return self._cache
+
+    def _prepare(self, trials: int) -> Memory:
+        """Check the module, and make the fast state ready for this many trials."""
+        self._routes()
+        _rule.check_declarations(self)
+        self._unshare_weight()
+        if self.weight.ndim:
+            check.shape(self, "weight", self.weight, self.post.shape)
+        if check.readable(self.weight):
+            self._check_weight(self.weight)
+        if self._memory.trials != trials:
+            before, self._memory = self._memory, Memory(trials)
+            if before.clock == 0 and before.trials == 1:  # what was set before the first step holds for all trials
+                self._memory.arrays = {key: array.repeat(trials, 1) for key, array in before.arrays.items()}
+        memory = self._memory
+        memory.rebase()
+        needed = _rule.arrays(self)
+        sizes = {"synapse": len(self.post), "target": self.out_features}
+        values = sum(sizes[key.kind] for key in needed) + (self.learning and trials > 1) * len(self.post)
+        check.fits(self, f"{trials:,} trials", trials * values * self.weight.element_size())
+        for key, start in needed.items():
+            shape = (trials, sizes[key.kind])
+            dtype = torch.int32 if key in STAMPS.values() else self.weight.dtype
+            if key not in memory.arrays or memory.arrays[key].shape != shape:
+                memory.arrays[key] = torch.full(shape, start, dtype=dtype, device=self.weight.device)
+            memory.arrays[key] = memory.arrays[key].to(self.weight.device, dtype)
+        if self.learning and trials != 1:
+            memory.trial_weight = trial_copies(self.weight, memory.trial_weight, trials)
+        return memory
+
+    def _share_weight(self) -> None:
+        """After learning in several trials, make `weight` their mean."""
+        if self.learning and self._memory.trial_weight is not None and self._memory.trials:
+            self.weight.detach().copy_(trial_mean(self._memory.trial_weight))
+
+    def _history(self) -> Tensor:
+        """The sources' last spikes, (trials, longest delay + 1, in_features), newest first."""
+        memory, timing = self._memory, self._routes().timing
+        if memory.sent is None:
+            shape = (memory.trials or 0, timing.longest + 1, self.in_features)
+            what = f"{shape[0]:,} trials with delays of up to {timing.longest:,} steps"
+            check.fits(self, what, 2 * torch.Size(shape).numel())
+            sent = torch.zeros(shape, dtype=torch.bool, device=self.weight.device)
+            if memory.queue is not None:
+                sent[tuple(memory.in_flight(timing.reach).to(sent.device))] = True
+            memory.sent, memory.queue = sent, None
+        return memory.sent
+
+    def _arrivals(self) -> Tensor:
+        """Where a spike arrives in this step, (trials, synapses)."""
+        derived = self._routes().derived
+        if "places" not in derived:
+            derived["places"] = self.lags.long() * self.in_features + self.pre
+        return self._history().flatten(1)[:, derived["places"]]
+
+    def forward(self, pre: Tensor) -> Tensor:
+        pre = as_binary(self, "input", pre, ("batch", self.in_features), self.weight)
+        memory = self._prepare(len(pre))
+        memory.sent = torch.cat([pre[:, None], self._history()[:, :-1]], 1)
+        memory.clock += 1
+        arrived = self._arrivals()
+        outcome = _rule.respond(self, "arrival", _rule.RuleWorld(self))
+        if self.first == "arrival":
+            self._commit(outcome.changes, arrived, "arrival")
+        delivered = torch.where(arrived, outcome.result, 0.0)  # type: ignore[arg-type]
+        total = delivered.new_zeros(len(pre), self.out_features)
+        return total.scatter_add_(1, self.post.long().expand_as(delivered), delivered)
+
+    @also_when_not_learning
+    def learn(self, post: Tensor) -> None:
+        """Finish the step just begun, in which the neurons `post` (batch, out_features) fired.
+
+        In ``eval()``, or frozen, the weights stay as they are, while traces and variables go on.
+        """
+        memory = self._memory
+        if memory.sent is None:
+            if not self.learning:
+                return
+            raise check.fail(self, "call the module with this step's input before learn.")
+        post = as_binary(self, "post", post, (len(memory.sent), self.out_features), self.weight)
+        with torch.no_grad(), full_precision():
+            if _rule.defines(self, "spike"):
+                self._commit(_rule.respond(self, "spike", _rule.RuleWorld(self)).changes, post[:, self.post])
+            self._commit(_rule.count(self, "spike", _rule.RuleWorld(self, each_target=True)), post, "spike")
+            if self.first == "spike":
+                self._commit(_rule.respond(self, "arrival", _rule.RuleWorld(self)).changes, self._arrivals(), "arrival")
+            if _rule.defines(self, "period") and memory.clock % _rule.period_steps(self) == 0:
+                self._commit(_rule.respond(self, "period", _rule.RuleWorld(self)).changes)
+
+    def _respond(self, event: Event, world: World) -> Outcome:
+        return _rule.respond(self, event, world)
+
+    def _count(self, side: Side, world: World) -> dict[Key, Tensor]:
+        return _rule.count(self, side, world)
+
+    def _period_steps(self) -> int:
+        return _rule.period_steps(self)
+
+    def _look_up(self, key: Key, target: Mapping[str, Tensor], signals: Mapping[str, Tensor]) -> Tensor:
+        return _rule.look_up(self, key, target, signals)
+
+    def _commit(self, changes: dict[Key, Tensor], where: Tensor | None = None, side: Side | None = None) -> None:
+        """Store `changes` at the places `where` an event of this `side` happened."""
+        memory = self._memory
+        for key, value in changes.items():
+            array = self.trial_weight.detach() if key == WEIGHT else memory.arrays[key]
+            array.copy_(value.detach() if where is None else torch.where(where, value.detach(), array))
+        if WEIGHT in changes:
+            self._share_weight()
+        if side is not None and where is not None and STAMPS[side] in _rule.arrays(self):
+            memory.arrays[STAMPS[side]].masked_fill_(where, memory.clock - memory.origin)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        unchanged = self._cache is not None and self._cache.stamp == self._stamp()[0]
+        before = self._buffers.get("delays")
+        super()._apply(fn, recurse)
+        self._memory.apply(fn)
+        if unchanged and self._cache is not None and before is not None and self.delays.dtype == before.dtype:
+            if check.has_values(before) and self.delays is not before:  # a mere move needs no look at the values
+                self._cache = Routes(*self._stamp(), self._cache.timing, {})
+        return self
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        if self._adopt_shapes(state_dict, prefix):
+            self.reset()
+            self._cache = None
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._build()
+        cache = None if self._cache is None else Routes((), [], self._cache.timing, {})
+        return {**vars(self), "_cache": cache}
+
+    def _export(self) -> dict[str, Any]:
+        """The fast state, by public names, for a checkpoint."""
+        timing, memory = self._routes().timing, self._memory
+        if memory.trials is None:
+            return {}
+        arrays = {key: array for key, array in memory.arrays.items() if key not in STAMPS.values()}
+        now = memory.clock - memory.origin
+        ages = {side: now - memory.arrays[key] for side, key in STAMPS.items() if key in memory.arrays}
+        return {
+            "trials": memory.trials,
+            "steps": memory.clock,
+            "in_flight": memory.in_flight(timing.reach),
+            "steps_since": {side: age.clamp(max=NEVER) for side, age in ages.items()},
+            "each_synapse": {key.name: array for key, array in arrays.items() if key.kind == "synapse"},
+            "each_target": {key.name: array for key, array in arrays.items() if key.kind == "target"},
+            "trial_weight": memory.trial_weight,
+        }
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        """The inverse of `_export`, on a module that has its settings and tensors."""
+        self._memory = Memory()
+        self._surroundings = Surroundings()
+        check.count(self, "in_features", self.in_features, 1, 2**31 - 1)
+        check.count(self, "out_features", self.out_features, 1, 2**31 - 1)
+        check.number(self, "dt", self.dt, 1e-4)
+        self._route()
+        if self.weight.ndim:
+            check.shape(self, "weight", self.weight, self.post.shape)
+        if state:
+            self._memory = Memory.restore(self, state, len(self.post), self.out_features, self._routes().timing.reach)
+
+    def extra_repr(self) -> str:
+        count = len(self.post) if self._recipe is None else f"about {self._recipe.expected:.0f}"
+        return f"{self.in_features}, {self.out_features}, synapses={count}"
