@@ -27,7 +27,7 @@ def connect(
 ) -> b.Synapses:
     """Projection `number`. A weight or a delay that all its synapses share is given as a constant, which is faster."""
     pre, post, delay, weight = (arrays[f"{number}.{name}"] for name in ("pre", "post", "delay", "weight"))
-    own = bool(model) or weight.min() != weight.max()
+    own = bool(model or weight.min() != weight.max())
     options |= {} if own else {"namespace": {"w": float(weight[0])}}
     options |= {"delay": float(delay[0]) * ms} if delay.min() == delay.max() else {}
     synapses = b.Synapses(source, target, "w : 1\n" * own + model, on_pre=on_pre, **options)

@@ -6,6 +6,8 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -82,6 +84,11 @@ def copies() -> None:
     show("a user's copy of DelaySTDPSynapse, over the built-in's time", times["own"] / times["built-in"], "x")
 
 
+def one_by_one(call: Callable[[Any], object], pieces: list[Any]) -> None:
+    for piece in pieces:
+        call(piece)
+
+
 def closed_loop() -> None:
     """One second, as one call and as a thousand. The pieces of input are cut beforehand."""
     inputs = poisson_spikes(torch.full((500,), 10.0), 1000)
@@ -91,18 +98,12 @@ def closed_loop() -> None:
     dense_pieces = [piece.contiguous() for piece in dense.split(10, 1)]
     net, coba = feedforward(DelaySTDPSynapse), paper("coba")["build"]()
     cases = {
-        "250,000 plastic synapses, event lists": (
-            lambda: net.run(inputs, 1000),
-            lambda: [net.run(x, 1) for x in pieces],
-        ),
-        "250,000 plastic synapses, dense tensors": (lambda: net(dense), lambda: [net(x) for x in dense_pieces]),
-        "COBA, 320,000 static synapses": (
-            lambda: coba.run(duration=1000),
-            lambda: [coba.run(duration=1) for _ in pieces],
-        ),
+        "250,000 plastic synapses, event lists": (lambda: net.run(inputs, 1000), lambda x: net.run(x, 1), pieces),
+        "250,000 plastic synapses, dense tensors": (lambda: net(dense), net, dense_pieces),
+        "COBA, 320,000 static synapses": (lambda: coba.run(duration=1000), lambda _: coba.run(duration=1), pieces),
     }
-    for name, (long, short) in cases.items():
-        times = race({"long": long, "short": short}, 9)
+    for name, (long, short, given) in cases.items():
+        times = race({"long": long, "short": partial(one_by_one, short, given)}, 15)
         show(f"{name}: a call of 1 ms", 1000 * times["short"], "µs")
         show("  a thousand of them, over one long call", times["short"] / times["long"], "x")
 

@@ -37,7 +37,8 @@ def number(
     owner: object, name: str, value: float, low: float = -math.inf, high: float = math.inf, *, above: bool = False
 ) -> float:
     """`value` as a finite float in [low, high], or in (low, high] with `above`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+    real = type(value) in (float, int) or (isinstance(value, numbers.Real) and not isinstance(value, bool))
+    if not real or not math.isfinite(value):
         raise fail(owner, f"{name} must be a finite number, got {value!r}.")
     if value < low or value > high or (above and value == low):
         limits = [f"{'above' if above else 'at least'} {low:g}"] if low > -math.inf else []

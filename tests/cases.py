@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import torch
 
-from cortorch import circuits, models, nn, vision
+from cortorch import circuits, models, nn, vision, wiring
 from cortorch.circuits import Projection
 from cortorch.functional import Conductances, hexagonal_lattice, neighbours
 
@@ -69,6 +69,25 @@ def pathways(seed, **options):
     return circuits.PathwayNetwork(population, nn.PathwayReadout(30, 2), **options)
 
 
+def neuron_case(kind, scale, **settings):
+    return Case(lambda s, **o: kind(6, generator=s, **settings, **o), (6,), lambda m, x: m(scale * x), learns=False)
+
+
+def synapse_case(kind, learns=True, **settings):
+    def make(seed, **options):
+        return kind(6, 4, torch.arange(24).view(4, 6) % 3 * 0.1, **settings, **options)
+
+    return Case(make, (6,), then_learn(lambda x, y: (x[:, :4],)), binary=True, learns=learns, fast_state=True)
+
+
+def rewarded(seed, **options):
+    synapse = nn.RewardSynapse(6, 4, 0.1, 2.0, period=0.3, wiring=wiring.InDegree(5), generator=seed)
+    links = [Projection("x", "a", synapse), Projection("x", "dopamine", nn.StaticSynapse(6, 1))]
+    populations = {"a": nn.LIF(4, input="delta", refractory=0.2), "dopamine": nn.Modulator()}
+    drives = [circuits.PoissonDrive("a", 5000.0)]
+    return circuits.SpikingNetwork({"x": 6}, populations, links, drives=drives, generator=0, **options)
+
+
 PAIRED = then_learn(pre_post)
 CASES = {
     nn.TwoCompartmentNeuron: Case(
@@ -98,13 +117,16 @@ CASES = {
         lambda s, **o: nn.BidirectionalSynapse(6, 2, **o), (3, 6), then_learn(lambda x, y: (x, x[..., :2], 1.0))
     ),
     nn.ConductanceLIF: Case(lambda s, **o: nn.ConductanceLIF(6, **o), (6,), lambda m, x: m(30 * x, x), learns=False),
-    nn.DelaySTDPSynapse: Case(
-        lambda s, **o: nn.DelaySTDPSynapse(6, 4, torch.arange(24).view(4, 6) % 3 * 0.1, **o),
-        (6,),
-        then_learn(lambda x, y: (x[:, :4],)),
-        binary=True,
-        fast_state=True,
-    ),
+    nn.LIF: neuron_case(nn.LIF, 30, noise=1.0, tau=torch.linspace(5, 10, 6)),
+    nn.Izhikevich: neuron_case(nn.Izhikevich, 150),
+    nn.AdEx: neuron_case(nn.AdEx, 1500),
+    nn.PoissonSource: neuron_case(nn.PoissonSource, 5000),
+    nn.Modulator: Case(lambda s, **o: nn.Modulator(**o), (1,), learns=False),
+    nn.DelaySTDPSynapse: synapse_case(nn.DelaySTDPSynapse),
+    nn.StaticSynapse: synapse_case(nn.StaticSynapse, learns=False, weight=-0.5),
+    nn.TripletSynapse: synapse_case(nn.TripletSynapse),
+    nn.ShortTermSynapse: synapse_case(nn.ShortTermSynapse, learns=False),
+    nn.RewardSynapse: Case(rewarded, (12, 6), binary=True, fast_state=True),  # it needs a network around it
     nn.StochasticPopulation: Case(
         lambda s, **o: nn.StochasticPopulation(30, [range(10), range(5, 20)], generator=s, **o),
         (2,),

@@ -50,7 +50,8 @@ def test_every_public_module_is_a_case():
     packages = (cortorch.nn, cortorch.circuits, cortorch.models, cortorch.vision)
     public = {getattr(package, name) for package in packages for name in package.__all__}
     modules = {cls for cls in public if isinstance(cls, type) and issubclass(cls, torch.nn.Module)}
-    assert modules - {cortorch.nn.PlasticModule, cortorch.circuits.Projection} == set(CASES)
+    bases = {cortorch.nn.PlasticModule, cortorch.nn.Neuron, cortorch.nn.Synapse}
+    assert modules - bases - {cortorch.circuits.Projection, cortorch.circuits.PoissonDrive} == set(CASES)
 
 
 def test_1_it_learns_in_place_out_of_an_optimisers_reach(case):

@@ -62,10 +62,6 @@ from cortorch.analysis.tuning import (
 )
 
 __all__ = [
-    "firing_rates",
-    "interval_cv",
-    "psth",
-    "rate_spectrum",
     "Capacity",
     "CategoryReadout",
     "Clusters",
@@ -93,8 +89,10 @@ __all__ = [
     "field_distance",
     "field_overlap",
     "field_sparseness",
+    "firing_rates",
     "fit_synchrony_model",
     "interference_scores",
+    "interval_cv",
     "jitter",
     "log10_overlap_tail",
     "map_error",
@@ -108,6 +106,8 @@ __all__ = [
     "pair_correlations",
     "pathway_overlaps",
     "profile_overlap",
+    "psth",
+    "rate_spectrum",
     "reliability",
     "ring_covariance",
     "ring_selectivity",

@@ -25,6 +25,7 @@ from cortorch.nn._part import Held
 
 Inputs = Mapping[str, Tensor | Spikes] | Tensor | Spikes
 Currents = Mapping[str, Tensor | float] | Tensor | float
+_NONE_HELD = Held([])
 _MAX_STEPS = 2**29
 _MANY = 2e7  # synapses to draw, from which there is a progress bar
 
@@ -133,10 +134,16 @@ class SpikingNetwork(PlasticModule):
 
     def _like(self) -> Tensor:
         """A tensor of the network's dtype and device."""
-        for link in self._modules["projections"]._modules.values():  # type: ignore[union-attr]
-            if isinstance(weight := getattr(link.synapse, "weight", None), Tensor):  # type: ignore[union-attr]
+        for link in self._parts("projections").values():
+            synapse = link._modules["synapse"]
+            weight = synapse._buffers.get("weight", synapse._parameters.get("weight"))
+            if weight is not None:
                 return weight
         return self.anchor
+
+    def _parts(self, name: str) -> dict[str, Any]:
+        """The modules in a container, without the cost of nn.Module's lookups, which a closed loop would feel."""
+        return self._modules[name]._modules  # type: ignore[union-attr]
 
     def _share_dt(self) -> None:
         for part in (*self.populations.values(), *(link.synapse for link in self.projections)):
@@ -213,7 +220,7 @@ class SpikingNetwork(PlasticModule):
 
     def _forget_engine(self) -> None:
         if self._cache is not None:
-            self._cache.watches = []
+            self._cache.watch = None
 
     def _begin(self, trials: int, steps: int, currents: dict[str, Tensor], record: Any, show: bool | None) -> Any:
         """The plan, ready for this call; the request; and the probes by their labels."""
@@ -229,15 +236,16 @@ class SpikingNetwork(PlasticModule):
     def _holding(self) -> Held:
         """A network that does not learn keeps its parts from it too, whatever their own modes."""
         if self.learning:
-            return Held([])
-        return Held([*self.populations.values(), *(link._modules["synapse"] for link in self.projections)])
+            return _NONE_HELD
+        synapses = [link._modules["synapse"] for link in self._parts("projections").values()]
+        return Held([*self._parts("populations").values(), *synapses])
 
     def forward(
         self, inputs: Mapping[str, Tensor] | Tensor | None = None, *, currents: Currents | None = None
     ) -> dict[str, Tensor]:
         if torch.compiler.is_compiling():
             return torch.compiler.disable(SpikingNetwork.forward)(self, inputs, currents=currents)
-        given = by_name(self, "input", inputs, self.inputs)
+        given, populations = by_name(self, "input", inputs, self.inputs), self._parts("populations")
         injected = {} if currents is None else requests.as_tensors(self, currents)
         courses = [value.shape[:2] for value in injected.values() if value.ndim == 3]
         if not (given or courses) or any(isinstance(value, Spikes) for value in given.values()):
@@ -247,12 +255,12 @@ class SpikingNetwork(PlasticModule):
         for name, value in given.items():
             given[name] = as_binary(self, f"input {name!r}", value, (*shape, self.inputs[name]), self._like())
             shape = value.shape[:2]
-        units = sum(assembly.sizes_of(self).values())
+        units = sum(self.inputs.values()) + sum(population.size for population in populations.values())
         check.fits(self, "dense spikes (run gives event lists)", 3 * shape[0] * shape[1] * units)
         with self._holding():
             plan, request, _ = self._begin(shape[0], shape[1], injected, None, False)
             fired = plan.run_dense(self, request, [given.get(name) for name in self.inputs])
-        return dict(zip(self.populations, fired, strict=True))
+        return dict(zip(populations, fired, strict=True))
 
     def run(
         self,
@@ -303,7 +311,7 @@ class SpikingNetwork(PlasticModule):
         with self._holding():
             plan, request, probes = self._begin(trials, steps, injected, record, show_progress)
             spikes = plan.run_events(self, request, events)
-        activity = Activity(dict(zip(self._modules["populations"]._modules, spikes, strict=True)), {})  # type: ignore[union-attr]
+        activity = Activity(dict(zip(self._parts("populations"), spikes, strict=True)), {})
         for (label, variable), probe in probes.items():
             activity.variables.setdefault(label, {})[variable] = probe.out
         return activity

@@ -21,10 +21,7 @@ class Spikes(NamedTuple):
 
 
 def event_places(owner: object, name: str, spikes: Spikes, shape: tuple[int, int, int], dt: float) -> np.ndarray:
-    """The events' sorted, distinct places in a flattened (trials, steps, size) array.
-
-    It works in NumPy, which starts faster than torch: a closed loop comes through here in every call.
-    """
+    """The events' sorted, distinct places in a flattened (trials, steps, size) array."""
     trials, steps, size = shape
     time = _array(spikes.time).astype(np.float64, copy=False)
     if time.ndim != 1:

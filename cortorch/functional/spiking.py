@@ -37,8 +37,9 @@ class LIFConstants(NamedTuple):
 def lif_step(excitation: Tensor, inhibition: Tensor, state: LIFState, c: LIFConstants) -> tuple[Tensor, LIFState]:
     """Take in what arrived during the last step, advance by forward Euler, and fire. Returns boolean spikes."""
     v, g_e, g_i, refractory = state
-    g_e = torch.where(refractory == 0, g_e + excitation, g_e)
-    g_i = torch.where(refractory == 0, g_i + inhibition, g_i)
+    listening = refractory == 0
+    g_e = torch.where(listening, g_e + excitation, g_e)
+    g_i = torch.where(listening, g_i + inhibition, g_i)
     v = v + c.leak * ((c.v_rest - v) + g_e * (c.v_excitatory - v) + g_i * (c.v_inhibitory - v))
     refractory = (refractory - 1).clamp(min=0)
     spikes = (v >= c.v_threshold) & (refractory == 0)

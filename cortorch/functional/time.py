@@ -10,6 +10,7 @@ from torch import Tensor
 
 # Wide enough for a float32 time, so that a half step rounds the same way however it was stored.
 _SLACK = 1e-4
+HALF = 0.5 + _SLACK  #: what is added to a number of steps before it is rounded down
 
 
 @overload
@@ -25,7 +26,7 @@ def to_steps(time: float | Tensor | np.ndarray, dt: float) -> int | Tensor | np.
     (3, 2)
     """
     if isinstance(time, Tensor):
-        return (time.double() / dt + (0.5 + _SLACK)).floor().long()
+        return (time.double() / dt + HALF).floor().long()
     if isinstance(time, np.ndarray) and time.ndim:
-        return np.floor(time.astype(np.float64, copy=False) / dt + (0.5 + _SLACK)).astype(np.int64)
-    return math.floor(time / dt + (0.5 + _SLACK))
+        return np.floor(time.astype(np.float64, copy=False) / dt + HALF).astype(np.int64)
+    return math.floor(time / dt + HALF)

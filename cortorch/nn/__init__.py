@@ -1,5 +1,6 @@
 """Mechanisms. Each owns its state and its local rule, and can be used alone."""
 
+from cortorch.nn.adex import AdEx
 from cortorch.nn.anti_hebbian import AntiHebbianInhibition
 from cortorch.nn.base import PlasticModule
 from cortorch.nn.bidirectional import BidirectionalSynapse
@@ -10,21 +11,21 @@ from cortorch.nn.gamma_column import GammaColumn
 from cortorch.nn.hebbian import HebbianSynapse
 from cortorch.nn.homeostatic_gain import HomeostaticGain
 from cortorch.nn.homeostatic_threshold import HomeostaticThreshold
-from cortorch.nn.pathway_readout import PathwayReadout
-from cortorch.nn.stochastic_population import StochasticPopulation
-from cortorch.nn.textbook import BCMSynapse, OjaSynapse
-from cortorch.nn.two_compartment import TwoCompartmentNeuron
-from cortorch.nn.whitening import Whitening
-from cortorch.nn.adex import AdEx
 from cortorch.nn.izhikevich import Izhikevich
 from cortorch.nn.lif import LIF
 from cortorch.nn.neuron import Neuron
+from cortorch.nn.pathway_readout import PathwayReadout
 from cortorch.nn.sources import Modulator, PoissonSource
 from cortorch.nn.spike_rules import RewardSynapse, ShortTermSynapse, StaticSynapse, TripletSynapse
+from cortorch.nn.stochastic_population import StochasticPopulation
 from cortorch.nn.synapse import Synapse
+from cortorch.nn.textbook import BCMSynapse, OjaSynapse
 from cortorch.nn.traces import Since, Trace
+from cortorch.nn.two_compartment import TwoCompartmentNeuron
+from cortorch.nn.whitening import Whitening
 
 __all__ = [
+    "LIF",
     "AdEx",
     "AntiHebbianInhibition",
     "BCMSynapse",
@@ -37,7 +38,6 @@ __all__ = [
     "HomeostaticGain",
     "HomeostaticThreshold",
     "Izhikevich",
-    "LIF",
     "Modulator",
     "Neuron",
     "OjaSynapse",

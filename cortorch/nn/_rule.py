@@ -82,7 +82,7 @@ def arrays(synapse: Synapse) -> dict[Key, float]:
 
 def _read_trace(world: World, name: str, trace: Trace | Since, dt: float) -> Tensor:
     if isinstance(trace, Since):
-        return world.age(trace.of) * dt
+        return world.since(trace.of)
     decay = world.decay(trace.of, dt / trace.tau)
     key = _stored(name, trace)
     return decay if key is None else world.read(key) * decay
@@ -171,8 +171,11 @@ class RuleWorld(TensorWorld):
             return value.expand(self.shape).clone()
         return value.clone() if self.each_target else value[:, synapse.post]
 
-    def age(self, side: Side) -> Tensor:
+    def since(self, side: Side) -> Tensor:
+        return self._age(side) * self.synapse.dt
+
+    def _age(self, side: Side) -> Tensor:
         return (self.memory.clock - self.memory.origin - self.read(STAMPS[side])).to(self.like.dtype)
 
     def decay(self, side: Side, rate: float) -> Tensor:
-        return torch.exp(-rate * self.age(side))
+        return torch.exp(-rate * self._age(side))

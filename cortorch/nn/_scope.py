@@ -35,11 +35,11 @@ class World(Protocol):
 
     def poisson(self, mean: Tensor, draw: int) -> Tensor: ...
 
-    def age(self, side: Side) -> Tensor:
-        """The steps since the last arrival or spike."""
+    def since(self, side: Side) -> Tensor:
+        """The ms since the last arrival or spike."""
 
     def decay(self, side: Side, rate: float) -> Tensor:
-        """exp(-`rate` × age)."""
+        """exp(-`rate` × the steps since then)."""
 
 
 class Alarm(NamedTuple):
@@ -135,7 +135,7 @@ class Scope:
 
     def warn_if(self, condition: Tensor, message: str) -> None:
         """Warn, once, with the population and the time, if `condition` holds for any neuron."""
-        self._alarms.append(Alarm(self._number("the condition", condition) != 0, message))
+        self._alarms.append(Alarm(self._number("the condition", condition) > 0, message))
 
 
 RESERVED = frozenset(name for name in vars(Scope) if not name.startswith("_")) | {"self", "s", "dt"}

@@ -98,7 +98,7 @@ class AdEx(Neuron):
 
         wait = (s.wait - 1).clamp(min=0)  # the steps until v moves again
         v = torch.where(wait == 0, s.v + dt / self.capacitance * total, s.v)
-        fired = torch.where(wait == 0, spike(v - self.v_peak), 0.0)
+        fired = spike(v - self.v_peak) * (wait == 0)
         s.v = torch.where(fired > 0, self.v_reset, v)
         s.w = torch.where(fired > 0, w + self.b, w)
         s.wait = torch.where(fired > 0, to_steps(self.refractory, dt), wait)

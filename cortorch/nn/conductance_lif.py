@@ -86,7 +86,7 @@ class ConductanceLIF(Neuron):
 
     def step(self, s: Any, excitation: Tensor, inhibition: Tensor, dt: float) -> Tensor:
         constants = self._constants()
-        conductance = s.g_excitatory + s.g_inhibitory + excitation + inhibition
+        conductance = (s.g_excitatory + excitation) + (s.g_inhibitory + inhibition)
         s.warn_if((conductance > 1 / constants.leak - 1) & (s.refractory == 0), OVERSHOOT)
         state = LIFState(s.v, s.g_excitatory, s.g_inhibitory, s.refractory)
         spikes, (s.v, s.g_excitatory, s.g_inhibitory, s.refractory) = lif_step(excitation, inhibition, state, constants)

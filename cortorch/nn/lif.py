@@ -113,7 +113,7 @@ class LIF(Neuron):
         wait = (s.wait - 1).clamp(min=0)  # the steps until v moves again
         free = wait == 0
         v = torch.where(free, v, s.v)
-        fired = torch.where(free, spike(v - self.threshold(s), self.sharpness), 0.0)
+        fired = spike(v - self.threshold(s), self.sharpness) * free
         steps = to_steps(self.refractory, dt)
         s.v = torch.where(fired > 0, self.v_reset, v)
         s.wait = torch.where(fired > 0, steps + (steps == 0), wait)  # the reset wipes out this step's jumps too

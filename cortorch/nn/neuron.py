@@ -220,7 +220,7 @@ class _NeuronWorld(TensorWorld):
         value = self.arrays[key.kind].get(key.name)
         return self.fill(0) if value is None else value.clone()
 
-    def age(self, side: str) -> Tensor:
+    def since(self, side: str) -> Tensor:
         raise NotImplementedError("only a synapse has traces")
 
     def decay(self, side: str, rate: float) -> Tensor:

@@ -3,6 +3,9 @@
 Neurons compete through inhibition. STDP makes a winner's weights look like the image, and its threshold rises so that
 the others get their turn. Labels are used only afterwards, to name the neurons. The images are scikit-learn's 8 × 8
 digits, enlarged to 28 × 28.
+
+When a dozen neurons fire at once, their inhibition is too strong for the authors' Euler step of 0.5 ms, and the
+network warns of it.
 """
 
 import copy

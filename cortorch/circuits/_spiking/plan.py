@@ -36,7 +36,7 @@ class Plan:
         self.tracer = Tracer()
         self.circuit: Circuit
         self.engine: Any = None
-        self.watches: list[Watch] = []  #: none while the torch back end runs, which is prepared for each call
+        self.watch: Watch | None = None  #: None while the torch back end runs, which is prepared for each call
         self.weights: list[Tensor] = []
         self.versions: list[int] = []
         self.fed: set[tuple[int, str]] = set()
@@ -47,7 +47,7 @@ class Plan:
 
     def prepare(self, net: SpikingNetwork, trials: int, fed: Collection[tuple[int, str]]) -> None:
         if not self._holds(trials, fed):
-            self.watches = []
+            self.watch = None
             with torch.inference_mode(False), torch.no_grad():
                 self._make(net, trials, fed)
         elif trials != 1 or [weight._version for weight in self.weights] != self.versions:
@@ -56,12 +56,9 @@ class Plan:
             self.versions = [weight._version for weight in self.weights]
 
     def _holds(self, trials: int, fed: Collection[tuple[int, str]]) -> bool:
-        if not self.watches or trials != self.circuit.trials or self.circuit.clock.steps > self.expires:
+        if self.watch is None or trials != self.circuit.trials or self.circuit.clock.steps > self.expires:
             return False
-        for watch in self.watches:
-            if watch.stale():
-                return False
-        return self.fed.issuperset(fed) and self.engine.holds()
+        return not self.watch.stale() and self.fed.issuperset(fed) and self.engine.holds()
 
     def _make(self, net: SpikingNetwork, trials: int, fed: Collection[tuple[int, str]]) -> None:
         self.circuit = circuit = assemble(net, trials, fed)
@@ -86,7 +83,7 @@ class Plan:
         self.versions = [weight._version for weight in self.weights]
         self.fed = {(number, port) for number, group in enumerate(circuit.groups) for port in group.arrived}
         own = Watch(net, apart=[*parts, *net.drives], code=False)
-        self.watches = [own, *programs[0].watches]
+        self.watch = Watch.join([own, *programs[0].watches])
 
     def _trace(self, circuit: Circuit, parts: list[nn.Module], programs: list[Programs]) -> str | None:
         """Put the circuit's programs into `programs`, or say why there are none. A refusal is not tried again."""
@@ -100,11 +97,16 @@ class Plan:
             return str(error)
         return None
 
-    def run_events(self, net: SpikingNetwork, request: Request, inputs: list[np.ndarray | None]) -> list[Spikes]:
-        """`inputs` holds each input's events, as sorted places in (trials, steps, size)."""
+    def run_events(
+        self, net: SpikingNetwork, request: Request, inputs: list[np.ndarray | None], dense: bool = False
+    ) -> Any:
+        """`inputs` holds each input's events, as sorted places in (trials, steps, size).
+
+        It returns each population's Spikes. A back end that takes events can give them `dense` instead.
+        """
         try:
             if self.engine.takes_events:
-                spikes, alarms = self.engine.run(request, inputs)
+                spikes, alarms = self.engine.run(request, inputs, dense)
             else:
                 spikes, alarms = self._events_in_pieces(request, inputs)
         finally:
@@ -117,9 +119,8 @@ class Plan:
     def run_dense(self, net: SpikingNetwork, request: Request, inputs: list[Tensor | None]) -> list[Tensor]:
         circuit, shape = self.circuit, (self.circuit.trials, request.steps)
         if self.engine.takes_events:
-            events = [None if x is None else np.flatnonzero(x.numpy()) for x in inputs]
-            found = zip(circuit.groups, self.run_events(net, request, events), strict=False)
-            return [_as_dense(spikes, (*shape, group.size), circuit.dt) for group, spikes in found]
+            events = [None if x is None else x.numpy().ravel().nonzero()[0] for x in inputs]
+            return self.run_events(net, request, events, dense=True)
         silence = circuit.like.new_zeros((), dtype=torch.bool)
         groups = circuit.groups[len(circuit.populations) :]
         given = [
@@ -190,13 +191,6 @@ class Plan:
             if key not in self.said:
                 self.said.add(key)
                 warnings.warn(f"{type(net).__name__}: in {where} at {when}, {alarm.message}.", RuntimeWarning, 4)
-
-
-def _as_dense(spikes: Spikes, shape: tuple[int, int, int], dt: float) -> Tensor:
-    time, unit, trial = (field.numpy() for field in spikes)  # type: ignore[union-attr]
-    dense = np.zeros(shape, bool)
-    dense[trial, (time / dt + 0.5).astype(np.int64), unit] = True
-    return torch.from_numpy(dense)
 
 
 def _excerpt(events: Any, first: int, last: int, circuit: Circuit, size: int) -> Tensor:

@@ -30,8 +30,9 @@ def count_trials(inputs: Mapping[str, Any]) -> int:
     last = 0
     for spikes in inputs.values():
         if spikes.trial is not None and len(spikes.trial):
-            highest = _array(spikes.trial).max()
-            last = max(last, int(highest) if np.isfinite(highest) else 0)
+            numbers = _array(spikes.trial)
+            if np.count_nonzero(numbers):
+                last = max(last, int(np.nan_to_num(numbers, posinf=0).max()))
     return last + 1
 
 
@@ -47,7 +48,11 @@ def events_of(
         return None
     if not isinstance(given, Spikes):
         return np.flatnonzero(_array(given))
-    places = event_places(net, f"input {name!r}", given, (trials, steps, net.inputs[name]), net.dt)
+    shape = (trials, steps, net.inputs[name])
+    quick = net._cache is not None and getattr(net._cache.engine, "read_events", None)
+    if quick and (places := quick(given, shape, net.dt)) is not None:
+        return places
+    places = event_places(net, f"input {name!r}", given, shape, net.dt)
     if (lost := len(given.time) - len(places)) > _MERGED * len(places):
         warnings.warn(
             f"{type(net).__name__}: dt = {net.dt:g} ms is too coarse for the input {name!r}. {lost:,} of its "

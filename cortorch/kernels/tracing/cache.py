@@ -20,7 +20,7 @@ from types import ModuleType
 
 _IMPORTED = [
     "cpu/simd.py",
-    *(f"cpu/spiking/{name}.py" for name in ("raw", "lanes", "draws", "tables", "delivery", "loop")),
+    *(f"cpu/spiking/{name}.py" for name in ("raw", "lanes", "functions", "tables", "delivery", "loop")),
 ]
 
 

@@ -25,6 +25,7 @@ ARITHMETIC = (
     "power",
 )  # fmt: skip
 COMPARISONS = ("less", "less_equal", "equal", "unequal")
+AGE_COMPARISONS = {"less": "younger", "less_equal": "no_older"}  #: of two "since" nodes, done on their whole steps
 LOGIC = ("both", "either", "invert")
 
 
@@ -35,7 +36,8 @@ class Node(NamedTuple):
     - "number": the number in `slot`; and "zero", "time" and "now", which is the stamp of this step
     - "uniform" and "poisson": draw number `slot`
     - "decay": exp(-number × age), for the number in `slot`
-    - "select", "from_mask" and "from_age"
+    - "since": an age in ms
+    - "select" and "from_mask"
     """
 
     op: str
@@ -103,7 +105,11 @@ class Graph:
         return self.add(Node(op, args, len(self.numbers) - 1))
 
     def is_mask(self, node: int) -> bool:
-        return self.nodes[node].op in (*COMPARISONS, *LOGIC)
+        return self.nodes[node].op in (*COMPARISONS, *LOGIC, *AGE_COMPARISONS.values())
+
+    def is_binary(self, node: int) -> bool:
+        """Whether a node is a mask turned into 0 and 1, as spikes are."""
+        return self.nodes[node].op == "from_mask"
 
     def as_number(self, node: int) -> int:
         return self.add(Node("from_mask", (node,))) if self.is_mask(node) else node
@@ -114,8 +120,6 @@ class Graph:
         op, args, _ = self.nodes[node]
         if op == "from_mask":
             return args[0]
-        if op == "select" and args[2] == self.zero:
-            return self.apply("both", args[0], args[1])
         return self.add(Node("unequal", (node, self.zero)))
 
     def apply(self, op: str, *args: int) -> int:
@@ -126,6 +130,10 @@ class Graph:
             condition, then, otherwise = self.as_mask(args[0]), self.as_number(args[1]), self.as_number(args[2])
             return then if then == otherwise else self.add(Node(op, (condition, then, otherwise)))
         args = tuple(map(self.as_number, args))
+        if op in AGE_COMPARISONS and all(self.nodes[arg].op == "since" for arg in args):
+            return self.add(Node(AGE_COMPARISONS[op], tuple(self.nodes[arg].args[0] for arg in args)))
+        if op == "mul" and all(map(self.is_binary, args)):
+            return self.as_number(self.apply("both", *args))
         if op in ("add", "sub") and args[1] == self.zero:
             return args[0]
         if op == "add" and args[0] == self.zero:

@@ -69,8 +69,8 @@ class _SymbolWorld(Recorder):
     def _steps_since(self, side: Side) -> int:
         return self.add(Node("age", (), self.column_of(STAMPS[side])))
 
-    def age(self, side: Side) -> Tensor:
-        return Symbol(self, self.add(Node("from_age", (self._steps_since(side),))))
+    def since(self, side: Side) -> Tensor:
+        return Symbol(self, self.add(Node("since", (self._steps_since(side),))))
 
     def decay(self, side: Side, rate: float) -> Tensor:
         return Symbol(self, self.number(rate, "decay", (self._steps_since(side),)))
@@ -142,6 +142,7 @@ def trace_synapse(synapse: Synapse, trials: int, like: Tensor, require: Callable
 
 def traced(part: torch.nn.Module, trace: Callable[[], T], watch: Callable[[], Watch], verify: bool) -> tuple[T, Watch]:
     """Run `trace`, and begin to watch what it read. With `verify`, run it again to see that it has no effects."""
+    attributes = dict(vars(part))
     try:
         with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
             result = trace()
@@ -153,6 +154,7 @@ def traced(part: torch.nn.Module, trace: Callable[[], T], watch: Callable[[], Wa
         what = str(error) if isinstance(error, UntraceableError) else f"it raises {type(error).__name__}: {error}"
         raise UntraceableError(f"{type(part).__name__} cannot be traced{_users_line(error)}: {what}") from error
     if verify and guard.changed():
+        vars(part).update(attributes)
         why = "it changes attributes or globals as it runs. Keep what changes in its declared variables"
         raise UntraceableError(f"{type(part).__name__} cannot be traced: {why}")
     if verify and not _same(result, again):

@@ -120,6 +120,13 @@ def _scaled(g: Recorder, x: Any, alpha: float) -> Any:
     return x if type(alpha) is int and alpha == 1 else g.symbol("mul", x, alpha)
 
 
+def _greater(g: Recorder, x: Any, y: Any) -> Symbol:
+    """``spike > 0`` is the mask that the spike was made from."""
+    if not isinstance(y, Tensor) and y == 0 and g.is_binary(g.node(x)):
+        return Symbol(g, g.as_mask(g.node(x)))
+    return g.symbol("less", y, x)
+
+
 def _where(g: Recorder, condition: Any, then: Any, otherwise: Any) -> Symbol:
     chosen = g.symbol("select", condition, then, otherwise)
     return Symbol(g, g.as_mask(g.node(chosen))) if _masks(then, otherwise) else chosen
@@ -246,7 +253,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "addcmul": lambda g, x, y, z, value=1: x + _scaled(g, y * z, value),
     "addcdiv": lambda g, x, y, z, value=1: x + _scaled(g, y / z, value),
     "lerp": lambda g, x, y, weight: x + weight * (y - x),
-    "gt": lambda g, x, y: g.symbol("less", y, x),
+    "gt": _greater,
     "ge": lambda g, x, y: g.symbol("less_equal", y, x),
     "bitwise_and": _logic("both"),
     "bitwise_or": _logic("either"),

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import functools
 import sys
-from collections.abc import Collection, Iterable
-from itertools import chain
-from operator import is_
+from collections.abc import Collection, Iterable, Sequence
+from itertools import chain, starmap
+from operator import attrgetter, is_
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -19,7 +20,8 @@ _MOST = 5000  # objects. What can reach more is traced anew for every call.
 _LARGEST = 2**18  # values of a setting that are compared. A larger one is known to change by its version alone.
 _LIBRARIES = {*sys.stdlib_module_names, "cortorch", "numpy", "scipy", "torch"}
 _NOT_ENTERED = {"_cache", "_memory", "_surroundings", *vars(nn.Module())}
-_MODULE_DICTS = ("_buffers", "_parameters", "_modules", "_forward_hooks", "_forward_pre_hooks")
+_PLAIN = (int, float, str, bytes, type(None))
+_CONTENTS, _VERSION = attrgetter("cell_contents"), attrgetter("_version")
 
 
 def _from_library(thing: Any) -> bool:
@@ -51,8 +53,9 @@ class Watch:
         versioned: Iterable[Tensor] = (),
         code: bool = True,
     ) -> None:
-        self._views: list[Collection[Any]] = []  # live views of dicts and lists
-        self._globals: list[tuple[dict[str, Any], str]] = []
+        self._dicts: list[dict[Any, Any]] = []  # whose values are compared
+        self._entries: list[tuple[Any, Any]] = []  # a dict and a key, whose object must stay the same one
+        self._views: list[Collection[Any]] = []  # whose objects must all stay the same ones
         self._cells: list[CellType] = []
         self._tensors: list[Tensor] = list(moving)
         self._versioned: list[Tensor] = [tensor for tensor in versioned if not tensor.is_inference()]
@@ -63,31 +66,41 @@ class Watch:
         self._enter(module)
         self._boundless = len(self._seen) > _MOST
         self._seen.clear()
+        self._copies = [own.copy() for own in self._dicts]
         self._objects, self._marks = self._look()
 
+    @staticmethod
+    def join(watches: Sequence[Watch]) -> Watch:
+        """One watch for all of these, which is quicker to ask."""
+        joined = copy.copy(watches[0])
+        for name, value in vars(joined).items():
+            if isinstance(value, list):
+                setattr(joined, name, [item for watch in watches for item in getattr(watch, name)])
+        joined._boundless = any(watch._boundless for watch in watches)
+        joined._objects, joined._marks = joined._look()
+        return joined
+
     def _look(self) -> tuple[list[Any], list[Any]]:
-        objects = list(chain.from_iterable(self._views))
-        marks: list[Any] = list(map(Tensor.data_ptr, self._tensors))
-        for names, name in self._globals:
-            objects.append(names.get(name))
-        for cell in self._cells:
-            objects.append(cell.cell_contents)
-        for tensor in self._versioned:
-            marks.append(tensor._version)
-        for array in self._arrays:
-            marks.append(array.tobytes())
+        objects = [*chain.from_iterable(self._views), *starmap(dict.get, self._entries), *map(_CONTENTS, self._cells)]
+        marks = [*map(Tensor.data_ptr, self._tensors), *map(_VERSION, self._versioned)]
+        marks += map(np.ndarray.tobytes, self._arrays)
         return objects, marks
 
     def changed(self) -> bool:
         objects, marks = self._look()
-        return marks != self._marks or len(objects) != len(self._objects) or not all(map(is_, objects, self._objects))
+        if marks != self._marks or len(objects) != len(self._objects) or not all(map(is_, objects, self._objects)):
+            return True
+        try:
+            return self._dicts != self._copies
+        except (RuntimeError, ValueError):  # an array has taken a number's place
+            return True
 
     def stale(self) -> bool:
         """Whether a trace from before may no longer hold."""
         return self._boundless or self.changed()
 
     def _enter(self, thing: Any) -> None:
-        if isinstance(thing, int | float | str | bytes | None) or id(thing) in self._seen or len(self._seen) > _MOST:
+        if isinstance(thing, _PLAIN) or id(thing) in self._seen or len(self._seen) > _MOST:
             return
         self._seen[id(thing)] = thing
         if isinstance(thing, Tensor):
@@ -122,16 +135,21 @@ class Watch:
             return
         self._tensors.append(tensor)
         self._versioned += [] if tensor.is_inference() else [tensor]
-        if tensor.is_cpu and tensor.numel() <= _LARGEST and tensor.dtype != torch.bfloat16:
+        if tensor.is_cpu and 0 < tensor.numel() <= _LARGEST and tensor.dtype != torch.bfloat16:
             self._arrays.append(tensor.detach().numpy())  # a change through .data leaves the version as it is
 
     def _enter_object(self, thing: Any) -> None:
         attributes = vars(thing)
-        self._views.append(attributes.values())
+        self._dicts.append(attributes)
         if isinstance(thing, nn.Module):
-            self._enter_all(attributes[name] for name in _MODULE_DICTS[:3])
-            self._views += [attributes[name].values() for name in _MODULE_DICTS[3:]]
-        self._enter_all(value for name, value in attributes.items() if name not in _NOT_ENTERED)
+            self._enter(attributes["_buffers"])
+            self._enter(attributes["_parameters"])
+            self._dicts += [attributes[name] for name in ("_modules", "_forward_hooks", "_forward_pre_hooks")]
+            self._enter_all(attributes["_modules"].values())
+        for name, value in list(attributes.items()):
+            if name not in _NOT_ENTERED and not isinstance(value, _PLAIN):
+                self._entries.append((attributes, name))
+                self._enter(value)
         self._enter(type(thing))
 
     def _enter_class(self, cls: type) -> None:
@@ -147,7 +165,7 @@ class Watch:
         spaces = [function.__globals__]
         for space in spaces:
             for name in names & space.keys():
-                self._globals.append((space, name))
+                self._entries.append((space, name))
                 value = space[name]
                 if not isinstance(value, ModuleType):
                     self._enter(value)

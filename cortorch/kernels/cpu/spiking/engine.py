@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import ctypes
 import time
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
 
 from cortorch._pace import Pace
 from cortorch.functional.spikes import Spikes
+from cortorch.functional.time import HALF
 from cortorch.kernels.cpu.spiking import tables
 from cortorch.kernels.cpu.spiking.layout import Layout
 from cortorch.kernels.cpu.spiking.printer import entry
@@ -18,6 +21,7 @@ from cortorch.kernels.spiking import Alarm, Circuit, Current, Probe, Request
 from cortorch.kernels.tracing.network import Programs
 
 Array = np.ndarray
+_FIELDS = tables.REQUEST.names or ()
 _SLICE = 0.1  # seconds between looks at Ctrl-C and the progress bar
 _WORTH_A_THREAD = 4000  # ns of work in a step
 _WORTH_THREADS = 1e6  # ns of work in a call, for trials
@@ -48,9 +52,13 @@ class Engine:
             queues.table["step_offset"] = memory.clock - circuit.clock.steps
         self.advance = entry("advance", 4)
         self.reached = layout.jobs["t"]
-        self.request = layout.request.view(np.int64)
-        self.events = layout.events.view(np.int64)
-        self.first_input = len(programs.steps)
+        self.request = memoryview(layout.request.view(np.int64))
+        self.events = memoryview(layout.events.view(np.int64))
+        self.kept = memoryview(layout.kept.ravel())
+        self.posted: list[Any] = []
+        self.reading = np.zeros(1, tables.READING)
+        self.reading_at = self.reading.ctypes.data
+        self.sizes = [group.size for group in circuit.populations]
         self.slice = max(int(1e8 * _SLICE / (self.cost * max(circuit.trials, 1))), 1)  # steps; a tenth, to begin with
 
     def holds(self) -> bool:
@@ -60,19 +68,39 @@ class Engine:
                 return False
         return self.threads == torch.get_num_threads()
 
-    def run(self, request: Request, inputs: list[Array | None]) -> tuple[list[Spikes], list[Alarm]]:
-        """`inputs` holds each input's events, as sorted places in (trials, steps, size)."""
-        clock = self.circuit.clock
-        start, end = clock.steps, clock.steps + request.steps
-        for number, places in enumerate(inputs, self.first_input):
-            if places is None:
-                self.events[2 * number + 1] = 0
-            else:
-                self.events[2 * number], self.events[2 * number + 1] = places.ctypes.data, len(places)
+    def read_events(self, spikes: Spikes, shape: tuple[int, int, int], dt: float) -> Array | None:
+        """The quick way to the places of events that are plain tensors, valid and in order. None for all others."""
+        time, unit, trial = spikes
+        fields = [(time, torch.float64), (unit, torch.int64)] + ([] if trial is None else [(trial, torch.int64)])
+        for field, dtype in fields:
+            if type(field) is not torch.Tensor or field.dtype is not dtype or not field.is_cpu:
+                return None
+            if field.stride() != (1,) or field.shape != time.shape:
+                return None
+        places = np.empty(time.shape, np.int64)
+        where = (
+            time.data_ptr(),
+            unit.data_ptr(),
+            0 if trial is None else trial.data_ptr(),
+            len(places),
+            _address(places),
+        )
+        self.reading[0] = (*where, *shape, dt, HALF)
+        return places if entry("read_events", 1)(self.reading_at) else None
+
+    def run(self, request: Request, inputs: list[Array | None], dense: bool) -> tuple[list[Any], list[Alarm]]:
+        """`inputs` holds each input's events, as sorted places in (trials, steps, size). Spikes may come out `dense`."""
+        circuit, events = self.circuit, self.events
+        start, end = circuit.clock.steps, circuit.clock.steps + request.steps
+        rasters = [np.zeros((circuit.trials, request.steps, size), bool) for size in self.sizes] if dense else []
+        for number in range(len(self.sizes)):
+            events[2 * number] = _address(rasters[number]) if dense else 0
+        for number, places in enumerate(inputs, len(self.sizes)):
+            events[2 * number + 1] = 0 if places is None else len(places)
+            events[2 * number] = 0 if places is None else _address(places)
         self.request[0], self.request[1] = start, request.steps
-        currents = self._post("current", [self._current(current) for current in request.currents], tables.CURRENT)
-        owners = [self._owners(probe) for probe in request.probes]
-        probes = self._post("probe", list(map(self._probe, request.probes, owners)), tables.PROBE)
+        if request.currents or request.probes or self.posted:
+            self._post(request)
 
         pieces: list[list[Spikes]] = []
         alarms: list[Alarm] = []
@@ -81,18 +109,17 @@ class Engine:
             if (
                 request.steps <= self.slice and jobs == 1 and not request.show_progress
             ):  # the short way, for closed loops
-                status = self.advance(self.jobs, 0, 1, end)
-                if not status:
-                    return self._drain(), alarms
-                self._attend(status, pieces, alarms)
-            if jobs and not any(alarm.variable for alarm in alarms):
+                if status := self.advance(self.jobs, 0, 1, end):
+                    self._attend(status, pieces, alarms)
+            if jobs and self.reached.item(0) < end and not any(alarm.variable for alarm in alarms):
                 self._run_in_slices(request, end, pieces, alarms)
         except BaseException:
             self.layout.kept.fill(0)
             raise
         finally:
             self._settle(start)
-            del currents, probes
+        if dense:
+            return list(map(torch.from_numpy, rasters)), alarms
         return self._join([*pieces, self._drain()]), alarms
 
     def _run_in_slices(self, request: Request, end: int, pieces: list[list[Spikes]], alarms: list[Alarm]) -> None:
@@ -134,15 +161,14 @@ class Engine:
         for memory, queues in self.pairs:
             memory.clock = queues.clock = memory.clock + now - start
 
-    def _post(self, name: str, rows: list[tuple[int, ...]], dtype: np.dtype) -> Array | None:
-        """Put a table into the request. The caller keeps it alive."""
-        place = _FIELDS[name]
-        self.request[place + 1] = len(rows)
-        if not rows:
-            return None
-        table = np.array(rows, dtype)
-        self.request[place] = table.ctypes.data
-        return table
+    def _post(self, request: Request) -> None:
+        """Put the tables of currents and probes into the request, and keep them alive."""
+        owners = list(map(self._owners, request.probes))
+        currents = np.array(list(map(self._current, request.currents)), tables.CURRENT)
+        probes = np.array(list(map(self._probe, request.probes, owners)), tables.PROBE)
+        for name, table in (("currents", currents), ("probes", probes)):
+            self.request[_FIELDS.index(name)], self.request[_FIELDS.index(name) + 1] = _address(table), len(table)
+        self.posted = [currents, probes, owners] if request.currents or request.probes else []
 
     def _current(self, current: Current) -> tuple[int, ...]:
         port = self.circuit.groups[current.target.group].arrived[current.port]
@@ -171,15 +197,16 @@ class Engine:
     def _drain(self) -> list[Spikes]:
         """Each population's spikes since the last time."""
         layout, wrap, found = self.layout, torch.from_numpy, []
-        if len(layout.kept) == 1:
-            for count, times, units in zip(layout.kept[0].tolist(), layout.times, layout.units, strict=True):
-                trial = np.zeros(count, np.int64)
-                found.append(Spikes(wrap(times[0, :count].copy()), wrap(units[0, :count].copy()), wrap(trial)))
-        else:
-            for counts, times, units in zip(layout.kept.T, layout.times, layout.units, strict=True):
-                trial = np.repeat(np.arange(len(counts)), counts)
-                place = np.arange(len(trial)) - np.repeat(counts.cumsum() - counts, counts)
-                found.append(Spikes(wrap(times[trial, place]), wrap(units[trial, place]), wrap(trial)))
+        if self.circuit.trials == 1:
+            for number, count in enumerate(self.kept):
+                times, units = layout.times[number][0, :count].copy(), layout.units[number][0, :count].copy()
+                found.append(Spikes(wrap(times), wrap(units), wrap(np.zeros(count, np.int64))))
+                self.kept[number] = 0
+            return found
+        for counts, times, units in zip(layout.kept.T, layout.times, layout.units, strict=True):
+            trial = np.repeat(np.arange(len(counts)), counts)
+            place = np.arange(len(trial)) - np.repeat(counts.cumsum() - counts, counts)
+            found.append(Spikes(wrap(times[trial, place]), wrap(units[trial, place]), wrap(trial)))
         layout.kept.fill(0)
         return found
 
@@ -210,4 +237,6 @@ class Engine:
         return found
 
 
-_FIELDS = {name: (tables.REQUEST.names or ()).index(f"{name}s") for name in ("current", "probe")}
+def _address(array: Array) -> int:
+    """Several times quicker than ``array.ctypes.data``."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.size else 0

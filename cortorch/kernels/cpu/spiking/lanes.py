@@ -1,6 +1,6 @@
 """The graph's operations for Numba. Each takes single numbers, or vectors of one register's width.
 
-No two roundings are fused, so sums and products are torch's bit for bit, whichever lane or thread a neuron falls to.
+The compiler may not reorder or fuse them, so a neuron's result is the same whichever lane or thread it falls to.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from numba import types
 from numba.extending import intrinsic, models, register_model
 
 from cortorch.functional.noise import GOLDEN, MIX_1, MIX_2
-from cortorch.kernels.cpu.simd import REGISTER, Vector
+from cortorch.kernels.cpu.simd import Vector
 from cortorch.kernels.cpu.spiking.raw import call
 
 _BIT, _INT, _WORD = ir.IntType(1), ir.IntType(32), ir.IntType(64)
@@ -170,8 +170,8 @@ either = _operation(lambda b, x, y: b.or_(x, y))
 invert = _operation(lambda b, x: b.not_(x))
 select = _operation(_select, lambda condition, then, otherwise: then)
 from_mask = _operation(lambda b, mask, like: b.uitofp(mask, like.type), lambda mask, like: like)
-#: NaN if `x` is NaN or infinite, and otherwise `so_far`.
-taint = _operation(lambda b, x, so_far: _library("fmuladd")(b, x, _constant(x, 0), so_far))
+mul_add = _operation(lambda b, x, y, z: _library("fmuladd")(b, x, y, z))
+not_finite = _operation(lambda b, x: b.fcmp_unordered("!=", b.fsub(x, x), _constant(x, 0)), _mask_for)
 
 
 @intrinsic
@@ -200,11 +200,6 @@ def _counting(b: Any, first: Any, like: Any) -> Any:
 
 
 @intrinsic
-def counting(_: Any, first: Any, like: Any) -> Any:
-    return like(types.int64, like), lambda context, builder, _, args: _counting(builder, *args)
-
-
-@intrinsic
 def first_lanes(_: Any, count: Any, like: Any) -> Any:
     """A mask of the first `count` lanes, or of all if there are no more."""
 
@@ -224,23 +219,6 @@ bits = _operation(_bits, lambda mask: types.int64)
 lowest_bit = _operation(lambda b, x: b.cttz(x, _BIT(1)))
 
 
-def _whole_or_masked(b: Any, keep: Any, whole: Callable[[], Any], masked: Callable[[], Any]) -> Any:
-    """Masks cost nothing with AVX-512. Elsewhere they are slow, and only a population's last vector takes them."""
-    if REGISTER == 64:
-        return masked()
-    results = []
-    with b.if_else(b.icmp_unsigned("==", _bits(b, keep), _WORD(2**keep.type.count - 1)), likely=True) as branches:
-        for branch, emit in zip(branches, (whole, masked), strict=True):
-            with branch:
-                results.append((emit(), b.block))
-    if results[0][0].type == ir.VoidType():
-        return None
-    merged = b.phi(results[0][0].type)
-    for value, block in results:
-        merged.add_incoming(value, block)
-    return merged
-
-
 @intrinsic
 def load(_: Any, array: Any, index: Any, keep: Any) -> Any:
     """The vector at `index`, with 0 in the lanes outside `keep`."""
@@ -249,13 +227,7 @@ def load(_: Any, array: Any, index: Any, keep: Any) -> Any:
     def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
         kind = context.get_value_type(vector)
         place = b.bitcast(b.gep(args[0], [args[1]]), kind.as_pointer())
-        name = f"llvm.masked.load.{_suffix(kind)}.p0"
-        return _whole_or_masked(
-            b,
-            args[2],
-            lambda: b.load(place, align=4),
-            lambda: call(b, name, kind, place, _INT(4), args[2], ir.Constant(kind, None)),
-        )
+        return call(b, f"llvm.masked.load.{_suffix(kind)}.p0", kind, place, _INT(4), args[2], ir.Constant(kind, None))
 
     return vector(array, types.int64, keep), emit
 
@@ -266,23 +238,9 @@ def store(_: Any, array: Any, index: Any, value: Any, keep: Any) -> Any:
 
     def emit(context: Any, b: Any, signature: Any, args: Any) -> None:
         place = b.bitcast(b.gep(args[0], [args[1]]), args[2].type.as_pointer())
-        name = f"llvm.masked.store.{_suffix(args[2].type)}.p0"
-        _whole_or_masked(
-            b,
-            args[3],
-            lambda: b.store(args[2], place, align=4),
-            lambda: call(b, name, ir.VoidType(), args[2], place, _INT(4), args[3]),
-        )
+        call(b, f"llvm.masked.store.{_suffix(args[2].type)}.p0", ir.VoidType(), args[2], place, _INT(4), args[3])
 
     return types.void(array, types.int64, value, keep), emit
-
-
-@intrinsic
-def store_all(_: Any, array: Any, index: Any, value: Any) -> Any:
-    def emit(context: Any, b: Any, signature: Any, args: Any) -> None:
-        b.store(args[2], b.bitcast(b.gep(args[0], [args[1]]), args[2].type.as_pointer()), align=4)
-
-    return types.void(array, types.int64, value), emit
 
 
 def _mix(b: Any, key: Any, index: Any) -> Any:

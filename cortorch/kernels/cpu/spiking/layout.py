@@ -24,15 +24,15 @@ from cortorch.kernels.tracing.programs import SINK, Rule
 Array = np.ndarray
 _REACH = 40  # time constants after which a trace is below rounding
 _LINE = 16  # neurons. Shares begin at multiples of this, so that no two threads write to one cache line.
+_LONG_RUN = 40  # synapses in a bundle, on average
 _KEPT = 2**17  # spikes of a population that are kept between two visits of the engine
 
 
 @functools.lru_cache(maxsize=64)
-def _decay_table(rate: float, dtype: torch.dtype) -> Tensor:
-    """exp(-rate × age) for an age's low bits, and then for its high ones. The last entry is for all greater ages."""
-    fine = 2**tables.FINE
-    coarse = min(math.ceil(_REACH / rate / fine), 2**31 // fine)
-    ages = np.concatenate([np.arange(fine), np.arange(coarse) * fine, [np.inf]])
+def decay_table(rate: float, dtype: torch.dtype) -> Tensor:
+    """exp(-rate × age), for an age's low bits and then for its high ones. The last entry is for all greater ages."""
+    fine, reach = 2**tables.FINE, math.ceil(min(_REACH / rate, 2**31))
+    ages = np.concatenate([np.arange(fine), np.arange(0, reach, fine), [np.inf]])
     return torch.from_numpy(np.exp(-rate * ages)).to(dtype)
 
 
@@ -86,7 +86,7 @@ class Layout:
         jobs["trial"], jobs["share"], jobs["shares"] = self._trial, np.arange(shares), shares
         jobs["team"] = addresses(self.team)[:, :1]
         jobs["request"] = self.request.ctypes.data
-        jobs["batch"] = addresses(self._aligned((*self.shape, 2 * tables.BATCH + 256), np.dtype(np.int32)))
+        jobs["batch"] = addresses(self._aligned((*self.shape, tables.BATCH + 64), np.dtype(np.int32)))
         # A signal belongs to one thread, which must not move it on while another still reads it.
         events = [program for rule in programs.rules for program in (rule.arrival, rule.spike) if program]
         jobs["lockstep"] = any(program.reads(Key("signal", name)) for program in events for name in circuit.signals)
@@ -127,8 +127,8 @@ class Layout:
                 columns.append(self._address(own[source] if source in own else self.circuit.array(owner, source)))
         for node in code.nodes:
             if node.op == "decay":
-                table = _decay_table(program.numbers[node.slot], self.dtype)
-                columns += [self._address(table), np.array(len(table) - 2**tables.FINE - 1)]
+                table = decay_table(program.numbers[node.slot], self.dtype)
+                columns += [self._address(table), np.array(len(table) - 1)]
         slots = self._table(np.dtype(np.int64), len(columns))
         for slot, column in enumerate(columns):
             slots[..., slot] = column
@@ -192,21 +192,40 @@ class Layout:
         sources = self._aligned((len(link.sources),), tables.SOURCE)
         offsets = np.cumsum([0, *(span.size for span in link.sources)])
         sources[:] = [(*span, offset) for span, offset in zip(link.sources, offsets, strict=False)]
-        row["sources"], row["source_count"], row["in_features"] = sources.ctypes.data, len(sources), offsets[-1]
+        row["sources"], row["source_count"] = sources.ctypes.data, len(sources)
+        bundles = sum(len(share.delays) for share in delivery.shares)
+        row["long_runs"] = delivery.order is None and count >= _LONG_RUN * bundles
         row["population"], row["start"], row["stop"] = link.target
+        row["longest"], row["busy_until"] = delivery.longest, self.circuit.clock.steps + delivery.longest
         row["queue"] = addresses(queues.table)
         row["targets"], row["post"], row["synapses"] = delivery.targets.ctypes.data, delivery.post.ctypes.data, count
-        row["order"] = 0 if delivery.order is None else delivery.order.ctypes.data
+        row["source_bits"] = sum({1 << min(span.group, tables.BITS) for span in link.sources})
+        row["target_bit"] = bool(rule.spike or rule.fired) << min(link.target.group, tables.BITS)
+        weights = self.circuit.array(link, WEIGHT)
+        if delivery.order is None:
+            row["beside"], row["beside_stride"] = (
+                self._address(weights),
+                weights.stride(1) * weights.element_size() // 4,
+            )
+        else:
+            row["beside"], row["beside_stride"] = delivery.order.ctypes.data, 1
+
+        def on_arrivals(program: Program, own: dict[Key, Tensor] | None = None) -> Array:
+            record = self._program(program, link, own)
+            record["targets"] = delivery.targets.ctypes.data
+            record["order"] = 0 if delivery.order is None else delivery.order.ctypes.data
+            record["form"] = tables.LISTED * (row["long_runs"] == 0) | tables.REORDERED * (delivery.order is not None)
+            return addresses(record)
 
         like = self.circuit.like
-        row["arrival"] = addresses(self._program(rule.arrival, link))
+        row["arrival"] = on_arrivals(rule.arrival)
         if rule.delivery:
             nowhere = {SINK: like.new_zeros(self.shape[0], link.target.size)}
-            row["delivery"] = addresses(self._program(rule.delivery, link))
-            row["muted"] = addresses(self._program(rule.arrival, link, nowhere))
+            row["delivery"] = on_arrivals(rule.delivery)
+            row["muted"] = on_arrivals(rule.arrival, nowhere)
         if rule.spike:
             spike, incoming = self._program(rule.spike, link), incoming_of(synapse, delivery.post)
-            spike["starts"], spike["members"] = incoming.starts.ctypes.data, incoming.members.ctypes.data
+            spike["starts"], spike["order"] = incoming.starts.ctypes.data, incoming.members.ctypes.data
             self._held.append(incoming)
             row["spike"] = addresses(spike)
         if rule.fired:
@@ -215,7 +234,6 @@ class Layout:
             return
         totals = {}
         if rule.period.reads(WEIGHT_SUM):
-            weights = self.circuit.array(link, WEIGHT)
             totals[WEIGHT_SUM] = like.new_zeros(self.shape[0], link.target.size)
             row["weight_sums"], row["weights"] = self._address(totals[WEIGHT_SUM]), self._address(weights)
             row["weight_stride"] = weights.stride(1)

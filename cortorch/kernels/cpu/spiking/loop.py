@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-from numba import float32, float64, int32, int64
+from numba import float32, float64, int32, int64, uint8
 
-from cortorch.kernels.cpu.spiking.delivery import collect, send, tidy, visit
+from cortorch.kernels.cpu.spiking.delivery import send, visit
 from cortorch.kernels.cpu.spiking.raw import give_way, inlined, observe, pointer, publish, row, run, swap_float_mode
 from cortorch.kernels.cpu.spiking.tables import (
     ALARMED,
+    BITS,
     CURRENT,
     DRIVE,
     EVENTS,
@@ -20,6 +21,7 @@ from cortorch.kernels.cpu.spiking.tables import (
     PROGRAM,
     PROJECTION,
     QUEUE,
+    READING,
     REQUEST,
     SEGMENT,
     SOURCE,
@@ -118,7 +120,9 @@ def _replay(job: Any, request: Any, number: int, t: int, fired: Any) -> int:
 
 
 @inlined
-def _fire(job: Any, request: Any, t: int) -> None:
+def _fire(job: Any, request: Any, t: int) -> int:
+    """Step the populations and replay the inputs. Returns a bit for each that may have spikes in some share."""
+    active = 0 if job.shares == 1 else -1
     for number in range(job.population_count):
         population = row(job.populations, POPULATION, number)
         if population.start == population.stop:
@@ -127,8 +131,10 @@ def _fire(job: Any, request: Any, t: int) -> None:
         fired = population.fired + 4 * ((t & 1) * population.size + population.start)
         if not population.step:
             segment.count = _replay(job, request, number, t, pointer(fired, int32))
+            active |= int64(segment.count != 0) << min(number, BITS)
             continue
         segment.count = run(population.step, t, population.start, population.stop, fired, 0)
+        active |= int64(segment.count != 0) << min(number, BITS)
         new = row(population.step, PROGRAM, 0).alarms & ~population.alarms
         if new:
             population.alarms |= new
@@ -137,19 +143,25 @@ def _fire(job: Any, request: Any, t: int) -> None:
                     pointer(population.alarm_steps, int64)[bit] = t
             if new & 1:
                 _halt(job, t + 1)
+    return active
 
 
 @inlined
-def _keep_spikes(job: Any, request: Any, t: int) -> None:
+def _keep_spikes(job: Any, request: Any, t: int, active: int) -> None:
     for number in range(job.population_count):
         population = row(job.populations, POPULATION, number)
-        if not population.keeps:
+        if not active >> min(number, BITS) & population.keeps:
             continue
-        times, units, kept = (
-            pointer(population.times, float64),
-            pointer(population.units, int64),
-            pointer(population.kept, int64),
-        )
+        raster = row(request.events, EVENTS, number).places
+        if raster:
+            now = pointer(raster + (job.trial * request.steps + t - request.start) * population.size, uint8)
+            for share in range(job.shares):
+                fired, count = _segment(job, population, t, share)
+                for k in range(count):
+                    now[pointer(fired, int32)[k]] = 1
+            continue
+        times, units = pointer(population.times, float64), pointer(population.units, int64)
+        kept = pointer(population.kept, int64)
         for share in range(job.shares):
             fired, count = _segment(job, population, t, share)
             for k in range(count):
@@ -162,6 +174,7 @@ def _keep_spikes(job: Any, request: Any, t: int) -> None:
 
 @inlined
 def _send(job: Any, projection: Any, queue: Any, t: int) -> None:
+    today, crowded = t + queue.step_offset, False
     for number in range(projection.source_count):
         source = row(projection.sources, SOURCE, number)
         population = row(job.populations, POPULATION, source.population)
@@ -170,7 +183,9 @@ def _send(job: Any, projection: Any, queue: Any, t: int) -> None:
             for k in range(count):
                 unit = pointer(fired, int32)[k]
                 if source.start <= unit < source.stop:
-                    send(queue, unit - source.start + source.offset, t)
+                    crowded |= send(queue, unit - source.start + source.offset, today)
+    if crowded:
+        _halt(job, t + 2)
 
 
 @inlined
@@ -185,17 +200,17 @@ def _targets_that_fired(job: Any, projection: Any, t: int) -> tuple[int, int]:
 
 
 @inlined
-def _transmit(job: Any, projection: Any, t: int) -> None:
+def _transmit(job: Any, projection: Any, t: int, active: int) -> None:
     """One projection's step: spikes set out, those that are due arrive, and the rule sees arrivals and spikes."""
     queue = row(projection.queue, QUEUE, 0)
-    _send(job, projection, queue, t)
-    due = 0
-    if queue.active or queue.head < queue.tail:
-        due = collect(queue, t)
-        if not tidy(queue, projection.in_features):
-            _halt(job, t + 2)
+    if active & projection.source_bits:
+        _send(job, projection, queue, t)
+        projection.busy_until = t + projection.longest
+    day, counts = (t + queue.step_offset) & (queue.days - 1), pointer(queue.counts, int32)
+    due, runs, listed = int64(counts[day]), queue.entries + 8 * day, 0
+    counts[day] = 0
     fired = count = 0
-    if projection.spike or projection.fired:
+    if active & projection.target_bit:
         fired, count = _targets_that_fired(job, projection, t)
 
     spikes_first = count != 0 and projection.delivery != 0
@@ -209,7 +224,7 @@ def _transmit(job: Any, projection: Any, t: int) -> None:
                 run(projection.fired, t, fired, count, projection.start, 0)
             program = projection.muted if spikes_first else 0
         if due and program:
-            visit(projection, queue, due, program, t, job.batch)
+            listed = visit(projection, runs, due, queue.width, program, t, job.batch, listed)
 
 
 @inlined
@@ -265,12 +280,13 @@ def advance(jobs: int, first: int, last: int, until: int) -> int:
         t = job.t
         while t < until and not _halted(job, t):
             _inject(job, request, t)
-            _fire(job, request, t)
+            active = _fire(job, request, t)
             _barrier(job)
-            _keep_spikes(job, request, t)
+            _keep_spikes(job, request, t, active)
             for k in range(job.projection_count):
                 projection = row(job.projections, PROJECTION, k)
-                _transmit(job, projection, t)
+                if (active & (projection.source_bits | projection.target_bit) != 0) | (t <= projection.busy_until):
+                    _transmit(job, projection, t, active)
                 if (
                     projection.period
                     and (t + row(projection.queue, QUEUE, 0).step_offset + 1) % projection.period_steps == 0
@@ -286,6 +302,24 @@ def advance(jobs: int, first: int, last: int, until: int) -> int:
             result |= ALARMED * (row(job.populations, POPULATION, k).alarms != 0)
     swap_float_mode(0, mode)
     return result
+
+
+@inlined
+def read_events(address: int) -> int:
+    """`functional.spikes.event_places` for events that are valid, distinct and in order. Says whether they were."""
+    job = row(address, READING, 0)
+    times, units, places = pointer(job.times, float64), pointer(job.units, int64), pointer(job.places, int64)
+    last = -1
+    for k in range(job.count):
+        step, unit = times[k] / job.dt + job.half, units[k]
+        trial = pointer(job.trials, int64)[k] if job.trials else 0
+        if not (times[k] >= 0 and step < job.steps and 0 <= unit < job.size and 0 <= trial < job.trial_count):
+            return 0
+        places[k] = (trial * job.steps + int64(step)) * job.size + unit
+        if places[k] <= last:
+            return 0
+        last = places[k]
+    return 1
 
 
 @inlined

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -9,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cortorch import _checks as check
 from cortorch._sorting import delivery_order
 from cortorch.functional.time import to_steps
 from cortorch.kernels.cpu.spiking.printer import entry
-from cortorch.kernels.cpu.spiking.tables import BUNDLE, FLIGHT, QUEUE
+from cortorch.kernels.cpu.spiking.tables import QUEUE
 
 if TYPE_CHECKING:
     from cortorch.nn import Synapse
@@ -24,7 +26,8 @@ class Axons(NamedTuple):
     """The bundles that reach one share of the targets."""
 
     first: Array  #: (sources + 1,) each source's first bundle
-    bundles: Array
+    spans: Array  #: (bundles, 2) each one's start and stop in the order of delivery
+    delays: Array
 
 
 class Delivery(NamedTuple):
@@ -32,7 +35,6 @@ class Delivery(NamedTuple):
     order: Array | None  #: the synapses by source, delay and target. None if they are stored so.
     targets: Array  #: `post` in that order
     shares: list[Axons]
-    shortest: int
     longest: int
 
 
@@ -45,12 +47,12 @@ def delivery_of(synapse: Synapse, bounds: tuple[int, ...]) -> Delivery:
     """The synapse's bundles, for targets that are dealt out to threads at `bounds`."""
     routes = synapse._routes()
     if routes.derived.get("bounds") != bounds:
-        routes.derived["delivery"] = _sort(synapse, bounds, routes.timing.shortest, routes.timing.longest)
+        routes.derived["delivery"] = _sort(synapse, bounds, routes.timing.longest)
         routes.derived["bounds"] = bounds
     return routes.derived["delivery"]
 
 
-def _sort(synapse: Synapse, bounds: tuple[int, ...], shortest: int, longest: int) -> Delivery:
+def _sort(synapse: Synapse, bounds: tuple[int, ...], longest: int) -> Delivery:
     post = synapse.post.int().contiguous().numpy()
     shares, delays = len(bounds) - 1, synapse.delays.detach()
     share_of = np.repeat(np.arange(shares, dtype=np.int16), np.diff(bounds))
@@ -78,10 +80,11 @@ def _sort(synapse: Synapse, bounds: tuple[int, ...], shortest: int, longest: int
     axons = []
     for own in (np.flatnonzero(share == k) for k in range(shares)):
         source, delay = np.divmod(key[own], longest + 1)
-        bundles = np.empty(len(own), BUNDLE)
-        bundles["start"], bundles["stop"], bundles["delay"] = starts[own], stops[own], delay
-        axons.append(Axons(np.searchsorted(source, np.arange(synapse.in_features + 1)).astype(np.int32), bundles))
-    return Delivery(post, order, targets, axons, shortest, longest)
+        first = np.searchsorted(source, np.arange(synapse.in_features + 1))
+        axons.append(
+            Axons(*(field.astype(np.int32) for field in (first, np.stack([starts[own], stops[own]], 1), delay)))
+        )
+    return Delivery(post, order, targets, axons, longest)
 
 
 def _find_bundles(pieces: Iterator[Array]) -> tuple[Array, Array] | None:
@@ -110,7 +113,7 @@ def incoming_of(synapse: Synapse, post: Array) -> Incoming:
 
 
 class Queues:
-    """A projection's spikes in flight, for each trial and share. They last from call to call."""
+    """A projection's spikes in flight, in a calendar for each trial and share. They last from call to call."""
 
     def __init__(self, delivery: Delivery, sources: int, trials: int, clock: int, spikes: Tensor) -> None:
         """`spikes` are in flight already, after `clock` steps, as `in_flight` lists them and oldest first."""
@@ -118,51 +121,58 @@ class Queues:
         self.sources = sources
         self.clock = clock
         self.user: object = None  #: stands for the engine whose step the table counts from
-        shares = len(delivery.shares)
-        self.table = np.zeros((trials, shares), QUEUE)
-        self.table["axons"] = [share.first.ctypes.data for share in delivery.shares]
-        self.table["bundles"] = [share.bundles.ctypes.data for share in delivery.shares]
-        self.table["shortest"] = delivery.shortest
-        self.table["one_delay"] = delivery.shortest == delivery.longest
-        self.flights = np.empty((trials, shares, 0), FLIGHT)
-        trial, age, source = spikes.numpy()
-        self.make_room(int(np.bincount(trial, minlength=1).max()))
-        for number, share in enumerate(delivery.shares if len(trial) else ()):
-            self._requeue(number, share, trial, age, source)
+        self.days = 1 << delivery.longest.bit_length()
+        self.width = self.days + 8 * (self.days > 8)  # rows a power of two apart would crowd the same cache lines
+        self.table = np.zeros((trials, len(delivery.shares)), QUEUE)
+        self.counts = np.zeros((*self.table.shape, self.days + 16), np.int32)
+        self.entries = np.empty((*self.table.shape, 0, self.width, 2), np.int32)
+        self.table["days"], self.table["width"], self.table["counts"] = self.days, self.width, addresses(self.counts)
+        for field, name in (("axons", "first"), ("spans", "spans"), ("delays", "delays")):
+            self.table[field] = [getattr(share, name).ctypes.data for share in delivery.shares]
+        self.make_room()
+        for number, share in enumerate(delivery.shares if spikes.numel() else ()):
+            self._enter(number, share, *spikes.numpy())
 
-    def _requeue(self, number: int, share: Axons, trial: Array, age: Array, source: Array) -> None:
-        span = self.delivery.longest + 1
-        keys = np.repeat(np.arange(self.sources) * span, np.diff(share.first)) + share.bundles["delay"]
-        flights = np.empty(len(age), FLIGHT)
-        flights["bundle"] = np.searchsorted(keys, source * span + age, "right")
-        flights["end"] = share.first[source + 1]
-        flights["birth"] = (self.clock - 1 - age).astype(np.int32)
-        flights["source"] = source
-        live = flights["bundle"] < flights["end"]
-        trial, flights = trial[live], flights[live]
-        self.flights[trial, number, np.arange(len(trial)) - np.searchsorted(trial, trial)] = flights
-        self.table["tail"][:, number] = np.bincount(trial, minlength=len(self.table))
+    def _enter(self, number: int, share: Axons, trial: Array, age: Array, source: Array) -> None:
+        """Enter the bundles that these spikes have yet to reach."""
+        counts = np.diff(share.first)[source]
+        spike = np.repeat(np.arange(len(source)), counts)
+        bundle = share.first[source][spike] + np.arange(len(spike)) - (counts.cumsum() - counts)[spike]
+        wait = share.delays[bundle] - age[spike]
+        bundle, trial, day = bundle[wait > 0], trial[spike][wait > 0], (self.clock - 1 + wait[wait > 0]) % self.days
+        order = np.argsort(trial * self.days + day, kind="stable")
+        bundle, trial, day = bundle[order], trial[order], day[order]
+        column = trial * self.days + day
+        self.make_room(int(np.bincount(column, minlength=1).max()))
+        self.entries[trial, number, np.arange(len(column)) - np.searchsorted(column, column), day] = share.spans[bundle]
+        np.add.at(self.counts, (trial, number, day), 1)
 
-    def make_room(self, spikes: int = 0) -> None:
-        """Have twice the room that the fullest queue, or `spikes`, and two more steps would take."""
-        used = int(self.table["tail"].max(initial=0))
-        needed = max(spikes, used) + 2 * self.sources + 1
-        if 4 * needed < 3 * self.flights.shape[2]:
+    def make_room(self, entries: int = 0) -> None:
+        """Have room in each day for twice what the fullest holds, or `entries`, and for two more steps' spikes.
+
+        Rows that are never reached take no memory. No day can hold a bundle twice.
+        """
+        used, bundles = int(self.counts.max(initial=0)), max(len(share.delays) for share in self.delivery.shares)
+        rows, margin = self.entries.shape[2], 2 * self.sources + 1
+        if rows and (rows >= bundles or max(used, entries) * 3 // 2 + margin < rows):
             return
-        old, self.flights = self.flights, np.empty((*self.table.shape, 2 * needed), FLIGHT)
-        self.flights[..., :used] = old[..., :used]
-        self.runs = np.empty((*self.flights.shape, 2), np.int32)
-        self.table["room"] = 2 * needed
-        self.table["flights"] = addresses(self.flights)
-        self.table["runs"] = addresses(self.runs)
+        rows = max(min(2 * max(used, entries, 32) + margin, bundles), 1)
+        shape = (*self.table.shape, rows, self.width, 2)
+        what = f"{len(self.table):,} trials with delays of up to {self.delivery.longest:,} steps"
+        check.fits("SpikingNetwork", what, 4 * math.prod(shape))
+        old, self.entries = self.entries, np.empty(shape, np.int32)
+        self.entries[:, :, :used] = old[:, :, :used]
+        self.table["entries"] = addresses(self.entries)
+        self.table["crowded"] = rows if rows >= bundles else rows - margin
 
     def in_flight(self) -> Tensor:
         found = [np.zeros((3, 0), np.int64)]
-        for (trial, share), queue in np.ndenumerate(self.table):
-            own = self.flights[trial, share]
-            flights = np.concatenate([own[: queue["active"]], own[queue["head"] : queue["tail"]]])
-            age = (self.clock - 1 - flights["birth"].astype(np.int64)).astype(np.int32)
-            found.append(np.stack([np.full(len(age), trial), age, flights["source"]]))
+        for number, share in enumerate(self.delivery.shares):
+            counts = self.counts[:, number, None, : self.days]
+            trial, row, day = np.nonzero(np.arange(counts.max(initial=0))[:, None] < counts)
+            bundle = np.searchsorted(share.spans[:, 0], self.entries[trial, number, row, day, 0])
+            age = share.delays[bundle] - 1 - (day - self.clock) % self.days
+            found.append(np.stack([trial, age, np.searchsorted(share.first, bundle, "right") - 1]))
         return torch.from_numpy(np.concatenate(found, 1))
 
 

@@ -18,6 +18,7 @@ from numba.extending import intrinsic
 #: Nothing allocates, so nothing need count references.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 inlined = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
+BURST = 8
 _WORD, _INT = ir.IntType(64), ir.IntType(32)
 _X86 = platform.machine().lower() in ("x86_64", "amd64")
 
@@ -66,6 +67,19 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         call(builder, "llvm.prefetch.p0", ir.VoidType(), place, _INT(0), _INT(3), _INT(1))
 
     return types.void(array, types.int64), emit
+
+
+@intrinsic
+def count_from(_: Any, array: Any, index: Any, first: Any) -> Any:
+    """Write the BURST numbers from `first` on at `index` of an int32 array, in one store."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        kind = ir.VectorType(_INT, BURST)
+        lane = builder.insert_element(kind(ir.Undefined), builder.trunc(args[2], _INT), _INT(0))
+        numbers = builder.add(builder.shuffle_vector(lane, lane, kind(None)), kind(list(range(BURST))))
+        builder.store(numbers, builder.bitcast(builder.gep(args[0], [args[1]]), kind.as_pointer()), align=4)
+
+    return types.void(array, types.int64, types.int64), emit
 
 
 @intrinsic

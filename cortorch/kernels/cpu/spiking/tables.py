@@ -14,8 +14,11 @@ def _table(names: str, **others: type) -> np.dtype:
 
 #: A generated function, with what fills its slots. `columns` are addresses. `key` seeds the trial's noise. The part's
 #: own step is t + `step_offset`, and its stamp t + `stamp_offset`. `alarms` gains bit 0 for a value that is not finite,
-#: and a further bit for each alarm. `starts` and `members` list the synapses onto each target.
-PROGRAM = _table("function columns numbers key step_offset stamp_offset alarms starts members", dt=np.float64)
+#: and a further bit for each alarm. A loop over synapses visits them in some `order`, or with none as they are stored.
+#: In that order, `targets` has each one's neuron, or `starts` has where each neuron's begin.
+PROGRAM = _table(
+    "function columns numbers key step_offset stamp_offset alarms order targets starts form", dt=np.float64
+)
 
 #: A population or an input, of which the job has the neurons from `start` to `stop`. An input has no `step`.
 #: `fired` holds int32 (2, size): the spikes of even and of odd steps, each job's from its `start` on. `segments` says
@@ -32,22 +35,19 @@ DRIVE = _table("program start stop")
 #: The units from `start` to `stop` of a population are a projection's sources from `offset` on.
 SOURCE = _table("population start stop offset")
 
-#: The synapses of one source that have one delay, by their places in the order of delivery.
-BUNDLE = np.dtype([("start", np.int32), ("stop", np.int32), ("delay", np.int32)], align=True)
+#: A projection's spikes in flight. A bundle is the synapses of one source that have one delay. `axons` holds each
+#: source's first bundle, and `spans` each bundle's start and stop in the order of delivery, as two int32. The calendar
+#: has `days`, a power of two. Its `entries` are spans, in rows `width` apart with a column for each day, and `counts`
+#: says how many each day has. From `crowded` on, it must grow. The synapse's own step is t + `step_offset`.
+QUEUE = _table("axons spans delays entries counts days width crowded step_offset")
 
-#: A spike in flight: its next bundle, the end of its source's bundles, and the step in which it set out.
-FLIGHT = np.dtype([("bundle", np.int32), ("end", np.int32), ("birth", np.int32), ("source", np.int32)], align=True)
-
-#: A projection's spikes in flight, oldest first. The first `active` of the `flights` have begun to arrive, and those
-#: from `head` to `tail` wait out the `shortest` delay. `axons` holds each source's first bundle. `runs` is room for
-#: the bundles that are due. The synapse's own step is t + `step_offset`.
-QUEUE = _table("flights room active head tail runs axons bundles shortest one_delay step_offset")
-
-#: `targets` and `order` hold each synapse's neuron and its place in the module, in the order of delivery. No `order`
-#: means that the two are the same. The programs are those of `tracing.programs.Rule`; `muted` is `arrival` delivering
+#: `source_bits` and `target_bit` have a bit for each population concerned. Nothing is due after step
+#: `busy_until`. `long_runs` are delivered as they
+#: lie, and others through a list. A delivery reads `targets` and the array
+#: `beside`, which are worth fetching early. The programs are those of `tracing.programs.Rule`; `muted` is `arrival` delivering
 #: into nothing. The job's part of a periodic step runs from `sweep_start` to `sweep_stop`.
 PROJECTION = _table(
-    "sources source_count in_features population start stop queue targets order arrival muted delivery spike fired "
+    "sources source_count long_runs busy_until longest population start stop source_bits target_bit queue targets beside beside_stride arrival muted delivery spike fired "
     "period period_steps sweep_start sweep_stop post synapses weights weight_stride weight_sums"
 )
 
@@ -57,8 +57,15 @@ CURRENT = _table("population start stop port port_stride values trial_stride ste
 #: A recording of `count` values, at `places` in an array. Each is taken by the job that has the neuron in `owners`.
 PROBE = _table("population owners array trial_stride places stride count out interval samples")
 
-#: An input's events: sorted places in (trials, steps, size).
+#: An input's events: `count` sorted `places` in (trials, steps, size). For a population, `places` may be an array of
+#: bytes of that shape, which then takes its spikes.
 EVENTS = _table("places count")
+
+#: A list of events to be turned into such places. `times` are float64, and `units` and any `trials` int64.
+READING = np.dtype(
+    [(name, np.int64) for name in ("times", "units", "trials", "count", "places", "trial_count", "steps", "size")]
+    + [("dt", np.float64), ("half", np.float64)]
+)
 
 #: What one call asks for, from step `start` on.
 REQUEST = _table("start steps events currents current_count probes probe_count")
@@ -72,7 +79,10 @@ JOB = _table(
     dt=np.float64,
 )
 
+#: The bits of a program's `form`. Each form gets a copy of the loop that need not test for them.
+LISTED, REORDERED = 1, 2
 BATCH = 2048  #: synapses that are gathered for one call of a rule
-FINE = 10  #: a decay is looked up in two parts: for this many low bits of the age, and for the rest
+FINE = 8  #: a decay is looked up in two parts: for this many low bits of the age, and for the rest
+BITS = 62  #: populations beyond so many share one bit
 NO_HALT = 2**62
 UNFINISHED, ALARMED = 1, 2  #: the bits of the loop's result

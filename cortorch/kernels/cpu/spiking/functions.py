@@ -1,4 +1,4 @@
-"""`functional.noise.poisson`, for single numbers and for vectors."""
+"""The graph's operations that take more than an expression: a trace's decay, and `functional.noise.poisson`."""
 
 from __future__ import annotations
 
@@ -7,8 +7,15 @@ from typing import Any
 from cortorch.functional.noise import POISSON_LIMIT, POISSON_PART, POISSON_RARE
 from cortorch.kernels.cpu.spiking import lanes as v
 from cortorch.kernels.cpu.spiking.raw import inlined
+from cortorch.kernels.cpu.spiking.tables import FINE
 
 _ALWAYS = 9  # terms that are tried without a branch. For one mean for all, they are worked out before the loop.
+
+
+@inlined
+def decay(table: Any, last: int, age: int) -> Any:
+    """From `layout.decay_table`. Two small tables, for an age's low and high bits, stay in the fastest cache."""
+    return v.mul(table[age & (2**FINE - 1)], table[min(2**FINE + (age >> FINE), last)])
 
 
 @inlined
