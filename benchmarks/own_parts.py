@@ -1,4 +1,4 @@
-"""What it costs to bring your own model: a copy of a built-in part, compiling, and a closed loop of short calls."""
+"""What your own model costs: a copy of a built-in part, a rate rule, compiling, and a closed loop of short calls."""
 
 from __future__ import annotations
 
@@ -15,10 +15,10 @@ from _measure import arguments, race, show
 from _peers import ROOT, paper
 from torch import Tensor
 
-from cortorch.circuits import Projection, SpikingNetwork
+from cortorch.circuits import ColumnNetwork, Projection, SpikingNetwork
 from cortorch.data import poisson_spikes
 from cortorch.functional import Spikes, spike, to_dense
-from cortorch.nn import LIF, DelaySTDPSynapse, Neuron, Synapse, Trace
+from cortorch.nn import LIF, DelaySTDPSynapse, Neuron, PlasticModule, Synapse, Trace
 
 COLD = """
 import runpy, time, torch
@@ -84,6 +84,35 @@ def copies() -> None:
     show("a user's copy of DelaySTDPSynapse, over the built-in's time", times["own"] / times["built-in"], "x")
 
 
+class OwnRule(PlasticModule):
+    """Competitive learning, as a user would write it."""
+
+    def __init__(self, in_features: int, out_features: int) -> None:
+        super().__init__()
+        self.register_buffer("weight", torch.rand(out_features, in_features) / in_features)
+
+    def forward(self, pre: Tensor) -> Tensor:
+        return pre @ self.weight.T
+
+    def learn(self, pre: Tensor, post: Tensor) -> None:
+        self.weight += 0.01 * (post.T @ pre - post.sum(0)[:, None] * self.weight)
+
+
+def rate_rule() -> None:
+    """A user's rule in a small column network: from the input, and between two columns."""
+    x = torch.rand(500, 30) / 3
+
+    def network(first: Any = None, second: Any = None) -> ColumnNetwork:
+        links = [Projection("x", "a", first), Projection("a", "b", second)]
+        return ColumnNetwork({"x": 30}, {"a": 8, "b": 4}, links, backend="numba")
+
+    nets = {"built-in": network(), "input": network(OwnRule(30, 8)), "both": network(OwnRule(30, 8), OwnRule(8, 4))}
+    times = race({name: partial(net, x) for name, net in nets.items()}, 9)
+    show("a cycle of two small columns, with the built-in rule", 1e6 * times["built-in"] / len(x), "µs")
+    show("  with a user's rule from the input, over that", times["input"] / times["built-in"], "x")
+    show("  with a user's rule in both projections", times["both"] / times["built-in"], "x")
+
+
 def one_by_one(call: Callable[[Any], object], pieces: list[Any]) -> None:
     for piece in pieces:
         call(piece)
@@ -124,5 +153,6 @@ def compiling() -> None:
 arguments(__doc__)
 torch.set_num_threads(1)
 copies()
+rate_rule()
 closed_loop()
 compiling()

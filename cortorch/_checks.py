@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import difflib
+import inspect
 import math
 import numbers
 import os
+import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -21,6 +23,15 @@ class InputError(ValueError):
 def fail(owner: object, message: str) -> InputError:
     """The error for `message`, headed by `owner`: a name, or an object whose class names it."""
     return InputError(f"{owner if isinstance(owner, str) else type(owner).__name__}: {message}")
+
+
+def warn(owner: object, message: str) -> None:
+    """A RuntimeWarning, headed as `fail` heads an error, at the line that called into cortorch."""
+    libraries = (os.path.dirname(__file__) + os.sep, os.path.dirname(torch.__file__) + os.sep)
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(libraries):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(str(fail(owner, message)), RuntimeWarning, level)
 
 
 def readable(tensor: Tensor) -> bool:

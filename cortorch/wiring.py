@@ -255,7 +255,7 @@ class Distance(Wiring):
         for block in grid.blocks:
             near = self._tree(self.sources[block.start : block.stop])
             pairs = np.sort(near.sparse_distance_matrix(tree, self.radius, output_type="ndarray"), order=["i", "j"])
-            chance = self.probability
+            chance: Any = self.probability
             if callable(chance):
                 chance = torch.as_tensor(chance(torch.from_numpy(pairs["v"].copy())), dtype=torch.float64)
                 check.bounded(self, "the probability", chance, 0, 1)

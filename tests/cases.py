@@ -22,6 +22,7 @@ class Case:
     binary: bool = False
     learns: bool = True
     fast_state: bool = False
+    any_width: bool = False
 
     def input(self, batch, seed=0, dtype=torch.float32):
         x = torch.rand(batch, *self.shape, generator=torch.Generator().manual_seed(seed))
@@ -122,6 +123,18 @@ CASES = {
     nn.AdEx: neuron_case(nn.AdEx, 1500),
     nn.PoissonSource: neuron_case(nn.PoissonSource, 5000),
     nn.Modulator: Case(lambda s, **o: nn.Modulator(**o), (1,), learns=False),
+    nn.TwoCompartmentSpiking: neuron_case(nn.TwoCompartmentSpiking, 2),
+    nn.Homeostatic: Case(
+        lambda s, **o: nn.Homeostatic(nn.LIF(6, input="delta"), nn.HomeostaticThreshold(6), **o),
+        (6,),
+        lambda m, x: m(30 * x),
+    ),
+    nn.GammaWinner: Case(
+        lambda s, **o: nn.GammaWinner(nn.LIF(6, input="delta"), **o), (6,), lambda m, x: m(30 * x), learns=False
+    ),
+    nn.RateToSpikes: Case(lambda s, **o: nn.RateToSpikes(5.0, dt=1.0, generator=s, **o), (6,), any_width=True),
+    nn.SpikesToRates: Case(lambda s, **o: nn.SpikesToRates(**o), (5, 6), binary=True, learns=False, any_width=True),
+    nn.AntiHebbianSynapse: synapse_case(nn.AntiHebbianSynapse, weight=0.5, period=0.1),
     nn.DelaySTDPSynapse: synapse_case(nn.DelaySTDPSynapse),
     nn.StaticSynapse: synapse_case(nn.StaticSynapse, learns=False, weight=-0.5),
     nn.TripletSynapse: synapse_case(nn.TripletSynapse),

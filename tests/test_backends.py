@@ -227,7 +227,8 @@ def test_a_part_that_no_kernel_knows_runs_its_own_code():
 
     spiking = spiking_network()
     spiking.populations["a"] = Deaf(35)
-    assert not spiking(torch.ones(1, 10, 70))["a"].any()
+    with pytest.warns(RuntimeWarning, match="its Deaf replaces forward"):
+        assert not spiking(torch.ones(1, 10, 70))["a"].any()
 
 
 def test_a_hook_on_a_part_is_called():

@@ -1,4 +1,4 @@
-"""Spiking networks in checkpoints. The fixtures were written by the releases of their formats, and are never rewritten."""
+"""Spiking networks in checkpoints. Each fixture was written by its format's release, and is never rewritten."""
 
 import json
 from pathlib import Path
@@ -119,5 +119,5 @@ def test_a_damaged_checkpoint_is_refused_before_a_kernel_sees_it(change, message
 def test_the_other_kernels_tensors_are_checked_too(tmp_path):
     cortorch.save(cortorch.models.PathwayAssembly(400, 3, 20, p=0.9, p0=0.05), tmp_path / "net")
     rewrite(tmp_path / "net", lambda tensors, _: tensors["population.members"].add_(400))
-    with pytest.raises(cortorch.InputError, match="damaged .*members must lie in"):
+    with pytest.raises(cortorch.InputError, match=r"damaged .*members must lie in"):
         cortorch.load(tmp_path / "net")

@@ -17,6 +17,7 @@ CLAIMS = {
     "examples/column_memory.py": "accuracy > 0.95 and network.backend == 'numba'",
     "examples/digit_clusters.py": "min(scores.values()) > 0.7",
     "examples/face_pipeline.py": "distinct == 10 and error < 0.2",
+    "examples/learned_delays.py": "(learned[:, -1] > fixed[:, -1] + 0.03).all()",
     "examples/own_rule.py": "alignment > 0.99 and unchanged",
     "examples/resnet_stem.py": "accuracy > 0.9",
     "examples/spiking_sheet.py": "reached == 1 and out > 0.1 and back < 0.01 and sheet.backend == 'numba'",

@@ -319,7 +319,7 @@ class Forgetful(Quadratic):
         (lambda: alone(nn.LIF(4)).run(duration=1, record={"a[2:9]": "v"}), "out of range: 'a' has 4 units"),
         (lambda: alone(nn.LIF(4)).run(duration=1, record={"a[::2]": "v"}), "A slice is written as"),
         (lambda: alone(nn.LIF(4)).run(duration=1, currents=torch.ones(10)), r"has shape \(steps, 1\)"),
-        (lambda: alone(nn.ConductanceLIF(4)).run(duration=1, currents=1.0), "needs a port named 'current'"),
+        (lambda: alone(nn.Neuron(4, ports=("a", "b"))).run(duration=1, currents=1.0), "needs a port named 'current'"),
         (lambda: alone(nn.LIF(4), drives=[PoissonDrive("a", torch.ones(3))]), r"rate must have shape \(4,\)"),
         (lambda: alone(nn.LIF(4), drives=[PoissonDrive("a", 1e12)]), "too coarse for a rate"),
         (lambda: alone(nn.GammaColumn(4)), "A population must be a cortorch.nn.Neuron"),

@@ -166,7 +166,7 @@ def test_9_a_bad_input_raises_before_any_weight_changes(case, fault):
     module, x = trained(case), case.input(8)
     before = snapshot(module)
     if fault == "shape":
-        x = torch.cat([x, x], 1 if x.ndim == 4 else -1)
+        x = x.flatten() if case.any_width else torch.cat([x, x], 1 if x.ndim == 4 else -1)
     else:
         x.view(-1)[-1] = float(fault)
     with pytest.raises(cortorch.InputError, match="shape" if fault == "shape" else "finite"):

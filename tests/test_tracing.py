@@ -142,6 +142,7 @@ def random_network(seed, **more):
     leaves = [lambda m, s, x, name=name: getattr(s, name) for name in names]
     leaves += [lambda m, s, x: x[0], lambda m, s, x: x[1], lambda m, s, x: s.v * m.own, lambda m, s, x: s.time]
     leaves += [lambda m, s, x: s.normal(), lambda m, s, x: s.poisson(m.own * 3)]
+    leaves += [lambda m, s, x: s.v.amax(-1, keepdim=True), lambda m, s, x: (s.u * x[0]).mean(-1, keepdim=True)]
     updates = {name: expression(chance, leaves) for name in names}
 
     class Cells(nn.Neuron):
@@ -322,7 +323,7 @@ def changes_a_buffer(self, s, current, dt):
 @pytest.mark.parametrize(
     ("step", "named"),
     [
-        (branches, "`sum` is not an element-wise operation"),
+        (branches, "reduces over units in a way"),
         (branches_on_one, "branches on a variable"),
         (uses_math, "hands a variable to Python"),
         (uses_numpy, "hands a variable to Python"),

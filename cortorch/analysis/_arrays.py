@@ -36,11 +36,13 @@ def standardise(x: Tensor, dim: int) -> Tensor:
 
 
 def as_trains(owner: str, trains: Any) -> list[np.ndarray]:
-    """Sorted spike times in whole ns, from a list or dict of arrays in ms or of Neo spike trains.
+    """Sorted spike times in whole ns, from a list or dict of arrays in ms or of Neo spike trains, or an Activity.
 
     Integers put a spike on the edge of a bin on the same side however late in the recording it is.
     """
     ticks = []
+    if callable(getattr(trains, "trains", None)):  # a network's Activity
+        trains = trains.trains()
     for index, train in enumerate(trains.values() if isinstance(trains, Mapping) else trains):
         ms = train.times.rescale("ms").magnitude if hasattr(train, "rescale") else train
         times = as_double(owner, f"train {index}", ms, ("spikes",))

@@ -1,6 +1,7 @@
 """Spike-time correlations of all pairs at once (Lin, Chen and Hung 2014).
 
-`trains` is a list or dict of arrays of spike times in ms, or of Neo spike trains. Pairs are in the
+`trains` is a list or dict of arrays of spike times in ms, or of Neo spike trains; or the Activity of a
+spiking network's run. Pairs are in the
 order of ``torch.triu_indices(units, units, 1)``. At a positive lag the pair's *second* unit fires later.
 """
 

@@ -1,12 +1,14 @@
 """Mechanisms wired together and run through time, at any size and wiring."""
 
+from cortorch.circuits.activity import Activity
 from cortorch.circuits.column_network import ColumnNetwork, Cycles
 from cortorch.circuits.macrocolumn import Macrocolumn
+from cortorch.circuits.nir import to_nir
 from cortorch.circuits.pathway_network import PathwayNetwork
 from cortorch.circuits.poisson_drive import PoissonDrive
 from cortorch.circuits.projection import Projection
 from cortorch.circuits.record import Record
-from cortorch.circuits.spiking_network import Activity, SpikingNetwork
+from cortorch.circuits.spiking_network import SpikingNetwork
 
 __all__ = [
     "Activity",
@@ -18,4 +20,5 @@ __all__ = [
     "Projection",
     "Record",
     "SpikingNetwork",
+    "to_nir",
 ]

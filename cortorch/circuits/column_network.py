@@ -9,15 +9,16 @@ from torch import Tensor, nn
 from cortorch import _checks as check
 from cortorch._precision import full_precision
 from cortorch._random import Device, Seed, draw_seed, seed_tensor
+from cortorch.circuits import _rate_synapse
+from cortorch.circuits._column_kernel import Given, Guests, NotLinearError, is_guest, run_native
 from cortorch.circuits._names import by_name, check_names, spans
 from cortorch.circuits.projection import Projection
 from cortorch.functional.columns import gamma_rhythms
 from cortorch.functional.noise import bell, mix
 from cortorch.functional.time import to_steps
 from cortorch.kernels import columns as kernel
-from cortorch.kernels.choice import BACKENDS, Backend, choose, load, unknown_part
-from cortorch.kernels.packing import pack, unpack
-from cortorch.nn import BidirectionalSynapse, GammaColumn, HomeostaticThreshold, PlasticModule
+from cortorch.kernels.choice import BACKENDS, Backend, choose, fall_back, unknown_part
+from cortorch.nn import BidirectionalSynapse, GammaColumn, HomeostaticThreshold, Neuron, PlasticModule
 from cortorch.nn.base import count_skips
 from cortorch.nn.gamma_column import Integrator
 
@@ -45,7 +46,10 @@ class ColumnNetwork(PlasticModule):
     Args:
         inputs: the size of each named input.
         columns: each named column, or its size.
-        projections: from inputs or columns, to columns.
+        projections: from inputs or columns, to columns. The default synapse is a BidirectionalSynapse. Any other
+            with ``forward(pre)`` will do. After each cycle its ``learn(pre, post)`` gets the cycle's mean activities,
+            (1, features); a ``learn(pre, post, dt)`` gets their course. The dynamics stay on the kernel, unless
+            a synapse that is fed by columns is not linear.
         period: the length of a cycle, in ms.
         integrator: "literal" is the paper's Euler method at 0.02 ms; "fast" is semi-implicit at 0.2 ms.
         generator: seeds the noise.
@@ -84,6 +88,12 @@ class ColumnNetwork(PlasticModule):
         self.columns: Any = nn.ModuleDict(
             {name: c if isinstance(c, nn.Module) else GammaColumn(c, dtype=dtype) for name, c in columns.items()}
         )
+        for name, column in self.columns.items():
+            if not hasattr(column, "threshold") or isinstance(column, Neuron):
+                elsewhere = "Spiking neurons go in a SpikingNetwork, where GammaWinner gives them the rhythm"
+                raise check.fail(
+                    self, f"{name!r} must be a GammaColumn or a size, got {type(column).__name__}. {elsewhere}."
+                )
         self.projections: Any = nn.ModuleList(projections)
         self.integrator = check.choice(self, "integrator", integrator, _DT)
         self.period = check.number(self, "period", period, 1, 1000)
@@ -112,6 +122,8 @@ class ColumnNetwork(PlasticModule):
             sources = [places[check.choice(self, "source", name, places)] for name in link.source]
             column = list(self.columns).index(check.choice(self, "target column", link.target, self.columns))
             role = check.choice(self, "role", link.role or "driving", ("driving", "modulating"))
+            if link.synapse is not None:
+                _rate_synapse.require(self, f"the projection onto {link.target!r}", link.synapse)
             if hasattr(link.synapse, "weight"):
                 expected = (len(places[link.target]), sum(map(len, sources)))
                 check.shape(self, f"the weight onto {link.target!r}", link.synapse.weight, expected)
@@ -180,8 +192,13 @@ class ColumnNetwork(PlasticModule):
         if self.learning:
             seen = split(x[:, None].expand(-1, steps, -1), self.inputs) | split(trace, sizes)
             for link in self.projections:
-                if hasattr(link.synapse, "learn"):
-                    link.synapse.learn(torch.cat([seen[name] for name in link.source], -1), seen[link.target], self.dt)
+                if not hasattr(link.synapse, "learn"):
+                    continue
+                pre, post = torch.cat([seen[name] for name in link.source], -1), seen[link.target]
+                if _rate_synapse.form_of(link.synapse, "course") == "course":
+                    link.synapse.learn(pre, post, self.dt)
+                else:
+                    link.synapse.learn(pre.mean(1), post.mean(1))
             for name, column in self.columns.items():
                 column.threshold.learn(seen[name].mean(1), self.period)
         return p, total / steps, trace if record else trace[:0].clone()
@@ -200,7 +217,7 @@ class ColumnNetwork(PlasticModule):
         return unknown_part(
             [(column, GammaColumn) for column in self.columns.values()]
             + [(threshold, HomeostaticThreshold) for threshold in thresholds]
-            + [(synapse, BidirectionalSynapse) for synapse in synapses]
+            + [(synapse, type(synapse)) for synapse in synapses]
         )
 
     def _layout(self) -> tuple[Any, ...]:
@@ -241,31 +258,14 @@ class ColumnNetwork(PlasticModule):
         return f"inputs={self.inputs}, integrator={self.integrator!r}, backend={self.backend!r}"
 
 
-def _run_kernel(
-    backend: str, networks: Sequence[ColumnNetwork], given: Sequence[tuple[Tensor, ...]], record: bool
-) -> Sequence[tuple[Tensor, ...]]:
-    first, like = networks[0], networks[0]._like()
-    layout = sizes, routes, inputs, steps, *_ = first._layout()
-    if first._cache is None or first._cache[0] != layout:
-        first._cache = layout, kernel.wiring(sizes, routes, inputs, steps, like)
-    parts = [(list(net.columns.values()), [link.synapse for link in net.projections]) for net in networks]
-    rows = [kernel.settings(*part, n.dt, n.period, n.learning) for part, n in zip(parts, networks, strict=True)]
-    units, rules = (torch.tensor(table, dtype=like.dtype) for table in zip(*rows, strict=True))
-    units = units.repeat_interleave(torch.tensor(sizes), 1, output_size=sum(sizes)).transpose(1, 2).contiguous()
-    settings = kernel.Settings(units.to(like.device, non_blocking=True), rules.to(like.device, non_blocking=True))
-    buffers = list(zip(*(kernel.learned_buffers(*part) for part in parts), strict=True))
-    learned = kernel.Learned(*map(pack, buffers))
-    x, bias, keys = (torch.stack(part) for part in zip(*given, strict=True))
-    batch = keys.shape[1]
-    shapes = [(batch, sum(sizes))] * 2 + [(batch * record, steps, sum(sizes))]
-    out = tuple(like.new_empty(len(networks), *shape) for shape in shapes)
-    learning = any(net.learning for net in networks)
-    literal = first.integrator == "literal"
-    load(backend, "columns").run(first._cache[1], settings, learned, (x, bias, keys), out, literal, learning)
-    if learning:
-        for packed, group in zip(learned, buffers, strict=True):
-            unpack(packed, group)
-    return list(zip(*out, strict=True))
+def _run_guests(backend: str, net: ColumnNetwork, given: Given, record: bool) -> tuple[Tensor, ...]:
+    """Whether a synapse is linear shows only as it runs, so the torch back end may have to take over."""
+    try:
+        return Guests(backend, net).run(given, record)
+    except NotLinearError as error:
+        fall_back(type(net).__name__, net.backend, backend, str(error), set())
+        x, bias, keys = (field[len(error.done[0]) :] for field in given)
+        return tuple(map(torch.cat, zip(error.done, _run_torch(net, x, bias, keys, record), strict=True)))
 
 
 def _run_torch(net: ColumnNetwork, x: Tensor, bias: Tensor, keys: Tensor, record: bool) -> tuple[Tensor, ...]:
@@ -287,12 +287,14 @@ def _run(
     def limit(backend: str) -> str | None:
         return next(filter(None, (net._limit(backend) for net in networks)), None)
 
-    backend = choose(type(first).__name__, first.backend, first._like(), limit, _probe)
+    backend = choose(type(first).__name__, first.backend, first._like(), limit, _probe, set())
     with full_precision():
         if backend == "torch":
             outputs = [_run_torch(net, *part, record) for net, part in zip(networks, given, strict=True)]
+        elif any(is_guest(link.synapse) for net in networks for link in net.projections):
+            outputs = [_run_guests(backend, net, part, record) for net, part in zip(networks, given, strict=True)]
         else:
-            outputs = list(_run_kernel(backend, networks, given, record))
+            outputs = run_native(backend, networks, given, record)
     results = []
     for net, output in zip(networks, outputs, strict=True):
         if net.learning:

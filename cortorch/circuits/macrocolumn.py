@@ -1,6 +1,6 @@
 from __future__ import annotations
 
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +9,7 @@ from torch.utils.checkpoint import checkpoint
 from cortorch import _checks as check
 from cortorch._precision import full_precision
 from cortorch._random import Device, Seed
+from cortorch.circuits import _rate_synapse
 from cortorch.functional.lattice import hexagonal_lattice, neighbours
 from cortorch.functional.layer4 import Conductances, Response, settle
 from cortorch.functional.time import to_steps
@@ -16,9 +17,11 @@ from cortorch.kernels import macrocolumn as kernel
 from cortorch.kernels.choice import BACKENDS, Backend, choose, unknown_part
 from cortorch.nn import (
     AntiHebbianInhibition,
+    BidirectionalSynapse,
     FixedInhibition,
     HebbianSynapse,
     HomeostaticGain,
+    Neuron,
     PlasticModule,
     TwoCompartmentNeuron,
 )
@@ -39,11 +42,13 @@ class Macrocolumn(PlasticModule):
     Assign None to `fixed_inhibition` or `plastic_inhibition` to go without it.
 
     Args:
-        afferent: maps the input to a drive, and learns from the input and the distal potential.
+        afferent: any synapse with ``forward(pre)``, which maps the input to a drive. Its ``learn(pre, post)`` gets the
+            input and the distal potential. A ``learn(pre, post, dt)``, as BidirectionalSynapse has, gets the input and
+            the rate, with each stimulus as one step of `duration`.
         gain: scales the drive, and learns from the rate.
         neuron: takes one step.
         fixed_inhibition: maps rates to inhibition. Its weights are the neighbourhood.
-        plastic_inhibition: maps rates to inhibition, and learns from the rate and the distal potential.
+        plastic_inhibition: any such synapse. It maps rates to inhibition, and learns as the afferent does.
         excitation: fixed lateral weights (out_features, out_features) onto the distal compartment.
         fixed_site: the compartment that the fixed inhibition ends on.
         plastic_site: the compartment that the plastic inhibition ends on.
@@ -67,11 +72,11 @@ class Macrocolumn(PlasticModule):
         in_features: int,
         out_features: int,
         *,
-        afferent: HebbianSynapse | None = None,
+        afferent: nn.Module | None = None,
         gain: HomeostaticGain | None = None,
         neuron: TwoCompartmentNeuron | None = None,
         fixed_inhibition: FixedInhibition | None = None,
-        plastic_inhibition: AntiHebbianInhibition | None = None,
+        plastic_inhibition: nn.Module | None = None,
         excitation: Tensor | None = None,
         fixed_site: Site = "proximal",
         plastic_site: Site = "distal",
@@ -89,7 +94,7 @@ class Macrocolumn(PlasticModule):
         self.fixed_site = check.choice(self, "fixed_site", fixed_site, get_args(Site))
         self.plastic_site = check.choice(self, "plastic_site", plastic_site, get_args(Site))
         self.backend = check.choice(self, "backend", backend, BACKENDS)
-        self.afferent = afferent or HebbianSynapse(
+        self.afferent: Any = afferent or HebbianSynapse(
             in_features, size, strength=1.5, generator=generator, device=device, dtype=dtype
         )
         self.gain = gain or HomeostaticGain(size, device=device, dtype=dtype)
@@ -97,28 +102,37 @@ class Macrocolumn(PlasticModule):
         self.fixed_inhibition: FixedInhibition | None = fixed_inhibition or FixedInhibition(
             neighbours(hexagonal_lattice(size)), device=device, dtype=dtype
         )
-        self.plastic_inhibition: AntiHebbianInhibition | None = plastic_inhibition or AntiHebbianInhibition(
-            size, device=device, dtype=dtype
-        )
+        self.plastic_inhibition: Any = plastic_inhibition or AntiHebbianInhibition(size, device=device, dtype=dtype)
         if excitation is not None:
             check.shape(self, "excitation", excitation, (size, size))
             check.bounded(self, "excitation", excitation, 0)
             excitation = excitation.detach().to(device, dtype or torch.get_default_dtype(), copy=True)
         self.register_buffer("excitation", excitation)
+        if isinstance(self.neuron, Neuron) or not hasattr(self.neuron, "dt"):
+            wrong = f"got {type(self.neuron).__name__}. Spiking neurons go in a SpikingNetwork"
+            raise check.fail(self, f"neuron must be a TwoCompartmentNeuron, or be called as one is; {wrong}.")
         self.duration = check.number(self, "duration", duration, self.neuron.dt, 1e6 * self.neuron.dt)
         self.ramp = check.number(self, "ramp", ramp, 0)
         if device is not None or dtype is not None:
             self.to(device=device, dtype=dtype)
         self._check_sizes()
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("afferent", "plastic_inhibition") and value is not None:
+            _rate_synapse.require(self, name, value)
+            if isinstance(value, BidirectionalSynapse):
+                value._break_symmetry()
+        super().__setattr__(name, value)
+
     def _check_sizes(self) -> None:
         for name, part in self.named_children():
-            sizes = {"in_features": self.in_features, "out_features": self.out_features, "size": self.out_features}
+            sources = self.out_features if name.endswith("inhibition") else self.in_features
+            sizes = {"in_features": sources, "out_features": self.out_features, "size": self.out_features}
             for field, size in sizes.items():
                 if getattr(part, field, size) != size:
                     raise check.fail(self, f"{name} must have {field} {size}, got {getattr(part, field)}.")
 
-    def _inhibitions(self) -> list[tuple[FixedInhibition | AntiHebbianInhibition, int]]:
+    def _inhibitions(self) -> list[tuple[Any, int]]:
         """Each inhibition, with the index of the conductance that it ends on."""
         parts = ((self.fixed_inhibition, self.fixed_site), (self.plastic_inhibition, self.plastic_site))
         return [(part, 1 if site == "distal" else 2) for part, site in parts if part is not None]
@@ -134,13 +148,28 @@ class Macrocolumn(PlasticModule):
     def _limit(self, backend: str) -> str | None:
         if backend == "triton" and self.out_features > _TRITON_UNITS:
             return f"it has more than {_TRITON_UNITS:,} minicolumns"
-        return unknown_part(
-            [
-                (self.neuron, TwoCompartmentNeuron),
-                (self.fixed_inhibition, FixedInhibition),
-                (self.plastic_inhibition, AntiHebbianInhibition),
-            ]
-        )
+        plastic = self.plastic_inhibition
+        parts = [
+            (self.neuron, TwoCompartmentNeuron),
+            (self.fixed_inhibition, FixedInhibition),
+            (plastic, type(plastic)),
+        ]
+        reason = unknown_part(parts)
+        if reason is None and plastic is not None and self._matrix(plastic) is None:
+            return f"its {type(plastic).__name__} is not a product with a matrix that has no negative entry"
+        return reason
+
+    def _matrix(self, inhibition: Any) -> tuple[Tensor, float] | None:
+        """An inhibition's weights and a factor on them, or None if it is not of that form."""
+        if type(inhibition) in (FixedInhibition, AntiHebbianInhibition):
+            return inhibition.weight, inhibition.strength
+        like = next(self.buffers())
+        if torch.compiler.is_compiling():
+            return None
+        found = _rate_synapse.LinearProbe(self.out_features, like)(inhibition)
+        if found is None or (check.readable(like) and bool(found[1].any() | (found[0] < 0).any())):
+            return None
+        return found[0].T.detach(), 1.0
 
     def _settle_drive(self, drive: Tensor) -> Response:
         neuron = self.neuron
@@ -155,7 +184,8 @@ class Macrocolumn(PlasticModule):
         if self.excitation is not None:
             lateral[0] = self.excitation
         for part, site in self._inhibitions():
-            lateral[site].add_(part.weight, alpha=part.strength)
+            weight, strength = self._matrix(part)  # type: ignore[misc]
+            lateral[site].add_(weight, alpha=strength)
         constants = [neuron.dt / neuron.tau, neuron.coupling, neuron.half_activation, float(neuron.exponent)]
         return Response(*kernel.settle(drive, lateral, steps, ramp_steps, constants, backend))
 
@@ -188,10 +218,20 @@ class Macrocolumn(PlasticModule):
         """One update of every rule, from `x` and what :meth:`settle` gave for it."""
         check.shape(self, "rate", response.rate, response.distal.shape)
         check.values(self, "rate", response.rate, 0)
-        self.afferent.learn(x, self._teaching_signal(x, response), self.gain.gain)
-        if self.plastic_inhibition is not None:
-            self.plastic_inhibition.learn(response.rate, response.distal)
+        self._teach(self.afferent, x, self._teaching_signal(x, response), response.rate, self.gain.gain)
+        self._teach(self.plastic_inhibition, response.rate, response.distal, response.rate, None)
         self.gain.learn(response.rate)
+
+    def _teach(self, synapse: Any, pre: Tensor, post: Tensor, rate: Tensor, gain: Tensor | None) -> None:
+        if not hasattr(synapse, "learn"):
+            return
+        form = _rate_synapse.form_of(synapse, "gain")
+        if form == "course":
+            synapse.learn(pre[:, None], rate[:, None], self.duration)
+        elif form == "gain" and gain is not None:
+            synapse.learn(pre, post, gain)
+        else:
+            synapse.learn(pre, post)
 
     def forward(self, x: Tensor) -> Tensor:
         check.shape(self, "input", x, ("...", self.in_features))

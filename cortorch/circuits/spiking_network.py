@@ -1,7 +1,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +13,7 @@ from cortorch.circuits._names import by_name, check_names
 from cortorch.circuits._spiking import assembly, requests
 from cortorch.circuits._spiking.assembly import Memory
 from cortorch.circuits._spiking.plan import Plan
+from cortorch.circuits.activity import Activity
 from cortorch.circuits.poisson_drive import PoissonDrive
 from cortorch.circuits.projection import Projection
 from cortorch.circuits.record import Record
@@ -30,13 +31,6 @@ _MAX_STEPS = 2**29
 _MANY = 2e7  # synapses to draw, from which there is a progress bar
 
 
-class Activity(NamedTuple):
-    """What a run gave."""
-
-    spikes: dict[str, Spikes]  #: by population, ordered by trial, time and unit. Times count from the call's start.
-    variables: dict[str, dict[str, Tensor]]  #: by the keys of `record` and then by name, (trials, samples, units)
-
-
 class SpikingNetwork(PlasticModule):
     """Populations of spiking neurons, joined by projections with delays.
 
@@ -44,7 +38,11 @@ class SpikingNetwork(PlasticModule):
     that are due arrive, and the rules learn. Calls follow on from each other: variables, traces and spikes in flight
     last until :meth:`reset`, or until the batch size changes. :func:`cortorch.save` keeps them; ``state_dict`` holds
     only settings and what is learned. The trials of a batch are independent. Each learns on its own copy of the
-    weights, and the synapses' `weight` is their mean. No gradient flows through the network.
+    weights, and the synapses' `weight` is their mean.
+
+    Gradients flow when a weight, a delay or a neuron's setting is an ``nn.Parameter``, or a current or an input
+    requires them. They reach the spikes that a call returns, which are then floating point, and the variables that
+    :meth:`run` records. They do not pass from one call to the next.
 
     Args:
         inputs: the size of each named input.
@@ -52,6 +50,7 @@ class SpikingNetwork(PlasticModule):
         projections: from inputs or populations, to populations. Each needs a :class:`~cortorch.nn.Synapse`.
         dt: the step, in ms. It replaces the `dt` of every part.
         drives: Poisson input that needs no synapses.
+        stateful: with False every call starts from a reset, as a classifier of independent samples needs.
         generator: seeds all noise. The noise depends on the seed, the trial and the time since the reset alone.
 
     Shape:
@@ -66,6 +65,7 @@ class SpikingNetwork(PlasticModule):
     """
 
     anchor: Tensor  #: holds nothing, and has the dtype and the device of a network with no weights
+    stateful = True
     _cache: Any = None
 
     def __init__(
@@ -79,6 +79,7 @@ class SpikingNetwork(PlasticModule):
         device: Device = None,
         dtype: torch.dtype | None = None,
         drives: Sequence[PoissonDrive] = (),
+        stateful: bool = True,
         generator: Seed = None,
     ) -> None:
         super().__init__()
@@ -97,6 +98,7 @@ class SpikingNetwork(PlasticModule):
         self.drives: Any = nn.ModuleList(drives)
         self.dt = check.number(self, "dt", dt, 1e-4)
         self.backend = check.choice(self, "backend", backend, BACKENDS)
+        self.stateful = stateful
         self.seed = self._choose_seed(generator)
         self._memory = Memory()
         for projection, link in zip(projections, assembly.links_of(self)[0], strict=True):
@@ -222,7 +224,9 @@ class SpikingNetwork(PlasticModule):
         if self._cache is not None:
             self._cache.watch = None
 
-    def _begin(self, trials: int, steps: int, currents: dict[str, Tensor], record: Any, show: bool | None) -> Any:
+    def _begin(
+        self, trials: int, steps: int, currents: dict[str, Tensor], record: Any, show: bool | None, wanted: bool = False
+    ) -> Any:
         """The plan, ready for this call; the request; and the probes by their labels."""
         if steps > _MAX_STEPS:
             check.count(self, "the number of steps in one call", steps, 0, _MAX_STEPS)
@@ -230,8 +234,17 @@ class SpikingNetwork(PlasticModule):
         probes = {} if record is None else requests.probes_of(self, record, trials, steps)
         if self._cache is None:
             self._cache = Plan()
-        self._cache.prepare(self, trials, [(current.target.group, current.port) for current in injected])
+        if not self.stateful and self._memory.steps:
+            self.reset()
+        fed = []
+        for target, port, values in injected:
+            fed.append((target.group, port))
+            wanted = wanted or values.requires_grad
+        self._cache.prepare(self, trials, fed, wanted)
         return self._cache, Request(steps, injected, list(probes.values()), show), probes
+
+    def _has_surrogate(self) -> bool:
+        return any(isinstance(p, Neuron) and not isinstance(p, ConductanceLIF) for p in self.populations.values())
 
     def _holding(self) -> Held:
         """A network that does not learn keeps its parts from it too, whatever their own modes."""
@@ -252,14 +265,20 @@ class SpikingNetwork(PlasticModule):
             forms = "dense spikes, or currents (batch, steps, size)"
             raise check.fail(self, f"a call takes {forms}. For event lists, or no input, use run(inputs, duration).")
         shape: tuple[Any, ...] = ("batch", "steps") if given else tuple(map(max, zip(*courses, strict=True)))
+        binary, wanted = {}, False
         for name, value in given.items():
-            given[name] = as_binary(self, f"input {name!r}", value, (*shape, self.inputs[name]), self._like())
+            binary[name] = as_binary(self, f"input {name!r}", value, (*shape, self.inputs[name]), self._like())
             shape = value.shape[:2]
+            wanted = wanted or (value.requires_grad and self._has_surrogate())
         units = sum(self.inputs.values()) + sum(population.size for population in populations.values())
         check.fits(self, "dense spikes (run gives event lists)", 3 * shape[0] * shape[1] * units)
         with self._holding():
-            plan, request, _ = self._begin(shape[0], shape[1], injected, None, False)
-            fired = plan.run_dense(self, request, [given.get(name) for name in self.inputs])
+            plan, request, _ = self._begin(shape[0], shape[1], injected, None, False, wanted)
+            fired = plan.run_dense(
+                self, request, list(map((given if plan.differentiates else binary).get, self.inputs))
+            )
+        if plan.parameters:  # the layers that follow get the same dtype with gradients and without
+            fired = [spikes.to(self._like().dtype) for spikes in fired]
         return dict(zip(populations, fired, strict=True))
 
     def run(
@@ -312,8 +331,10 @@ class SpikingNetwork(PlasticModule):
             plan, request, probes = self._begin(trials, steps, injected, record, show_progress)
             spikes = plan.run_events(self, request, events)
         activity = Activity(dict(zip(self._parts("populations"), spikes, strict=True)), {})
+        activity._describe(plan.sizes, steps * self.dt, trials)
         for (label, variable), probe in probes.items():
             activity.variables.setdefault(label, {})[variable] = probe.out
+            activity.intervals[label] = probe.interval * self.dt
         return activity
 
     def _check_device(self) -> None:

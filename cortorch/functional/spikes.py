@@ -97,7 +97,8 @@ def as_binary(owner: object, name: str, spikes: Tensor, shape: tuple[int | str, 
         )
     if spikes.dtype == torch.bool:
         return spikes
-    check.values(owner, name, spikes, 0, 1)
-    if check.readable(spikes) and bool(((spikes != 0) & (spikes != 1)).any()):
-        raise check.fail(owner, f"{name} must be 0 or 1. cortorch.data.rate_code turns values into spikes.")
-    return spikes == 1
+    fired = spikes == 1
+    if check.readable(spikes) and int(spikes.count_nonzero()) != int(fired.count_nonzero()):
+        check.bounded(owner, name, spikes, 0, 1)
+        raise check.fail(owner, f"{name} must be 0 or 1. cortorch.nn.RateToSpikes turns values into spikes.")
+    return fired

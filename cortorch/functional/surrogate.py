@@ -2,8 +2,27 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
+
+
+class _Spike(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, sharpness: float) -> Tensor:
+        return (x > 0).to(x.dtype)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, float], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[0])
+        ctx.sharpness = inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return gradient / (ctx.sharpness * ctx.saved_tensors[0].abs() + 1).square(), None
 
 
 def spike(x: Tensor, sharpness: float = 1.0) -> Tensor:
@@ -16,8 +35,6 @@ def spike(x: Tensor, sharpness: float = 1.0) -> Tensor:
     >>> spike(x).tolist(), torch.autograd.grad(spike(x).sum(), x)[0].tolist()
     ([0.0, 0.0, 1.0], [0.25, 1.0, 0.0625])
     """
-    fired = (x > 0).to(x.dtype)
-    if not x.requires_grad:
-        return fired
-    slope = (1 + sharpness * x.detach().abs()).pow(-2)
-    return torch.addcmul(fired, slope, x - x.detach())
+    if x.requires_grad and torch.is_grad_enabled():
+        return _Spike.apply(x, sharpness)
+    return (x > 0).to(x.dtype)

@@ -64,6 +64,16 @@ def _trusted(owner: str, probe: Callable[[torch.device, Backend], Tensor], devic
     return _verdicts[probe, device]
 
 
+def fall_back(owner: str, requested: str, backend: str, reason: str, said: set[Any] | None) -> None:
+    """Raise if `backend` was asked for by name. Otherwise warn, unless `said` is None or has the reason already."""
+    if requested != "auto":
+        raise check.fail(owner, f"backend={backend!r} cannot run this: {reason}. Use backend='auto' or 'torch'.")
+    if said is not None and reason not in said and not torch.compiler.is_compiling():
+        said.add(reason)
+        cost = "Using the torch back end, which is hundreds of times slower"
+        check.warn(owner, f"no {backend} kernel can run this: {reason}. {cost}.")
+
+
 def choose(
     owner: str,
     requested: str,
@@ -84,17 +94,10 @@ def choose(
     if requested == "auto" and not torch.compiler.is_compiling() and not check.has_values(like):
         return "torch"
     reason = _obstacle(backend, like) or limit(backend)
-    if requested != "auto":
-        if reason:
-            raise check.fail(owner, f"backend={backend!r} cannot run this: {reason}. Use backend='auto' or 'torch'.")
-        return backend
     if reason:
-        if said is not None and reason not in said:
-            said.add(reason)
-            cost = "Using the torch back end, which is hundreds of times slower"
-            warnings.warn(f"{owner}: no {backend} kernel can run this: {reason}. {cost}.", RuntimeWarning, 6)
+        fall_back(owner, requested, backend, reason, said)
         return "torch"
-    if torch.compiler.is_compiling():  # a trace cannot try a kernel out
+    if requested != "auto" or torch.compiler.is_compiling():  # a trace cannot try a kernel out
         return backend
     return "torch" if backend == "triton" and probe and not _trusted(owner, probe, like.device) else backend
 

@@ -35,7 +35,7 @@ class Span(NamedTuple):
 
     def of(self, array: Tensor) -> Tensor:
         """These units' part of an array (..., size)."""
-        return array[..., self.start : self.stop]
+        return array if self.size == array.shape[-1] else array[..., self.start : self.stop]
 
 
 class Link(NamedTuple):

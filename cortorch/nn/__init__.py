@@ -4,6 +4,7 @@ from cortorch.nn.adex import AdEx
 from cortorch.nn.anti_hebbian import AntiHebbianInhibition
 from cortorch.nn.base import PlasticModule
 from cortorch.nn.bidirectional import BidirectionalSynapse
+from cortorch.nn.coding import RateToSpikes, SpikesToRates
 from cortorch.nn.conductance_lif import ConductanceLIF
 from cortorch.nn.delay_stdp import DelaySTDPSynapse
 from cortorch.nn.fixed_inhibition import FixedInhibition
@@ -16,25 +17,30 @@ from cortorch.nn.lif import LIF
 from cortorch.nn.neuron import Neuron
 from cortorch.nn.pathway_readout import PathwayReadout
 from cortorch.nn.sources import Modulator, PoissonSource
-from cortorch.nn.spike_rules import RewardSynapse, ShortTermSynapse, StaticSynapse, TripletSynapse
+from cortorch.nn.spike_rules import AntiHebbianSynapse, RewardSynapse, ShortTermSynapse, StaticSynapse, TripletSynapse
 from cortorch.nn.stochastic_population import StochasticPopulation
 from cortorch.nn.synapse import Synapse
 from cortorch.nn.textbook import BCMSynapse, OjaSynapse
 from cortorch.nn.traces import Since, Trace
 from cortorch.nn.two_compartment import TwoCompartmentNeuron
+from cortorch.nn.two_compartment_spiking import TwoCompartmentSpiking
 from cortorch.nn.whitening import Whitening
+from cortorch.nn.wrappers import GammaWinner, Homeostatic
 
 __all__ = [
     "LIF",
     "AdEx",
     "AntiHebbianInhibition",
+    "AntiHebbianSynapse",
     "BCMSynapse",
     "BidirectionalSynapse",
     "ConductanceLIF",
     "DelaySTDPSynapse",
     "FixedInhibition",
     "GammaColumn",
+    "GammaWinner",
     "HebbianSynapse",
+    "Homeostatic",
     "HomeostaticGain",
     "HomeostaticThreshold",
     "Izhikevich",
@@ -44,14 +50,17 @@ __all__ = [
     "PathwayReadout",
     "PlasticModule",
     "PoissonSource",
+    "RateToSpikes",
     "RewardSynapse",
     "ShortTermSynapse",
     "Since",
+    "SpikesToRates",
     "StaticSynapse",
     "StochasticPopulation",
     "Synapse",
     "Trace",
     "TripletSynapse",
     "TwoCompartmentNeuron",
+    "TwoCompartmentSpiking",
     "Whitening",
 ]

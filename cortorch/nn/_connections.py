@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from cortorch import _checks as check
@@ -71,6 +71,8 @@ class Connections(Part):
             weight = entries if weight is None else weight
         weight = self._default_weight() if weight is None else weight
         values = {"delays": self._values("delays", delays), "weight": self._values("weight", weight)}
+        trainable = [name for name, value in values.items() if isinstance(value, nn.Parameter)]
+        self._trainable = trainable if self._registers_tensors else []
         if isinstance(wiring, Wiring):
             device = torch.get_default_device() if device is None else torch.device(device)
             self._plan(Recipe(wiring, 0, values["delays"], values["weight"], draw_seed(generator), device, dtype))
@@ -175,12 +177,14 @@ class Connections(Part):
     def _finish(self, device: Device) -> None:
         self._unshare_weight()
         self._check_weight(self.weight)
+        for name in vars(self).pop("_trainable"):
+            setattr(self, name, nn.Parameter(getattr(self, name).expand(len(self.post)).clone()))
         self._route()
         self.to(device)
 
     def _unshare_weight(self) -> None:
         if self.plastic and self.weight.ndim == 0:
-            self.weight = self.weight.expand(len(self.post)).clone()
+            self.weight.data = self.weight.data.expand(len(self.post)).clone()
 
     def _check_weight(self, weight: Tensor) -> None:
         check.bounded(self, "weight", weight)

@@ -81,7 +81,7 @@ def generate(
     """
     grid = Grid.cut(sources, targets, recipe.expected, recipe.seed)
     stripes = [k for k, stripe in enumerate(grid.stripes) if stripe.start < own.stop and own.start < stripe.stop]
-    drawn = {name: values for name, values in (("delays", recipe.delays), ("weight", recipe.weight))}
+    drawn = {"delays": recipe.delays, "weight": recipe.weight}
     drawn = {name: values for name, values in drawn.items() if not is_shared(values)}
     mean = recipe.expected * len(own) / targets
     capacity = int(mean + 8 * math.sqrt(mean)) + 1

@@ -100,6 +100,9 @@ def count(synapse: Synapse, side: Side, world: World) -> dict[Key, Tensor]:
 class _Target:
     """``s.target``: the variables of a synapse's neuron, which can only be read."""
 
+    _owner: object
+    _world: World
+
     def __init__(self, owner: object, world: World) -> None:
         vars(self).update(_owner=owner, _world=world)
 

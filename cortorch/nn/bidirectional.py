@@ -6,6 +6,7 @@ from torch import Tensor
 from cortorch import _checks as check
 from cortorch._random import Device
 from cortorch.functional.columns import bidirectional_gate, forward_inhibition
+from cortorch.functional.noise import mix, uniform
 from cortorch.nn.base import PlasticModule, accept, count_skips
 
 
@@ -20,7 +21,7 @@ class BidirectionalSynapse(PlasticModule):
     Jitsev and von der Malsburg (2009), eqs. 7 and 9-12. Taking away the mean is forward inhibition.
     The floor :math:`\theta_0` follows each unit's mean activity and the ceiling :math:`\chi` the column's
     mean total. Weights start equal and are never negative; synaptic scaling brings each unit's back to
-    unit length.
+    unit length. A :class:`~cortorch.circuits.Macrocolumn` has no noise to set equal weights apart, so it spreads them.
 
     Args:
         rate: :math:`\varepsilon`, per ms.
@@ -74,6 +75,13 @@ class BidirectionalSynapse(PlasticModule):
         self.floor.fill_(1 / self.out_features)
         self.ceiling.fill_(0.5)
         self.updates.zero_()
+
+    def _break_symmetry(self) -> None:
+        """Equal weights give no output, and a circuit without noise would never move them. Spread those, if new."""
+        places = torch.arange(self.weight.numel(), device=self.weight.device).view_as(self.weight)
+        spread = torch.nn.functional.normalize(uniform(mix(0, places), self.weight.dtype), dim=1)
+        untouched = (self.updates == 0) & (self.weight == self.weight[0, 0]).all()
+        self.weight.copy_(torch.where(untouched, spread, self.weight))
 
     def forward(self, pre: Tensor) -> Tensor:
         pre = check.activity(self, "input", pre, ("...", self.in_features), self.weight)

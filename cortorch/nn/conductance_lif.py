@@ -22,7 +22,7 @@ class ConductanceLIF(Neuron):
     Akimitsu, Okabe and Hirose, section II, with both conductances positive. At threshold a neuron fires,
     :math:`V` resets and both conductances drop to 0. While it is refractory, what arrives is lost and the
     leak goes on. One call is one Euler step. Potentials are in mV and times in ms. Each setting is one
-    number; `device` and `dtype` are taken for uniformity.
+    number. In a network, the port "current" adds to the right side. `device` and `dtype` are taken for uniformity.
 
     Shape:
         - excitation, inhibition: (..., size), the weights that arrived during the last step
@@ -36,7 +36,7 @@ class ConductanceLIF(Neuron):
     """
 
     variables = LIFState._fields
-    ports = ("excitatory", "inhibitory")
+    ports = ("excitatory", "inhibitory", "current")
     _registers_tensors = False  # a released subclass keeps the keys of its state_dict
 
     def __init__(
@@ -84,11 +84,11 @@ class ConductanceLIF(Neuron):
         start |= {name: getattr(self, f"initial_{name}") for name in self.variables if hasattr(self, f"initial_{name}")}
         return {name: torch.zeros_like(like) + value for name, value in start.items()}
 
-    def step(self, s: Any, excitation: Tensor, inhibition: Tensor, dt: float) -> Tensor:
+    def step(self, s: Any, excitation: Tensor, inhibition: Tensor, current: Tensor, dt: float) -> Tensor:
         constants = self._constants()
         conductance = (s.g_excitatory + excitation) + (s.g_inhibitory + inhibition)
         s.warn_if((conductance > 1 / constants.leak - 1) & (s.refractory == 0), OVERSHOOT)
-        state = LIFState(s.v, s.g_excitatory, s.g_inhibitory, s.refractory)
+        state = LIFState(s.v + constants.leak * current, s.g_excitatory, s.g_inhibitory, s.refractory)
         spikes, (s.v, s.g_excitatory, s.g_inhibitory, s.refractory) = lif_step(excitation, inhibition, state, constants)
         return spikes
 

@@ -2,7 +2,6 @@ from __future__ import annotations
 
 import functools
 import inspect
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
@@ -133,7 +132,8 @@ class Neuron(Part):
     def step(self, s: Any, *inputs: Any, **named: Any) -> Any:
         """Advance by `dt` ms, and return the spikes: boolean, or 0 and 1. None stands for no spikes.
 
-        Write it as ``step(self, s, first_port, ..., dt)``, in element-wise torch code.
+        Write it as ``step(self, s, first_port, ..., dt)``, in element-wise torch code. It may also reduce over
+        the population, as in ``s.v.mean(-1, keepdim=True)``, with sum, mean, amax, amin or any.
 
         Args:
             s: reads and sets the variables, as ``s.v``. It also has ``s.time``; fresh noise from ``s.uniform()``,
@@ -150,10 +150,15 @@ class Neuron(Part):
     def _respond(self, world: World) -> Outcome:
         """One step, on whatever `world` supplies."""
         variables = {name: Key("state", name) for name in (*self.variables, *self.learned)}
-        scope = Scope(self, world, variables, () if self.learning else self.learned)
+        scope = Scope(self, world, variables, self._held_variables())
+        return scope._outcome(self._call_step(scope, {name: world.read(Key("port", name)) for name in self.ports}))
+
+    def _held_variables(self) -> tuple[str, ...]:
+        return () if self.learning else self.learned
+
+    def _call_step(self, s: Scope, inputs: Mapping[str, Tensor]) -> Any:
         ports = _argument_order(type(self).__name__, type(self).step, tuple(self.ports))
-        inputs = [world.read(Key("port", name)) for name in ports]
-        return scope._outcome(type(self).step(self, scope, *inputs, self.dt))
+        return type(self).step(self, s, *(inputs[name] for name in ports), self.dt)
 
     def _advance(self, inputs: Mapping[str, Tensor], state: NeuronState, like: Tensor) -> tuple[Outcome, NeuronState]:
         """One step on tensors. `state` holds the learned variables too."""
@@ -184,7 +189,7 @@ class Neuron(Part):
         outcome, state = self._advance(given, state, like.detach())
         for condition, message in outcome.alarms:
             if check.readable(condition) and bool(condition.any()):
-                warnings.warn(f"{type(self).__name__}: {message}", RuntimeWarning, 2)
+                check.warn(self, f"{message}.")
         for name in self.learned if self.learning and like.numel() else ():
             getattr(self, name).copy_(state[name].detach().reshape(-1, self.size).mean(0))
         return outcome.result, state

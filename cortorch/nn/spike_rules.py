@@ -12,6 +12,7 @@ from cortorch import _checks as check
 from cortorch.nn._generate import Values
 from cortorch.nn.synapse import Synapse
 from cortorch.nn.traces import Since, Trace
+from cortorch.wiring import Probability
 
 
 class StaticSynapse(Synapse):
@@ -210,3 +211,57 @@ class ShortTermSynapse(Synapse):
         released = s.use * (1 - active - s.inactive)
         s.active = active + released
         return s.weight * released
+
+
+class AntiHebbianSynapse(Synapse):
+    r"""The rule of :class:`AntiHebbianInhibition` between spiking neurons: alike ones come to inhibit each other.
+
+    .. math:: w \leftarrow [(1 - \eta)\,w + \eta\,C \operatorname{corr}(n_\text{pre}, n_\text{post})]^+
+
+    :math:`n` counts the spikes in each `period`, and the correlation is a running one over some `memory` periods.
+    Project a population onto its own inhibitory port. The default wiring joins all pairs of different neurons, and
+    the weights start at 0. The other arguments are those of :class:`Synapse`.
+
+    Args:
+        strength: :math:`C`, the weight between two neurons that always fire together.
+        rate: :math:`\eta`, the fraction replaced in one period.
+    """
+
+    variables = dict.fromkeys(("pre_count", "post_count", "pre_mean", "post_mean", "pre_var", "post_var", "cross"), 0.0)
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        delays: Values = 0.0,
+        weight: Values | None = 0.0,
+        *,
+        strength: float = 1.0,
+        rate: float = 0.02,
+        period: float = 25.0,
+        memory: float = 32.0,
+        **options: Any,
+    ) -> None:
+        if all(options.get(name) is None for name in ("wiring", "mask", "indices")) and in_features == out_features:
+            options |= {"wiring": Probability(1.0, self_connections=False), "generator": options.get("generator") or 0}
+        super().__init__(in_features, out_features, delays, weight, **options)
+        self.strength = check.number(self, "strength", strength, 0)
+        self.rate = check.number(self, "rate", rate, 0, 1)
+        self.period: float = check.positive(self, "period", period)
+        self.memory = check.number(self, "memory", memory, 2)
+
+    def on_arrival(self, s: Any) -> None:
+        s.pre_count = s.pre_count + 1
+
+    def on_spike(self, s: Any) -> None:
+        s.post_count = s.post_count + 1
+
+    def on_period(self, s: Any) -> None:
+        pre, post, share = s.pre_count - s.pre_mean, s.post_count - s.post_mean, 1 / self.memory
+        s.pre_mean, s.post_mean = s.pre_mean + share * pre, s.post_mean + share * post
+        s.pre_var = s.pre_var.lerp(pre * pre, share)
+        s.post_var = s.post_var.lerp(post * post, share)
+        s.cross = s.cross.lerp(pre * post, share)
+        correlation = s.cross / (s.pre_var * s.post_var).clamp(min=1e-12).sqrt()
+        s.weight = s.weight.lerp(self.strength * correlation, self.rate).clamp(min=0)
+        s.pre_count = s.post_count = 0.0

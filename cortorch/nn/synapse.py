@@ -46,7 +46,8 @@ class Synapse(Connections):
     Args:
         delays: in ms. One number; a tensor (out_features, in_features), or with `indices` or a sparse matrix
             (synapses,); a ``torch.distributions.Distribution``; or a function of the synapses' ``(pre, post)``.
-        weight: the starting weights, in the same forms.
+        weight: the starting weights, in the same forms. Give either as an ``nn.Parameter`` for an optimiser to train
+            it. The module then has a Parameter of its own, (synapses,).
         wiring: a rule from :mod:`cortorch.wiring`; or a SciPy sparse matrix (out_features, in_features), whose
             entries are the default weights. With none of this and the next two, every pair is joined.
         mask: boolean (out_features, in_features), which synapses exist.
@@ -213,6 +214,8 @@ class Synapse(Connections):
 
     def _route(self) -> None:
         self._check_wiring()
+        if isinstance(self.delays, torch.nn.Parameter):
+            self.delays.data.clamp_(min=0)  # an optimiser knows no bounds
         if self._cache is not None and not check.has_values(self.delays):
             timing = self._cache.timing
         else:
@@ -345,9 +348,10 @@ class Synapse(Connections):
         before = self._buffers.get("delays")
         super()._apply(fn, recurse)
         self._memory.apply(fn)
-        if unchanged and self._cache is not None and before is not None and self.delays.dtype == before.dtype:
-            if check.has_values(before) and self.delays is not before:  # a mere move needs no look at the values
-                self._cache = Routes(*self._stamp(), self._cache.timing, {})
+        moved = before is not None and self.delays is not before and self.delays.dtype == before.dtype
+        if unchanged and moved and self._cache is not None and check.has_values(self._cache.tensors[0]):
+            # A mere move needs no look at the values.
+            self._cache = Routes(*self._stamp(), self._cache.timing, {})
         return self
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:

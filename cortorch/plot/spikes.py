@@ -46,13 +46,15 @@ def traces(values: Mapping[str, Any], interval: float = 0.1, title: str = "Trace
     It shows the first trial, and the first `most` units. ``activity.variables["cells"]`` can be given as it is.
     """
     figure, axes = panels(title, len(values), 1, (8.0, 2.2), sharex=True)
-    for ax, (name, recorded) in zip(axes, values.items(), strict=True):
-        course = array(recorded)
-        course = (course[0] if course.ndim == 3 else course).reshape(course.shape[-2:] if course.ndim > 1 else (-1, 1))
-        ax.plot(interval * np.arange(1, len(course) + 1), course[:, :most], linewidth=1)
+    courses = {name: array(recorded) for name, recorded in values.items()}
+    courses = {name: own[0] if own.ndim == 3 else own.reshape(len(own), -1) for name, own in courses.items()}
+    longest = max(map(len, courses.values())) * interval
+    scale, unit = (1000, "s") if longest >= 10_000 else (1, "ms")
+    for ax, (name, course) in zip(axes, courses.items(), strict=True):
+        ax.plot(interval / scale * np.arange(1, len(course) + 1), course[:, :most], linewidth=1)
         cut = f"the first {most} of {course.shape[1]:,}" if course.shape[1] > most else ""
         label(ax, cut, y=name)
-    axes[-1].set_xlabel("time (ms)")
+    axes[-1].set_xlabel(f"time ({unit})")
     return figure
 
 

@@ -72,6 +72,9 @@ class Layer4Conv2d(PlasticModule):
         contrast_floor: patches with a standard deviation well below this stay faint instead of being
             scaled up. The default suits pixels from 0 to 1, or standardised ones.
         rate: the fraction of each weight that an update replaces.
+        afferent: any synapse with ``forward(pre)`` and ``learn(pre, post)``, from ``in_channels`` × the kernel's
+            area to `out_channels`, in place of the signed Hebbian one. `pre` is whitened patches, and `post` the
+            squared rates, signed as the drive was. A large batch comes to its ``learn`` in pieces.
 
     Attributes:
         whitening: a :class:`~cortorch.nn.Whitening`
@@ -102,6 +105,7 @@ class Layer4Conv2d(PlasticModule):
         generator: Seed = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
+        afferent: nn.Module | None = None,
     ) -> None:
         super().__init__()
         self.in_channels = check.count(self, "in_channels", in_channels)
@@ -125,7 +129,8 @@ class Layer4Conv2d(PlasticModule):
         self.column = ImageColumn(
             features,
             size,
-            afferent=HebbianSynapse(features, size, rate=rate, strength=0.2, signed=True, generator=generator, **rule),
+            afferent=afferent
+            or HebbianSynapse(features, size, rate=rate, strength=0.2, signed=True, generator=generator, **rule),
             gain=HomeostaticGain(size, target=0.1, **rule),
             neuron=TwoCompartmentNeuron(tau=2.0, exponent=2),
             fixed_inhibition=FixedInhibition(neighbours(hexagonal_lattice(size)), strength=0.5, **factory),
@@ -194,8 +199,9 @@ class Layer4Conv2d(PlasticModule):
 
     def fields(self) -> Tensor:
         """Each neuron's filter on the pixels, whitening included, shaped like a ``Conv2d``'s weight."""
-        filters = self.column.afferent.weight @ self.whitening.weight
-        return (filters - filters.mean(1, keepdim=True)).view(-1, self.in_channels, *self.kernel_size)
+        afferent, whitening = self.column.afferent, self.whitening.weight
+        filters = afferent.weight @ whitening if type(afferent) is HebbianSynapse else afferent(whitening.T).T
+        return (filters - filters.mean(1, keepdim=True)).reshape(-1, self.in_channels, *self.kernel_size)
 
     def _pieces(self, images: Tensor) -> Iterator[tuple[Tensor, slice, slice]]:
         """Groups of whole images, or bands of one large image, in order; each with its images and output rows."""

@@ -111,10 +111,11 @@ if __name__ == "__main__":
     torch.manual_seed(0)
     net, (images, labels) = build(), digits()
     untrained = accuracy(net, images, labels)
+    before = net.projections[0].synapse.dense()
     counts = [respond(net, image).sum() for image in images[:600]]
 
-    fields = net.projections[0].synapse.dense().view(-1, 1, 28, 28)
-    plot.receptive_fields(fields, "Each neuron's weights, learned without labels").savefig("diehl_cook.png")
+    change = (net.projections[0].synapse.dense() - before).view(-1, 1, 28, 28)
+    plot.receptive_fields(change, "What each neuron's weights gained, without labels").savefig("diehl_cook.png")
     measures = {
         "accuracy": accuracy(net, images, labels),
         "accuracy_untrained": untrained,

@@ -73,9 +73,7 @@ if __name__ == "__main__":
         }
         shown = (spikes.time >= window[1] - 1000) & (spikes.time < window[1])
         rasters[f"second {stop}"] = spikes.time[shown] - (window[1] - 1000), spikes.unit[shown]
-    plot.raster(rasters, "From slow waves to a gamma rhythm; units from 800 on inhibit", 1).savefig(
-        "polychronization.png"
-    )
+    plot.raster(rasters, "From slow waves to a gamma rhythm", 1).savefig("polychronization.png")
 
     synapse = net.projections[0].synapse
     onto_e, onto_i = synapse.weight[synapse.post < N_E], synapse.weight[synapse.post >= N_E]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -12,13 +13,18 @@ from cortorch import _checks as check
 from cortorch._random import derive
 from cortorch.functional.spiking import LIFState
 from cortorch.kernels.spiking import Circuit, Clock, Group, Link, Span
-from cortorch.nn import ConductanceLIF, Neuron, Synapse
+from cortorch.nn import ConductanceLIF, FixedInhibition, Neuron, Synapse
 from cortorch.nn._part import trial_copies, trial_mean
 
 if TYPE_CHECKING:
     from cortorch.circuits.spiking_network import SpikingNetwork
 
 _SLICE = re.compile(r"(.*?)\s*\[\s*(-?\d+)?\s*:\s*(-?\d+)?\s*\]")
+_WRAPPERS = {
+    "GammaColumn": ". GammaWinner(LIF(size)) has one winner a cycle",
+    "HomeostaticThreshold": ". Homeostatic(LIF(size), threshold) puts a threshold on one",
+    "TwoCompartmentNeuron": ". TwoCompartmentSpiking(size, neuron) makes one of it",
+}
 Arrays = dict[str, dict[str, Tensor]]  #: by population and name, each (trials, size)
 
 
@@ -39,7 +45,7 @@ class Memory(Clock):
 
 def ports_of(population: nn.Module) -> tuple[str, ...]:
     """A module that is no Neuron is called as a ConductanceLIF is."""
-    return population.ports if isinstance(population, Neuron) else ConductanceLIF.ports
+    return population.ports if isinstance(population, Neuron) else ConductanceLIF.ports[:2]
 
 
 def variables_of(population: nn.Module) -> tuple[str, ...]:
@@ -74,11 +80,29 @@ def port_of(net: SpikingNetwork, target: Span, port: str | None) -> str:
     return ports[0] if port is None else check.choice(net, f"port (role) of {name!r}:", port, ports)
 
 
+def _require_spiking(net: SpikingNetwork, projection: Any) -> None:
+    """Any module will do that is called with spikes, and has at most a ``learn(post)``."""
+    synapse = projection.synapse
+    if isinstance(synapse, Synapse):
+        return
+    try:
+        inspect.signature(getattr(synapse, "learn", lambda post: None)).bind("post")
+        fits = not isinstance(synapse, Neuron | FixedInhibition)
+    except TypeError:
+        fits = False
+    if not fits:
+        need = "a cortorch.nn.Synapse, such as StaticSynapse, DelaySTDPSynapse or AntiHebbianSynapse"
+        other = "A rate synapse goes in a ColumnNetwork or a Macrocolumn, which SpikesToRates can feed"
+        raise check.fail(net, f"{projection.extra_repr()} needs {need}; got {type(synapse).__name__}. {other}.")
+
+
 def links_of(net: SpikingNetwork) -> tuple[list[Link], list[Link]]:
     """The projections and the drives, checked."""
     for name, population in net.populations.items():
         if not isinstance(population, Neuron) and not (hasattr(population, "size") and hasattr(population, "rest")):
-            need = "A population must be a cortorch.nn.Neuron, such as LIF"
+            need = "A population must be a cortorch.nn.Neuron, such as LIF" + _WRAPPERS.get(
+                type(population).__name__, ""
+            )
             raise check.fail(net, f"{name!r} is a {type(population).__name__}. {need}.")
     if len({projection.synapse for projection in net.projections} - {None}) < len(net.projections):
         raise check.fail(net, "each projection needs a synapse of its own, such as a StaticSynapse.")
@@ -89,6 +113,7 @@ def links_of(net: SpikingNetwork) -> tuple[list[Link], list[Link]]:
         port = port_of(net, target, projection.role)
         expected = (sum(span.size for span in sources), target.size)
         synapse = projection.synapse
+        _require_spiking(net, projection)
         got = (getattr(synapse, "in_features", expected[0]), getattr(synapse, "out_features", expected[1]))
         if got != expected:
             raise check.fail(net, f"the synapse of {projection.extra_repr()} must have sizes {expected}, got {got}.")

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -57,7 +60,10 @@ class Engine:
                 pace.advance(1)
         finally:
             self._keep()
-        return fired, [Alarm(group, step, *what) for (group, *what), step in self.alarms.items()]  # type: ignore[arg-type]
+        return fired, self._raised()
+
+    def _raised(self) -> list[Alarm]:
+        return [Alarm(group, step, variable, message) for (group, variable, message), step in self.alarms.items()]
 
     def _state(self, group: Group) -> NeuronState:
         state = NeuronState(group.state)
@@ -69,7 +75,9 @@ class Engine:
         for group, state, arrived in zip(self.circuit.populations, self.states, self.arrived, strict=True):
             for kept, new in ((group.state, state), (group.arrived, arrived)):
                 for name, array in kept.items():
-                    if new[name] is not array:
+                    if name not in new:
+                        array.zero_()
+                    elif new[name] is not array and (array.stride(0) or len(array) == 1):  # not a view for all trials
                         array.copy_(new[name].detach())
 
     def _step(self, request: Request, step: int, inputs: list[Tensor]) -> list[Tensor]:
@@ -77,24 +85,29 @@ class Engine:
         for target, port, values in request.currents:
             self._add(Link(None, (), target, port, 0), values[:, step])
         for drive in circuit.drives:
-            moment = Moment(circuit.clock.steps, circuit.dt, drive.seed)
-            world = TensorWorld(drive.part, circuit.like, (circuit.trials, drive.target.size), moment)
-            self._add(drive, drive.part._draw(world, circuit.dt))
+            self._drive(drive)
         spikes = [self._fire(number, group) for number, group in enumerate(circuit.populations)] + inputs
-        self.arrived = [{port: torch.zeros_like(value) for port, value in own.items()} for own in self.arrived]
+        self.arrived = [{} for _ in self.arrived]
         for link in circuit.links:
-            self._transmit(link, spikes)
+            self._add(link, self._transmit(link, spikes, self.states))
         circuit.clock.steps += 1
         return spikes
 
-    def _add(self, link: Link, values: Tensor) -> None:
-        ports, (_, start, stop) = self.arrived[link.target.group], link.target
-        size = ports[link.port].shape[1]
-        ports[link.port] = ports[link.port] + (
-            values if stop - start == size else nn.functional.pad(values, (start, size - stop))
-        )
+    def _drive(self, drive: Link) -> None:
+        circuit = self.circuit
+        moment = Moment(circuit.clock.steps, circuit.dt, drive.seed)
+        world = TensorWorld(drive.part, circuit.like, (circuit.trials, drive.target.size), moment)
+        self._add(drive, drive.part._draw(world, circuit.dt))
 
-    def _fire(self, number: int, group: Group) -> Tensor:
+    def _add(self, link: Link, values: Tensor) -> None:
+        group, start, stop = link.target
+        ports, size = self.arrived[group], self.circuit.groups[group].size
+        if stop - start < size:
+            values = nn.functional.pad(values, (start, size - stop))
+        ports[link.port] = ports[link.port] + values if link.port in ports else values.to(self.circuit.like.dtype)
+
+    def _fire(self, number: int, group: Group, look: bool = True) -> Tensor:
+        """One population's step. With `look`, its new state is checked."""
         neuron, state, arrived = group.neuron, self.states[number], self.arrived[number]
         silence = self.circuit.like.new_zeros(()).expand(self.circuit.trials, group.size)
         if own_code(neuron) is None:
@@ -102,8 +115,9 @@ class Engine:
             for condition, message in alarms:
                 self._raise(number, None, message, condition.any())
         elif isinstance(neuron, ConductanceLIF) or not isinstance(neuron, Neuron):
-            before = LIFState(state["v"], state["g_excitatory"], state["g_inhibitory"], state["refractory"].int())
-            spikes, after = neuron(*(arrived.get(port, silence) for port in ConductanceLIF.ports), before)
+            v = state["v"] + neuron.dt / neuron.tau * arrived["current"] if "current" in arrived else state["v"]
+            before = LIFState(v, state["g_excitatory"], state["g_inhibitory"], state["refractory"].int())
+            spikes, after = neuron(*(arrived.get(port, silence) for port in ConductanceLIF.ports[:2]), before)
             following = NeuronState(
                 state | {k: value.to(silence) for k, value in zip(LIFState._fields, after, strict=True)}
             )
@@ -113,39 +127,43 @@ class Engine:
         following.steps, following.seed = state.steps + 1, state.seed
         self.states[number] = following
         for name, value in following.items():
-            if value is not state[name]:
+            if look and value is not state[name]:
                 self._raise(number, name, "", ~value.detach().isfinite().all())
         return spikes
 
-    def _raise(self, group: int, variable: str | None, message: str, condition: Tensor) -> None:
+    def _raise(
+        self, group: int, variable: str | None, message: str, condition: Tensor, step: int | None = None
+    ) -> None:
         """Note the first step in which `condition` holds, without waiting for a device."""
-        key, step = (group, variable, message), self.circuit.clock.steps
+        key, step = (group, variable, message), self.circuit.clock.steps if step is None else step
         if not check.readable(condition):
             self.alarms[key] = torch.where(condition, step, QUIET).clamp(max=self.alarms.get(key, QUIET))
         elif key not in self.alarms and bool(condition):
             self.alarms[key] = step
 
-    def _transmit(self, link: Link, spikes: list[Tensor]) -> None:
+    def _transmit(self, link: Link, spikes: Any, states: Sequence[Any]) -> Tensor:
+        """One projection's step, given each group's `spikes` and `states`. Returns what it delivers."""
         synapse = link.part
         pre = torch.cat([span.of(spikes[span.group]) != 0 for span in link.sources], 1)
         post = link.target.of(spikes[link.target.group]) != 0
         if not isinstance(synapse, Synapse):
-            self._add(link, synapse(pre))
+            delivered = synapse(pre)
             if self.learning and hasattr(synapse, "learn"):
                 synapse.learn(post)
-            return
-        target = {name: link.target.of(value) for name, value in self.states[link.target.group].items()}
-        levels = zip(self.circuit.populations, self.states, strict=True)
+            return delivered
+        target = {name: link.target.of(value) for name, value in states[link.target.group].items()}
+        levels = zip(self.circuit.populations, states, strict=True)
         signals = {group.name: state["level"] for group, state in levels if group.name in self.circuit.signals}
         synapse._surroundings = Surroundings(target, signals, link.seed)
         try:
-            self._add(link, synapse(pre))
+            delivered = synapse(pre)
             if synapse.learning or own_code(synapse) is None:
                 synapse.learn(post)
             else:  # a learn of the user's is not called, but traces and variables go on
                 Synapse.learn(synapse, post)
         finally:
             synapse._surroundings = Surroundings()
+        return delivered
 
     def _record(self, request: Request, step: int) -> None:
         for probe in request.probes:

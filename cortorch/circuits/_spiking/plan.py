@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
@@ -13,10 +12,10 @@ from torch import Tensor, nn
 
 from cortorch import _checks as check
 from cortorch._pace import Pace
-from cortorch.circuits._spiking import definition
+from cortorch.circuits._spiking import definition, gradient
 from cortorch.circuits._spiking.assembly import assemble, share_learned, take_learned
 from cortorch.functional.spikes import Spikes
-from cortorch.kernels.choice import choose, load
+from cortorch.kernels.choice import choose, fall_back, load
 from cortorch.kernels.spiking import QUIET, Alarm, Circuit, Request
 from cortorch.kernels.tracing.network import Programs, Tracer
 from cortorch.kernels.tracing.symbols import UntraceableError
@@ -42,18 +41,38 @@ class Plan:
         self.fed: set[tuple[int, str]] = set()
         self.expires = 0  #: the step at which the synapses' stamps must move
         self.refusal: tuple[list[Any], str] | None = None
+        self.parameters: list[nn.Parameter] = []  #: the network's, for as long as the watch holds
+        self.sizes: dict[str, int] = {}
         self.said: set[Any] = set()
         self.unheard: dict[Any, Alarm] = {}  #: alarms that are still on a device
 
-    def prepare(self, net: SpikingNetwork, trials: int, fed: Collection[tuple[int, str]]) -> None:
-        if not self._holds(trials, fed):
+    def prepare(self, net: SpikingNetwork, trials: int, fed: Collection[tuple[int, str]], wanted: bool) -> None:
+        """Make the engine ready for a call. `wanted` says whether the call's own tensors want a gradient."""
+        holds = self._holds(trials, fed)
+        if not holds:
             self.watch = None
+            self.parameters = list(net.parameters())
+            self.sizes = {name: getattr(population, "size", 0) for name, population in net.populations.items()}
+        if self.parameters:
+            wanted = wanted or any(parameter.requires_grad for parameter in self.parameters)
+        if wanted and torch.is_grad_enabled():
+            self._differentiate(net, trials, fed)
+        elif not holds:
             with torch.inference_mode(False), torch.no_grad():
                 self._make(net, trials, fed)
         elif trials != 1 or [weight._version for weight in self.weights] != self.versions:
             with torch.no_grad():
                 take_learned(net, self.circuit)
             self.versions = [weight._version for weight in self.weights]
+
+    def _differentiate(self, net: SpikingNetwork, trials: int, fed: Collection[tuple[int, str]]) -> None:
+        self.watch = None
+        if net.backend not in ("auto", "torch"):
+            reason = "only the torch back end gives gradients. Without them, run it under torch.no_grad()"
+            fall_back(type(net).__name__, net.backend, net.backend, reason, None)
+        with torch.no_grad():
+            self.circuit = assemble(net, trials, fed)
+        self.engine = gradient.Engine(self.circuit, net.learning)
 
     def _holds(self, trials: int, fed: Collection[tuple[int, str]]) -> bool:
         if self.watch is None or trials != self.circuit.trials or self.circuit.clock.steps > self.expires:
@@ -97,6 +116,13 @@ class Plan:
             return str(error)
         return None
 
+    @property
+    def differentiates(self) -> bool:
+        return isinstance(self.engine, gradient.Engine)
+
+    def _mode(self) -> torch.set_grad_enabled:
+        return torch.set_grad_enabled(self.differentiates)
+
     def run_events(
         self, net: SpikingNetwork, request: Request, inputs: list[np.ndarray | None], dense: bool = False
     ) -> Any:
@@ -127,8 +153,12 @@ class Plan:
             silence.expand(*shape, group.size) if x is None else x for group, x in zip(groups, inputs, strict=True)
         ]
         try:
-            with torch.no_grad(), Pace(request.steps, circuit.dt, request.show_progress) as pace:
+            with self._mode(), Pace(request.steps, circuit.dt, request.show_progress) as pace:
                 spikes, alarms = self.engine.run(request, given, pace)
+        except BaseException:
+            if self.differentiates:  # its populations were left at different times
+                net.reset()
+            raise
         finally:
             if circuit.trials != 1:
                 share_learned(net, circuit)
@@ -140,6 +170,7 @@ class Plan:
         groups = circuit.groups[len(circuit.populations) :]
         grain = math.lcm(*(probe.interval for probe in request.probes))
         length = max(_DENSE_VALUES // (circuit.trials * sum(group.size for group in circuit.groups) * grain), 1) * grain
+        length = max(steps, 1) if self.differentiates else length  # a gradient does not pass from piece to piece
         events = [
             np.unravel_index(places, (circuit.trials, steps, group.size))
             if places is not None and len(places)
@@ -147,7 +178,7 @@ class Plan:
             for group, places in zip(groups, inputs, strict=True)
         ]
         found, alarms = [], []
-        with torch.no_grad(), Pace(steps, circuit.dt, request.show_progress) as pace:
+        with self._mode(), Pace(steps, circuit.dt, request.show_progress) as pace:
             for first in range(0, max(steps, 1), length):
                 last = min(first + length, steps)
                 dense = [
@@ -190,7 +221,7 @@ class Plan:
                 raise check.fail(net, f"{alarm.variable} of {where} became NaN or infinite at {when}. {advice}")
             if key not in self.said:
                 self.said.add(key)
-                warnings.warn(f"{type(net).__name__}: in {where} at {when}, {alarm.message}.", RuntimeWarning, 4)
+                check.warn(net, f"in {where} at {when}, {alarm.message}.")
 
 
 def _excerpt(events: Any, first: int, last: int, circuit: Circuit, size: int) -> Tensor:
@@ -206,4 +237,4 @@ def _part_of(request: Request, first: int, last: int) -> Request:
     """The steps from `first`, which is a whole number of every probe's intervals, to `last`."""
     currents = [current._replace(values=current.values[:, first:last]) for current in request.currents]
     probes = [p._replace(out=p.out[:, first // p.interval : last // p.interval]) for p in request.probes]
-    return Request(last - first, currents, probes)
+    return request if last - first == request.steps else Request(last - first, currents, probes)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -54,12 +53,8 @@ def events_of(
         return places
     places = event_places(net, f"input {name!r}", given, shape, net.dt)
     if (lost := len(given.time) - len(places)) > _MERGED * len(places):
-        warnings.warn(
-            f"{type(net).__name__}: dt = {net.dt:g} ms is too coarse for the input {name!r}. {lost:,} of its "
-            f"{len(given.time):,} events share a step with another of the same unit, and count as one spike.",
-            RuntimeWarning,
-            4,
-        )
+        merged = f"{lost:,} of its {len(given.time):,} events share a step with another of the same unit"
+        check.warn(net, f"dt = {net.dt:g} ms is too coarse for the input {name!r}. {merged}, and count as one spike.")
     return places
 
 

@@ -26,6 +26,7 @@ ARITHMETIC = (
 )  # fmt: skip
 COMPARISONS = ("less", "less_equal", "equal", "unequal")
 AGE_COMPARISONS = {"less": "younger", "less_equal": "no_older"}  #: of two "since" nodes, done on their whole steps
+POOLS = ("pool_max", "pool_sum")  #: over all the neurons of a population
 LOGIC = ("both", "either", "invert")
 
 
@@ -59,6 +60,14 @@ class Code(NamedTuple):
     sink: int | None  #: the column that deliveries are added to
     watched: tuple[int, ...]  #: nodes that must stay finite
     alarms: tuple[int, ...]  #: masks that the user wants to hear of
+
+    def ancestors(self, node: int) -> list[int]:
+        """`node` and all that it is computed from, in order, short of any reduction's own operand."""
+        found = {node}
+        for index in reversed(range(node + 1)):
+            if index in found and self.nodes[index].op not in POOLS:
+                found.update(self.nodes[index].args)
+        return sorted(found)
 
     def uses(self, *ops: str) -> bool:
         return any(node.op in ops for node in self.nodes)
@@ -160,7 +169,8 @@ class Graph:
 
         places: dict[int, int] = {}
         columns: dict[int, int] = {}
-        nodes, numbers = [], []
+        nodes: list[Node] = []
+        numbers = []
         for index in sorted(live):
             op, args, slot = self.nodes[index]
             if op in ("read", "age"):

@@ -89,6 +89,7 @@ def trace_neuron(neuron: Neuron, trials: int, like: Tensor, fed: Collection[str]
     world = _SymbolWorld(
         (trials, neuron.size), like, lambda key: "own" if key.kind != "port" or key.name in fed else None
     )
+    world.pools = True
     spikes, changes, alarms = neuron._respond(world)
     if len(alarms) > _MOST_ALARMS:
         raise UntraceableError(f"it has more than {_MOST_ALARMS} calls of warn_if")

@@ -28,6 +28,7 @@ class Recorder(Graph):
     def __init__(self, shape: tuple[int, int], like: Tensor) -> None:
         super().__init__()
         self.shape = shape
+        self.pools = False  #: whether values may be reduced over the units
         self.dtype = like.dtype
         self.device = like.device
 
@@ -67,7 +68,7 @@ class Symbol(Tensor):
     def __init__(self, graph: Recorder, node: int) -> None:
         pass
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:
+    def __repr__(self, **options: Any) -> str:  # type: ignore[override]
         return "<a variable, while its kernel is traced>"
 
     def __bool__(self) -> bool:
@@ -226,6 +227,13 @@ def _logic(op: str) -> Callable[..., Any]:
     return apply
 
 
+def _pool(g: Recorder, op: str, x: Symbol, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Symbol:
+    if not g.pools or not keepdim or list(dim if isinstance(dim, list) else [dim]) not in ([-1], [1]):
+        allowed = "A neuron's step may take sum, mean, amax or amin over its population, with (-1, keepdim=True)"
+        raise UntraceableError(f"it reduces over units in a way that the kernels cannot. {allowed}")
+    return g.symbol(op, x)
+
+
 def _refuse_stored_reads(g: Recorder, *args: Any, **options: Any) -> Any:
     raise UntraceableError("it picks single values out of a variable. Use torch.where")
 
@@ -293,6 +301,11 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "sinh": lambda g, x: (x.expm1() - (-x).expm1()) / 2,
     "cosh": lambda g, x: (x.exp() + (-x).exp()) / 2,
     "tan": lambda g, x: x.sin() / x.cos(),
+    "sum": lambda g, *args, **options: _pool(g, "pool_sum", *args, **options),
+    "mean": lambda g, *args, **options: _pool(g, "pool_sum", *args, **options) / g.shape[1],
+    "amax": lambda g, *args, **options: _pool(g, "pool_max", *args, **options),
+    "amin": lambda g, x, *args, **options: -_pool(g, "pool_max", -x, *args, **options),
+    "any": lambda g, x, *args, **options: _pool(g, "pool_max", x != 0, *args, **options) != 0,
     "_to_copy": _convert,
     "clone": _convert,
     "copy": lambda g, x, source, non_blocking=False: source,

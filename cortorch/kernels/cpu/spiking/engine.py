@@ -52,9 +52,9 @@ class Engine:
             queues.table["step_offset"] = memory.clock - circuit.clock.steps
         self.advance = entry("advance", 4)
         self.reached = layout.jobs["t"]
-        self.request = memoryview(layout.request.view(np.int64))
-        self.events = memoryview(layout.events.view(np.int64))
-        self.kept = memoryview(layout.kept.ravel())
+        self.request = layout.request.view(np.int64).data
+        self.events = layout.events.view(np.int64).data
+        self.kept = layout.kept.ravel().data
         self.posted: list[Any] = []
         self.reading = np.zeros(1, tables.READING)
         self.reading_at = self.reading.ctypes.data
@@ -89,7 +89,7 @@ class Engine:
         return places if entry("read_events", 1)(self.reading_at) else None
 
     def run(self, request: Request, inputs: list[Array | None], dense: bool) -> tuple[list[Any], list[Alarm]]:
-        """`inputs` holds each input's events, as sorted places in (trials, steps, size). Spikes may come out `dense`."""
+        """`inputs` holds each input's events, as sorted places in (trials, steps, size). Spikes may be `dense`."""
         circuit, events = self.circuit, self.events
         start, end = circuit.clock.steps, circuit.clock.steps + request.steps
         rasters = [np.zeros((circuit.trials, request.steps, size), bool) for size in self.sizes] if dense else []
@@ -106,11 +106,9 @@ class Engine:
         alarms: list[Alarm] = []
         jobs = self.reached.size
         try:
-            if (
-                request.steps <= self.slice and jobs == 1 and not request.show_progress
-            ):  # the short way, for closed loops
-                if status := self.advance(self.jobs, 0, 1, end):
-                    self._attend(status, pieces, alarms)
+            short = request.steps <= self.slice and jobs == 1 and not request.show_progress  # as in a closed loop
+            if short and (status := self.advance(self.jobs, 0, 1, end)):
+                self._attend(status, pieces, alarms)
             if jobs and self.reached.item(0) < end and not any(alarm.variable for alarm in alarms):
                 self._run_in_slices(request, end, pieces, alarms)
         except BaseException:
@@ -239,4 +237,4 @@ class Engine:
 
 def _address(array: Array) -> int:
     """Several times quicker than ``array.ctypes.data``."""
-    return ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.size else 0
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.size else 0

@@ -214,6 +214,23 @@ def _bits(b: Any, mask: Any) -> Any:
     return b.zext(whole, _WORD)
 
 
+def _across(b: Any, x: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    """All lanes of `x` combined, in every lane."""
+    lanes, stride = x.type.count, 1
+    while stride < lanes:
+        x = combine(x, b.shuffle_vector(x, x, ir.Constant(_shaped(_INT, x), [k ^ stride for k in range(lanes)])))
+        stride *= 2
+    return x
+
+
+def _larger(b: Any, x: Any, y: Any) -> Any:
+    """A NaN on either side is passed on."""
+    return b.select(b.or_(b.fcmp_ordered(">", y, x), b.fcmp_unordered("!=", y, y)), y, x)
+
+
+larger = _operation(_larger)
+pool_max = _operation(lambda b, x: _across(b, x, lambda y, z: _larger(b, y, z)))
+pool_sum = _operation(lambda b, x: _across(b, x, b.fadd))
 #: A mask as an integer, with a bit for each lane.
 bits = _operation(_bits, lambda mask: types.int64)
 lowest_bit = _operation(lambda b, x: b.cttz(x, _BIT(1)))

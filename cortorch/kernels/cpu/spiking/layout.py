@@ -17,7 +17,7 @@ from cortorch.kernels.cpu.spiking import tables
 from cortorch.kernels.cpu.spiking.printer import address_of
 from cortorch.kernels.cpu.spiking.queues import Queues, addresses, delivery_of, incoming_of
 from cortorch.kernels.spiking import Circuit, Group, Link
-from cortorch.kernels.tracing.graph import Program
+from cortorch.kernels.tracing.graph import POOLS, Program
 from cortorch.kernels.tracing.network import Programs
 from cortorch.kernels.tracing.programs import SINK, Rule
 
@@ -52,6 +52,9 @@ class Layout:
         self._held: list[Any] = []
         self._trial = np.arange(circuit.trials)[:, None]
         self._bounds = [share_bounds(group.size, shares) for group in circuit.groups]
+        for number, program in enumerate(programs.steps):
+            if program.code.uses(*POOLS):  # a population that looks at all its neurons stays on one thread
+                self._bounds[number] = [circuit.groups[number].size * (k > number % shares) for k in range(shares + 1)]
         self._in_memory = circuit.like.new_empty(0).numpy().dtype
 
         self.request = np.zeros(1, tables.REQUEST)

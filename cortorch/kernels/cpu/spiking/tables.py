@@ -1,6 +1,7 @@
 """The records that the engine fills in and the compiled code reads. An array or another table is held by its address.
 
-A job is one thread's share of one trial's neurons, with the synapses that reach them. It has its own rows in each table.
+A job is one thread's share of one trial's neurons, with the synapses that reach them. It has its own rows in
+each table.
 """
 
 from __future__ import annotations
@@ -41,14 +42,17 @@ SOURCE = _table("population start stop offset")
 #: says how many each day has. From `crowded` on, it must grow. The synapse's own step is t + `step_offset`.
 QUEUE = _table("axons spans delays entries counts days width crowded step_offset")
 
-#: `source_bits` and `target_bit` have a bit for each population concerned. Nothing is due after step
-#: `busy_until`. `long_runs` are delivered as they
-#: lie, and others through a list. A delivery reads `targets` and the array
-#: `beside`, which are worth fetching early. The programs are those of `tracing.programs.Rule`; `muted` is `arrival` delivering
-#: into nothing. The job's part of a periodic step runs from `sweep_start` to `sweep_stop`.
 PROJECTION = _table(
-    "sources source_count long_runs busy_until longest population start stop source_bits target_bit queue targets beside beside_stride arrival muted delivery spike fired "
-    "period period_steps sweep_start sweep_stop post synapses weights weight_stride weight_sums"
+    # Its sources and its target, and a bit for each population whose spikes it must hear of in the step itself.
+    "sources source_count population start stop source_bits target_bit "
+    # Its spikes in flight. None is due after step `busy_until`. The spikes of `remote` sources come through `enter`.
+    "queue busy_until longest remote "
+    # `long_runs` are delivered as they lie, and others through a list. `targets` and `beside` are fetched early.
+    "long_runs targets beside beside_stride "
+    # The programs of `tracing.programs.Rule`. `muted` is `arrival`, delivering into nothing.
+    "arrival muted delivery spike fired period "
+    # The periodic step, of which the job takes the synapses from `sweep_start` to `sweep_stop`.
+    "period_steps sweep_start sweep_stop post synapses weights weight_stride weight_sums"
 )
 
 #: Injected current. The strides are in values, and the port's in bytes.

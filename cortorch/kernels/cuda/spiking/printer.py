@@ -8,7 +8,7 @@ from typing import Any
 
 from cortorch.kernels.cuda.spiking.common import HEADER
 from cortorch.kernels.tracing import cache
-from cortorch.kernels.tracing.graph import Code, Node
+from cortorch.kernels.tracing.graph import POOLS, Code, Node
 
 #: The programs of one part, in the order in which they run in a step.
 Stage = tuple[Code, ...]
@@ -92,6 +92,18 @@ _LOOPS = {
 """,
 }
 
+#: A loop of its own for a reduction, which works out its operand ahead of the step.
+_POOL = """\
+pool = zero + {start}
+for first in range(0, size, BLOCK):
+    own = first + tl.arange(0, BLOCK)
+    keep = own < size
+    {{operand}}
+    pool = tl.where(keep, {combined}, pool)
+pooled{number} = tl.{reduce}(pool)
+"""
+_MAXIMUM = ('float("-inf")', "tl.maximum(pool, {})", "max")
+
 _KERNEL = """
 
 @triton.jit
@@ -156,10 +168,21 @@ def _expression(code: Code, node: Node) -> str:
     return _OPERATIONS[node.op].format(*(f"v{arg}" for arg in node.args), slot=node.slot, place=place)
 
 
+def _line(code: Code, number: int) -> str:
+    node = code.nodes[number]
+    return f"v{number} = " + (f"zero + pooled{number}" if node.op in POOLS else _expression(code, node))
+
+
 def _function(number: int, code: Code) -> str:
     lines: dict[str, list[str]] = {name: [] for name in ("before", "each_block", "each_tile", "body", "after")}
     body = lines["body"]
-    body += [f"v{k} = {_expression(code, node)}" for k, node in enumerate(code.nodes)]
+    body += [_line(code, k) for k in range(len(code.nodes))]
+    for k, node in enumerate(code.nodes):
+        if node.op in POOLS:
+            start, combine, reduce = ("0.0", "pool + {}", "sum") if node.op == "pool_sum" else _MAXIMUM
+            text = _POOL.format(start=start, combined=combine.format(f"v{node.args[0]}"), number=k, reduce=reduce)
+            operand = [_line(code, earlier) for earlier in code.ancestors(node.args[0])]
+            lines["before"] += cache.fill(text, {"operand": operand}).splitlines()
     body.append("tl.debug_barrier()")
     body += [f"tl.store({_place(code, slot)}, v{value}, keep)" for slot, value in code.stores]
     if code.loop == "incoming":

@@ -1,0 +1,116 @@
+"""Export to the Neuromorphic Intermediate Representation (Pedersen et al. 2024)."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from cortorch import _checks as check
+from cortorch.circuits._spiking.assembly import links_of, sizes_of
+from cortorch.circuits.spiking_network import SpikingNetwork
+from cortorch.kernels.spiking import Link
+from cortorch.nn import LIF, StaticSynapse
+
+_SECOND = 1000.0  # ms
+
+
+def to_nir(network: SpikingNetwork, *, partial: bool = False) -> Any:
+    """A spiking network as a ``nir.NIRGraph``, in seconds and mV. It needs the extra `nir`.
+
+    NIR has :class:`~cortorch.nn.LIF` neurons with delta input, or with currents of one time constant, and with no
+    refractory time or noise. It has static synapses with any delays. Each input keeps its name, and each population
+    gets an output named after it with "_out". NIR's neurons are continuous in time, so a spike takes effect
+    after its delay and one step of `dt`, as it does here.
+
+    Args:
+        partial: leave out the parts that NIR cannot express, with a warning that names them, instead of raising.
+    """
+    try:
+        import nir
+    except ImportError:
+        raise check.fail("to_nir", 'it needs NIR. Install it with: pip install ".[nir]"') from None
+    if not isinstance(network, SpikingNetwork):
+        raise check.fail("to_nir", f"give a SpikingNetwork, got {type(network).__name__}.")
+    sizes, (links, drives) = sizes_of(network), links_of(network)
+    names = list(sizes)
+    nodes = {name: nir.Input(np.array([size])) for name, size in network.inputs.items()}
+    edges, left_out = [], [f"the PoissonDrive onto {drive.part.target!r}" for drive in drives]
+    for number, (name, population) in enumerate(network.populations.items()):
+        ports = {link.port for link in links if link.target.group == number}
+        if reason := _obstacle(population, ports):
+            left_out.append(f"population {name!r} ({reason})")
+            continue
+        nodes[name], nodes[f"{name}_out"] = _neurons(nir, population, ports), nir.Output(np.array([population.size]))
+        edges.append((name, f"{name}_out"))
+    for number, (link, projection) in enumerate(zip(links, network.projections, strict=True)):
+        missing = [names[span.group] for span in (*link.sources, link.target) if names[span.group] not in nodes]
+        if missing or type(link.part) is not StaticSynapse:
+            reason = f"it touches {missing[0]!r}" if missing else f"{type(link.part).__name__} is not a StaticSynapse"
+            left_out.append(f"the projection {projection.extra_repr()} ({reason})")
+            continue
+        for source, lag, matrix in _matrices(link, list(sizes.values())):
+            name = f"projection{number}_{len(nodes)}"
+            nodes[name] = nir.Linear(matrix)
+            nodes[f"{name}_delay"] = nir.Delay(np.full(len(matrix), (lag + 1) * network.dt / _SECOND))
+            edges += [(names[source], name), (name, f"{name}_delay"), (f"{name}_delay", names[link.target.group])]
+    if left_out and not partial:
+        raise check.fail("to_nir", f"NIR cannot express: {'; '.join(left_out)}. partial=True exports the rest.")
+    if left_out:
+        check.warn("to_nir", f"left out what NIR cannot express: {'; '.join(left_out)}.")
+    return nir.NIRGraph(nodes, edges, type_check=False)
+
+
+def _each(population: LIF, name: str) -> np.ndarray:
+    return (
+        torch.as_tensor(getattr(population, name), dtype=torch.float64).expand(population.size).numpy(force=True).copy()
+    )
+
+
+def _obstacle(population: nn.Module, ports: set[str]) -> str | None:
+    if type(population) is not LIF:
+        return f"{type(population).__name__} is not a LIF"
+    if population.input == "conductance":
+        return "it has conductances"
+    if _each(population, "refractory").any():
+        return "it has a refractory time"
+    if population.noise is not None:
+        return "it has noise"
+    if "current" in ports or (population.input == "current" and "delta" in ports):
+        return "a projection feeds another port than its synaptic ones"
+    unequal = (_each(population, "tau_excitatory") != _each(population, "tau_inhibitory")).any()
+    return (
+        "its two currents differ in their time constants"
+        if population.input == "current" and len(ports) > 1 and unequal
+        else None
+    )
+
+
+def _neurons(nir: Any, population: LIF, ports: set[str]) -> Any:
+    """A spike is an impulse of area 1 there. Scaled by a time constant, it makes its variable jump by the weight."""
+    tau = _each(population, "tau") / _SECOND
+    potentials = {name: _each(population, name) for name in ("v_threshold", "v_reset")}
+    potentials["v_leak"] = _each(population, "v_rest") + _each(population, "current")
+    if population.input == "delta":
+        return nir.LIF(tau=tau, r=tau.copy(), **potentials)
+    tau_synapse = _each(population, "tau_inhibitory" if ports == {"inhibitory"} else "tau_excitatory") / _SECOND
+    return nir.CubaLIF(tau_syn=tau_synapse, tau_mem=tau, r=np.ones_like(tau), w_in=tau_synapse.copy(), **potentials)
+
+
+def _matrices(link: Link, sizes: list[int]) -> list[tuple[int, int, np.ndarray]]:
+    """A dense matrix between whole groups, for each source and each delay in steps."""
+    synapse, found, first = link.part, [], 0
+    pre, post, lags = (field.numpy(force=True) for field in (synapse.pre, synapse.post, synapse.lags))
+    weight = synapse.weight.expand(len(post)).double().numpy(force=True) * (-1 if link.port == "inhibitory" else 1)
+    for span in link.sources:
+        own = (pre >= first) & (pre < first + span.size)
+        shape = (sizes[link.target.group], sizes[span.group])
+        check.fits("to_nir", "its dense matrices", 8 * shape[0] * shape[1] * len(np.unique(lags[own])))
+        for lag in np.unique(lags[own]).tolist():
+            chosen, matrix = own & (lags == lag), np.zeros(shape)
+            np.add.at(matrix, (post[chosen] + link.target.start, pre[chosen] - first + span.start), weight[chosen])
+            found.append((span.group, lag, matrix))
+        first += span.size
+    return found
