@@ -9,11 +9,14 @@ import numbers
 import os
 import warnings
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
+
+from cortorch._memory_limit import memory_limit
+
+_SMALL = 2**26  # bytes that are taken without a look at the limits
 
 
 class InputError(ValueError):
@@ -149,26 +152,8 @@ def activity(
     return tensor
 
 
-def memory_limit() -> float:
-    """Bytes that this process could have: the machine's memory, or its container's limit."""
-    try:
-        limit = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, ValueError, OSError):  # Windows
-        return 2.0**40
-    try:
-        return min(limit, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (ValueError, OSError):
-        return limit
-
-
-_MEMORY = memory_limit()
-
-
-def fits(owner: object, what: str, size: float) -> None:
-    """Refuse `size` bytes before they are taken, if the machine does not have them."""
-    if size > _MEMORY:
-        raise fail(
-            owner,
-            f"{what} would need {size / 2**30:,.1f} GiB of memory and this machine has {_MEMORY / 2**30:,.1f} GiB. "
-            "Choose a smaller size.",
-        )
+def fits(owner: object, what: str, size: float, *, spare: bool = False, shared_by: int = 1) -> None:
+    """Refuse `size` bytes before they are taken, if the process may not have them. See `memory_limit`."""
+    if size > _SMALL and size > (limit := memory_limit(spare, shared_by)).size:
+        has = f"{limit.source} has {max(limit.size, 0) / 2**30:,.1f} GiB" + " for it" * (spare or shared_by > 1)
+        raise fail(owner, f"{what} would need {size / 2**30:,.1f} GiB of memory and {has}. Choose a smaller size.")

@@ -31,9 +31,16 @@ class Pace:
             self._handler = signal.signal(signal.SIGINT, lambda number, frame: self._caught.append(frame))
         return self
 
-    def advance(self, steps: int) -> None:
+    @property
+    def interrupted(self) -> bool:
+        return bool(self._caught)
+
+    def show(self, steps: int) -> None:
         if self._bar is not None:
             self._bar.update(min(steps * self._dt, self._bar.total - self._bar.n))
+
+    def advance(self, steps: int) -> None:
+        self.show(steps)
         if self._caught:
             self._handler(signal.SIGINT, self._caught.pop())
 

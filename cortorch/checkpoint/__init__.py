@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from cortorch import _checks as check
 from cortorch._files import PathLike, write_atomically
 from cortorch._random import Device
+from cortorch.checkpoint import pieces
 from cortorch.checkpoint.format1 import Migration
 from cortorch.checkpoint.structure import Reader, Writer
 
@@ -34,14 +35,27 @@ class Checkpoint(NamedTuple):
 
 
 def write(path: Path, checkpoint: Checkpoint) -> None:
+    """For a module with a network that is dealt out to ranks, every rank must call this."""
+    if not pieces.is_dealt(checkpoint.module):
+        _write_file(path, checkpoint)
+        pieces.remove_stale(path, [])
+        return
+
+    def write_index(names: list[str]) -> None:
+        _write_file(path, checkpoint._replace(module=nn.Module()), {"pieces": json.dumps(names)})
+
+    pieces.write_together(path, lambda own: _write_file(own, Checkpoint(checkpoint.module, {}, {})), write_index)
+
+
+def _write_file(path: Path, checkpoint: Checkpoint, more: dict[str, str] | None = None) -> None:
     writer = Writer()
     structure = json.dumps(writer.encode(checkpoint.module, ""))
     history = {_RUN + name: tensor.cpu().contiguous() for name, tensor in checkpoint.history.items()}
     metadata = {"format_version": str(FORMAT_VERSION), "module": structure, "run": json.dumps(checkpoint.run)}
-    write_atomically(path, safetensors.torch.save(writer.tensors | history, metadata))
+    write_atomically(path, safetensors.torch.save(writer.tensors | history, metadata | (more or {})))
 
 
-def read(path: Path) -> Checkpoint:
+def read(path: Path, *, is_piece: bool = False) -> Checkpoint:
     if path.is_dir():
         path = path / FILE_NAME
     if not path.is_file():
@@ -65,6 +79,11 @@ def read(path: Path) -> Checkpoint:
         module = Reader(tensors).decode(structure, "")
         if not isinstance(module, nn.Module):
             raise ValueError("it holds no module")
+        if "pieces" in metadata and not is_piece:
+            module = pieces.read_together(path, json.loads(metadata["pieces"]), lambda own: read(own, is_piece=True)[0])
+        for net in () if is_piece else pieces.networks(module):
+            if net.distributed:
+                net.distribute()
         return Checkpoint(module, json.loads(metadata["run"]), history)
     except check.InputError:
         raise
@@ -77,7 +96,8 @@ def read(path: Path) -> Checkpoint:
 def save(module: nn.Module, path: PathLike) -> None:
     """Write `module` to the file `path`, atomically: its structure, settings, weights and fast state.
 
-    Any tree of modules will do, your own classes included. Hooks are not saved.
+    Any tree of modules will do, your own classes included. Hooks are not saved. A network that is dealt out
+    to ranks is saved by all of them together, with a further file beside `path` for each.
     """
     if not isinstance(module, nn.Module):
         raise check.fail("save", f"the first argument must be a module, got {type(module).__name__}.")

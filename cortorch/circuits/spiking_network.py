@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
@@ -7,16 +8,18 @@ import torch
 from torch import Tensor, nn
 
 from cortorch import _checks as check
+from cortorch import _ranks
 from cortorch._progress import progress
 from cortorch._random import Device, Seed, derive, draw_seed
 from cortorch.circuits._names import by_name, check_names
-from cortorch.circuits._spiking import assembly, requests
+from cortorch.circuits._spiking import assembly, dealing, requests
 from cortorch.circuits._spiking.assembly import Memory
 from cortorch.circuits._spiking.plan import Plan
 from cortorch.circuits.activity import Activity
 from cortorch.circuits.poisson_drive import PoissonDrive
 from cortorch.circuits.projection import Projection
 from cortorch.circuits.record import Record
+from cortorch.distributed import world_size
 from cortorch.functional.spikes import Spikes, as_binary
 from cortorch.functional.time import to_steps
 from cortorch.kernels.choice import BACKENDS, Backend
@@ -51,6 +54,8 @@ class SpikingNetwork(PlasticModule):
         dt: the step, in ms. It replaces the `dt` of every part.
         drives: Poisson input that needs no synapses.
         stateful: with False every call starts from a reset, as a classifier of independent samples needs.
+        distributed: under ``torchrun``, deal the neurons out to the ranks. Each then builds and holds only the
+            synapses onto its own. All ranks must make the same calls, and each gets all the spikes.
         generator: seeds all noise. The noise depends on the seed, the trial and the time since the reset alone.
 
     Shape:
@@ -66,6 +71,8 @@ class SpikingNetwork(PlasticModule):
 
     anchor: Tensor  #: holds nothing, and has the dtype and the device of a network with no weights
     stateful = True
+    distributed = False
+    dealt: dict[str, Any] | None = None  #: on one of several ranks, which of them it is, and its neurons
     _cache: Any = None
 
     def __init__(
@@ -80,6 +87,7 @@ class SpikingNetwork(PlasticModule):
         dtype: torch.dtype | None = None,
         drives: Sequence[PoissonDrive] = (),
         stateful: bool = True,
+        distributed: bool = False,
         generator: Seed = None,
     ) -> None:
         super().__init__()
@@ -104,6 +112,8 @@ class SpikingNetwork(PlasticModule):
         for projection, link in zip(projections, assembly.links_of(self)[0], strict=True):
             projection.role = link.port
         self._share_dt()
+        if distributed:
+            self.distribute()
         self._build(dtype)
         self.register_buffer("anchor", torch.zeros(0), persistent=False)
         like = self._like()
@@ -121,18 +131,38 @@ class SpikingNetwork(PlasticModule):
             return derive(torch.get_rng_state().numpy().tobytes())
         return draw_seed(generator)
 
+    def distribute(self) -> Self:
+        """Deal the network out to the ranks of ``torchrun``, as ``distributed=True`` does, and return it.
+
+        Use it on a network that was built whole, or loaded from one. Every rank must call it.
+        """
+        self.distributed = True
+        _ranks.join()
+        if world_size() == 1 or self.dealt is not None:
+            return self
+        drawn = [link.synapse for link in self.projections if getattr(link.synapse, "_recipe", None)]
+        self.seed, *seeds = _ranks.from_first([self.seed, *(synapse._recipe.seed for synapse in drawn)])
+        for synapse, seed in zip(drawn, seeds, strict=True):
+            synapse._recipe = synapse._recipe._replace(seed=seed)
+        hand = dealing.hand(self)
+        dealing.narrow(self, hand)
+        self.dealt = hand
+        return self
+
     def _build(self, dtype: torch.dtype | None) -> None:
         """Draw the wiring that is still to draw, once it is known that all of it fits."""
-        synapses = [link.synapse for link in self.projections if getattr(link.synapse, "_recipe", None)]
-        count = sum(synapse._recipe.expected for synapse in synapses)
-        size = sum(synapse._bytes_to_build(dtype or synapse._recipe.dtype) for synapse in synapses)
-        check.fits(self, f"its {count:,.0f} synapses", size)
-        if synapses:
-            with progress(
-                show=count >= _MANY, total=round(count), desc="wiring", unit=" synapses", unit_scale=True
-            ) as bar:
-                for synapse in synapses:
-                    synapse._build(dtype, advance=bar.update)
+        links = [link for link in assembly.links_of(self)[0] if getattr(link.part, "_recipe", None)]
+        if not links:
+            return
+        parts = [(link.part, dealing.targets_in(self, self.dealt, link.target)) for link in links]
+        shares = [(synapse, len(own) / synapse.out_features) for synapse, own in parts]
+        count = sum(share * synapse._recipe.expected for synapse, share in shares)
+        size = sum(share * synapse._bytes_to_run(dtype or synapse._recipe.dtype) for synapse, share in shares)
+        neighbours = 1 if self.dealt is None else int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+        check.fits(self, f"its {count:,.0f} synapses", size, spare=True, shared_by=neighbours)
+        with progress(show=count >= _MANY, total=round(count), desc="wiring", unit=" synapses", unit_scale=True) as bar:
+            for synapse, own in parts:
+                synapse._build(dtype, own, bar.update)
 
     def _like(self) -> Tensor:
         """A tensor of the network's dtype and device."""
@@ -163,7 +193,7 @@ class SpikingNetwork(PlasticModule):
         The noise starts again too, and so repeats, unless a `generator` gives it a new seed.
         """
         if generator is not None:
-            self.seed = draw_seed(generator)
+            self.seed = draw_seed(generator) if self.dealt is None else _ranks.from_first([draw_seed(generator)])[0]
         self._memory = Memory()
         for link in self.projections:
             if hasattr(link.synapse, "reset"):
@@ -368,6 +398,9 @@ class SpikingNetwork(PlasticModule):
         for name, size in self.inputs.items():
             check.count(self, f"the size of {name!r}", size)
         assembly.links_of(self)
+        for name, population in self.populations.items() if self.dealt is not None else ():
+            start, stop = self.dealt["neurons"][name]  # type: ignore[index]
+            check.count(self, "a rank's last neuron", stop, check.count(self, "its first", start, 0), population.size)
         if not state:
             return
         memory.trials = check.count(self, "trials", state["trials"], 0)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,15 +10,12 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from cortorch._ranks import RankLostError, start_group
 from cortorch.distributed import world_size
 
 
 def local_rank() -> int:
     return int(os.environ.get("LOCAL_RANK", 0))
-
-
-class RankLostError(Exception):
-    """Another rank stopped, so this one cannot go on."""
 
 
 @contextmanager
@@ -30,10 +26,7 @@ def process_group(device: torch.device) -> Iterator[None]:
         return
     if device.type == "cuda":
         torch.cuda.set_device(device)
-    # Imported later, as a custom operator's first call does, this keeps the group alive in default arguments.
-    # Its threads would then outlive `destroy_process_group`, and can abort the process as Python exits.
-    importlib.import_module("torch.distributed.nn")
-    dist.init_process_group("cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo")
+    start_group("cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo")
     try:
         yield
     except RuntimeError as error:

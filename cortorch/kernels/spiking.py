@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from cortorch import _checks as check
 from cortorch.functional.keys import WEIGHT, Key
 
 
@@ -20,6 +21,8 @@ class Group(NamedTuple):
         str, Tensor
     ]  #: by port, what has arrived and is not yet taken in. A port that nothing feeds has none.
     seed: int
+    own: range  #: the neurons that this rank steps
+    replicated: bool = False  #: whether every rank steps all of them
 
 
 class Span(NamedTuple):
@@ -62,10 +65,26 @@ class Circuit(NamedTuple):
     dt: float
     like: Tensor  #: has the network's dtype and device
     clock: Clock
+    dealt: bool  #: whether other ranks have the rest of it
 
     @property
     def populations(self) -> list[Group]:
         return [group for group in self.groups if group.neuron is not None]
+
+    def require_alike(self, calls: Tensor) -> None:
+        """`calls` has a row for each rank."""
+        if not (calls == calls[0]).all():
+            same = "with the same duration, trials and record, after the same time"
+            raise check.fail("SpikingNetwork", f"every rank must make the same call: {same}.")
+
+    def require_delay(self, link: Link, shortest: int) -> None:
+        if shortest == 0:
+            ends = (
+                " + ".join(self.groups[span.group].name for span in link.sources),
+                self.groups[link.target.group].name,
+            )
+            need = f"Ranks exchange spikes between steps, so give it a delay of at least dt = {self.dt:g} ms"
+            raise check.fail("SpikingNetwork", f"the projection {' -> '.join(ends)} has a delay of 0. {need}.")
 
     def probed(self, probe: Probe) -> Tensor:
         owners = self.groups if probe.key.kind == "state" else self.links

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import zlib
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self
@@ -30,7 +31,7 @@ class Timing(NamedTuple):
     shortest: int
     longest: int
     reach: Tensor  #: (in_features,) each source's longest delay, on the CPU
-    checksum: int
+    checksum: int  #: differs if any delay does
 
 
 class Connections(Part):
@@ -145,9 +146,8 @@ class Connections(Part):
         if is_shared(recipe.weight):
             self._check_weight(torch.as_tensor(recipe.weight, dtype=torch.float64))
         self._recipe = recipe._replace(expected=recipe.rule._expected(self.in_features, self.out_features))
-        check.fits(self, f"{self._recipe.expected:,.0f} synapses", self._bytes_to_build(recipe.dtype))
-        if self._recipe.expected > _MOST:
-            raise check.fail(self, f"a projection has at most {_MOST:,} synapses. Split it by slices of its source.")
+        if "WORLD_SIZE" not in os.environ:  # a rank may come to hold only a part
+            check.fits(self, f"{self._recipe.expected:,.0f} synapses", self._bytes_to_build(recipe.dtype))
 
     def _bytes_to_build(self, dtype: torch.dtype) -> float:
         if self._recipe is None:
@@ -163,6 +163,10 @@ class Connections(Part):
             return
         recipe = self._recipe._replace(dtype=dtype or self._recipe.dtype)
         own = range(self.out_features) if own is None else own
+        share = len(own) / self.out_features
+        check.fits(self, f"{share * recipe.expected:,.0f} synapses", share * self._bytes_to_build(recipe.dtype))
+        if share * recipe.expected > 0.999 * _MOST:
+            raise check.fail(self, f"a projection has at most {_MOST:,} synapses. Split it by slices of its source.")
         with torch.device("cpu"), torch.inference_mode(False):
             stored = generate(self, recipe, self.in_features, self.out_features, own, self.dt, advance)
             for name, value in (("delays", recipe.delays), ("weight", recipe.weight)):
@@ -273,6 +277,9 @@ class Connections(Part):
             check.shape(self, "delays", delays, self.post.shape)
         check.bounded(self, "delays", delays, 0, MAX_DELAY)
         reach = torch.zeros(self.in_features, dtype=torch.int64, device="cpu")
+        if check.has_values(delays) and not delays.ndim and "pre_start" in self._buffers:
+            lag = to_steps(float(delays), self.dt) if len(self.post) else 0
+            return Timing(lag, lag, lag * (self.pre_start.diff() > 0).cpu(), lag)
         shortest, checksum = [], 0
         for part, pre in self._pieces() if check.has_values(delays) else ():
             lags = to_steps(delays.detach()[part] if delays.ndim else delays.detach(), self.dt).cpu()
@@ -280,7 +287,8 @@ class Connections(Part):
             reach.scatter_reduce_(0, pre.cpu(), lags, "amax")
             shortest.append(int(lags.min()))
             checksum = zlib.crc32(lags.numpy().data, checksum)
-        return Timing(min(shortest, default=0), int(reach.max()) if shortest else 0, reach, checksum)
+        least, most = min(shortest, default=0), int(reach.max()) if shortest else 0
+        return Timing(least, most, reach, most if least == most else checksum)
 
     def dense(self, values: Tensor | None = None) -> Tensor:
         """The weights, or other `values` (synapses,), as (out_features, in_features), with NaN for no synapse.

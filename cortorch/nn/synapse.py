@@ -15,7 +15,7 @@ from cortorch.functional.spiking import NEVER
 from cortorch.functional.time import to_steps
 from cortorch.nn import _rule
 from cortorch.nn._connections import Connections, Timing
-from cortorch.nn._generate import Values
+from cortorch.nn._generate import Values, is_shared
 from cortorch.nn._memory import Memory
 from cortorch.nn._part import trial_copies, trial_mean
 from cortorch.nn._rule import Surroundings
@@ -249,7 +249,8 @@ class Synapse(Connections):
         memory.rebase()
         needed = _rule.arrays(self)
         sizes = {"synapse": len(self.post), "target": self.out_features}
-        values = sum(sizes[key.kind] for key in needed) + (self.learning and trials > 1) * len(self.post)
+        values = sum(sizes[key.kind] for key in needed if key not in memory.arrays)
+        values += (self.learning and trials > 1 and memory.trial_weight is None) * len(self.post)
         check.fits(self, f"{trials:,} trials", trials * values * self.weight.element_size())
         for key, start in needed.items():
             shape = (trials, sizes[key.kind])
@@ -260,6 +261,14 @@ class Synapse(Connections):
         if self.learning and trials != 1:
             memory.trial_weight = trial_copies(self.weight, memory.trial_weight, trials)
         return memory
+
+    def _bytes_to_run(self, dtype: torch.dtype) -> float:
+        """For wiring that is still to draw: its own arrays, those of its rule, and a kernel's tables."""
+        assert self._recipe is not None
+        count = self._recipe.expected
+        sizes = [4 if key in STAMPS.values() else dtype.itemsize for key in _rule.arrays(self) if key.kind == "synapse"]
+        bundles = min(count, self.in_features * (1 if is_shared(self._recipe.delays) else 50))
+        return self._bytes_to_build(dtype) + count * (sum(sizes) + 4 * _rule.defines(self, "spike")) + 12 * bundles
 
     def _share_weight(self) -> None:
         """After learning in several trials, make `weight` their mean."""

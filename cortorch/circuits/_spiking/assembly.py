@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from cortorch import _checks as check
 from cortorch._random import derive
+from cortorch.distributed import rank, world_size
 from cortorch.functional.spiking import LIFState
 from cortorch.kernels.spiking import Circuit, Clock, Group, Link, Span
 from cortorch.nn import ConductanceLIF, FixedInhibition, Neuron, Synapse
@@ -203,6 +204,9 @@ def share_learned(net: SpikingNetwork, circuit: Circuit) -> None:
 
 def assemble(net: SpikingNetwork, trials: int, fed: Iterable[tuple[int, str]]) -> Circuit:
     """`fed` lists the populations and ports that currents go to."""
+    if net.dealt is not None and (net.dealt["rank"], net.dealt["ranks"]) != (rank(), world_size()):
+        has = f"it holds the part of rank {net.dealt['rank']} of {net.dealt['ranks']}"
+        raise check.fail(net, f"{has}, and this is rank {rank()} of {world_size()}. cortorch.load deals it out anew.")
     net._share_dt()
     links, drives = links_of(net)
     memory, like = prepare_state(net, trials), net._like()
@@ -216,10 +220,13 @@ def assemble(net: SpikingNetwork, trials: int, fed: Iterable[tuple[int, str]]) -
             port: before[port].to(like) if port in before else like.new_zeros(shape) for port in ports
         }
         state = memory.state[name] | _learned(net, name, trials)
-        groups.append(Group(name, population.size, population, state, memory.arrived[name], derive(net.seed, name)))
+        own = range(population.size) if net.dealt is None else range(*net.dealt["neurons"][name])
+        whole = net.dealt is not None and name in net.dealt["whole"]
+        seed = derive(net.seed, name)
+        groups.append(Group(name, population.size, population, state, memory.arrived[name], seed, own, whole))
         if population.size == 1 and "level" in state:
             signals[name] = state["level"]
-    groups += [Group(name, size, None, {}, {}, 0) for name, size in net.inputs.items()]
-    circuit = Circuit(groups, links, drives, signals, trials, net.dt, like, memory)
+    groups += [Group(name, size, None, {}, {}, 0, range(size)) for name, size in net.inputs.items()]
+    circuit = Circuit(groups, links, drives, signals, trials, net.dt, like, memory, net.dealt is not None)
     take_learned(net, circuit)
     return circuit

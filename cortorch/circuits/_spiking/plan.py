@@ -67,6 +67,8 @@ class Plan:
 
     def _differentiate(self, net: SpikingNetwork, trials: int, fed: Collection[tuple[int, str]]) -> None:
         self.watch = None
+        if net.dealt is not None:
+            raise check.fail(net, "a network that is dealt out to ranks gives no gradients. Use torch.no_grad().")
         if net.backend not in ("auto", "torch"):
             reason = "only the torch back end gives gradients. Without them, run it under torch.no_grad()"
             fall_back(type(net).__name__, net.backend, net.backend, reason, None)
@@ -91,11 +93,18 @@ class Plan:
                 reason = "a delay line has more than 2**31 entries" if max(lines, default=0) >= 2**31 else None
             return reason or self._trace(circuit, parts, programs)
 
-        backend = choose(type(net).__name__, net.backend, circuit.like, limit, net._probe, self.said)
+        if circuit.dealt:
+            reason = limit("numba") if net.backend in ("auto", "numba") else f"its backend is {net.backend!r}"
+            if reason:
+                raise check.fail(net, f"a network that is dealt out to ranks needs the Numba kernel, and {reason}.")
+        backend = choose(
+            type(net).__name__, "numba" if circuit.dealt else net.backend, circuit.like, limit, net._probe, self.said
+        )
         if backend == "torch":
             self.engine = definition.Engine(circuit, net.learning)
             return
-        self.engine = load(backend, "spiking").Engine(circuit, programs[0])
+        kernel = load(backend, "spiking")
+        self.engine = (kernel.RankEngine if circuit.dealt else kernel.Engine)(circuit, programs[0])
         memories = [link.part._memory for link in circuit.links]
         self.expires = circuit.clock.steps + HORIZON - max((m.clock - m.origin for m in memories), default=0)
         self.weights = [link.part.weight for link in circuit.links if not link.part.weight.is_inference()]

@@ -30,7 +30,7 @@ _WORTH_THREADS = 1e6  # ns of work in a call, for trials
 def step_cost(circuit: Circuit) -> float:
     """A guess at the ns in one trial's step: one for each neuron, and one for each synaptic event at 10 Hz."""
     synapses = sum(len(link.part.post) for link in circuit.links)
-    return 100 + sum(group.size for group in circuit.populations) + synapses * circuit.dt / 100
+    return 100 + sum(len(group.own) for group in circuit.populations) + synapses * circuit.dt / 100
 
 
 class Engine:
@@ -56,6 +56,7 @@ class Engine:
         self.events = layout.events.view(np.int64).data
         self.kept = layout.kept.ravel().data
         self.posted: list[Any] = []
+        self.pieces: list[Any] = []  #: the spikes of this call that have left the loop's buffers
         self.reading = np.zeros(1, tables.READING)
         self.reading_at = self.reading.ctypes.data
         self.sizes = [group.size for group in circuit.populations]
@@ -90,27 +91,17 @@ class Engine:
 
     def run(self, request: Request, inputs: list[Array | None], dense: bool) -> tuple[list[Any], list[Alarm]]:
         """`inputs` holds each input's events, as sorted places in (trials, steps, size). Spikes may be `dense`."""
-        circuit, events = self.circuit, self.events
+        circuit, jobs = self.circuit, self.reached.size
         start, end = circuit.clock.steps, circuit.clock.steps + request.steps
         rasters = [np.zeros((circuit.trials, request.steps, size), bool) for size in self.sizes] if dense else []
-        for number in range(len(self.sizes)):
-            events[2 * number] = _address(rasters[number]) if dense else 0
-        for number, places in enumerate(inputs, len(self.sizes)):
-            events[2 * number + 1] = 0 if places is None else len(places)
-            events[2 * number] = 0 if places is None else _address(places)
-        self.request[0], self.request[1] = start, request.steps
-        if request.currents or request.probes or self.posted:
-            self._post(request)
-
-        pieces: list[list[Spikes]] = []
+        self._begin(request, inputs, rasters)
         alarms: list[Alarm] = []
-        jobs = self.reached.size
         try:
             short = request.steps <= self.slice and jobs == 1 and not request.show_progress  # as in a closed loop
             if short and (status := self.advance(self.jobs, 0, 1, end)):
-                self._attend(status, pieces, alarms)
+                self._attend(status, alarms)
             if jobs and self.reached.item(0) < end and not any(alarm.variable for alarm in alarms):
-                self._run_in_slices(request, end, pieces, alarms)
+                self._run_in_slices(request, end, alarms)
         except BaseException:
             self.layout.kept.fill(0)
             raise
@@ -118,37 +109,60 @@ class Engine:
             self._settle(start)
         if dense:
             return list(map(torch.from_numpy, rasters)), alarms
-        return self._join([*pieces, self._drain()]), alarms
+        self._keep_piece()
+        pieces, self.pieces = self.pieces, []
+        return self._join(pieces), alarms
 
-    def _run_in_slices(self, request: Request, end: int, pieces: list[list[Spikes]], alarms: list[Alarm]) -> None:
+    def _begin(self, request: Request, inputs: list[Array | None], rasters: list[Array]) -> None:
+        """Tell the loop what this call asks for."""
+        events, self.pieces = self.events, []
+        for number in range(len(self.sizes)):
+            events[2 * number] = _address(rasters[number]) if rasters else 0
+        for number, places in enumerate(inputs, len(self.sizes)):
+            events[2 * number + 1] = 0 if places is None else len(places)
+            events[2 * number] = 0 if places is None else _address(places)
+        self.request[0], self.request[1] = self.circuit.clock.steps, request.steps
+        if request.currents or request.probes or self.posted:
+            self._post(request)
+
+    def _run_in_slices(self, request: Request, end: int, alarms: list[Alarm]) -> None:
         jobs, threads = self.reached.size, self.shares
         if self.shares == 1 and self.cost * request.steps * jobs > _WORTH_THREADS:
             threads = min(self.threads, jobs)
-        parts = list(pairwise(jobs * k // threads for k in range(threads + 1)))
         with Pace(request.steps, self.circuit.dt, request.show_progress) as pace, ThreadPoolExecutor(threads) as pool:
             while (now := int(self.reached.min())) < end:
                 until, began = min(now + self.slice, end), time.perf_counter()
-                while self.reached.min() < until:
-                    others = [pool.submit(self.advance, self.jobs, *part, until) for part in parts[1:]]
-                    status = self.advance(self.jobs, *parts[0], until)
-                    for other in others:
-                        status |= other.result()
-                    self._attend(status, pieces, alarms)
-                    if any(alarm.variable for alarm in alarms):
-                        return
+                if not self._advance_to(until, threads, pool, alarms):
+                    return
                 fits = (until - now) * _SLICE / (time.perf_counter() - began)
                 self.slice = max(int(min(fits, 4 * self.slice)), 1)
                 pace.advance(until - now)
 
-    def _attend(self, status: int, pieces: list[list[Spikes]], alarms: list[Alarm]) -> None:
+    def _advance_to(self, until: int, threads: int, pool: ThreadPoolExecutor, alarms: list[Alarm]) -> bool:
+        """Take all jobs to that step. It gives False if a state that is not finite stopped them."""
+        parts = list(pairwise(self.reached.size * k // threads for k in range(threads + 1)))
+        while self.reached.min() < until:
+            others = [pool.submit(self.advance, self.jobs, *part, until) for part in parts[1:]]
+            status = self.advance(self.jobs, *parts[0], until)
+            for other in others:
+                status |= other.result()
+            self._attend(status, alarms)
+            if any(alarm.variable for alarm in alarms):
+                return False
+        return True
+
+    def _attend(self, status: int, alarms: list[Alarm]) -> None:
         """Do what the loop stopped for."""
         if status & tables.ALARMED:
             alarms += self._alarms()
         if status & tables.UNFINISHED:
-            pieces.append(self._drain())
+            self._keep_piece()
             for queues in self.layout.queues:
                 queues.make_room()
             self.layout.team["halt"] = tables.NO_HALT
+
+    def _keep_piece(self) -> None:
+        self.pieces.append(self._drain())
 
     def _settle(self, start: int) -> None:
         """Bring the clocks up to date, however the call ended."""

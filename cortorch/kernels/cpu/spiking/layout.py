@@ -11,6 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cortorch import _checks as check
+from cortorch._random import derive
+from cortorch.distributed import rank
 from cortorch.functional.keys import IN_DEGREE, WEIGHT, WEIGHT_SUM, Key
 from cortorch.functional.noise import mix
 from cortorch.kernels.cpu.spiking import tables
@@ -51,7 +54,7 @@ class Layout:
         self.dtype = circuit.like.dtype
         self._held: list[Any] = []
         self._trial = np.arange(circuit.trials)[:, None]
-        self._bounds = [share_bounds(group.size, shares) for group in circuit.groups]
+        self._bounds = [[g.own.start + bound for bound in share_bounds(len(g.own), shares)] for g in circuit.groups]
         for number, program in enumerate(programs.steps):
             if program.code.uses(*POOLS):  # a population that looks at all its neurons stays on one thread
                 self._bounds[number] = [circuit.groups[number].size * (k > number % shares) for k in range(shares + 1)]
@@ -144,7 +147,11 @@ class Layout:
         record["columns"], record["numbers"] = addresses(slots), numbers.ctypes.data
         record["dt"] = self.circuit.dt
         if code.uses("uniform", "poisson"):
-            record["key"] = mix(owner.seed, self._trial)  # type: ignore[arg-type]
+            seed = owner.seed
+            if self.circuit.dealt and isinstance(owner, Link) and owner.sources:
+                check.warn(owner.part, "its rule draws noise, which differs with the number of ranks.")
+                seed = derive(seed, rank())
+            record["key"] = mix(seed, self._trial)  # type: ignore[arg-type]
         if isinstance(owner, Link) and owner.sources:
             memory = owner.part._memory
             record["step_offset"] = memory.clock - self.circuit.clock.steps
@@ -202,7 +209,9 @@ class Layout:
         row["longest"], row["busy_until"] = delivery.longest, self.circuit.clock.steps + delivery.longest
         row["queue"] = addresses(queues.table)
         row["targets"], row["post"], row["synapses"] = delivery.targets.ctypes.data, delivery.post.ctypes.data, count
-        row["source_bits"] = sum({1 << min(span.group, tables.BITS) for span in link.sources})
+        remote = self.circuit.dealt and any(self.circuit.groups[span.group].neuron for span in link.sources)
+        row["remote"] = remote
+        row["source_bits"] = 0 if remote else sum({1 << min(span.group, tables.BITS) for span in link.sources})
         row["target_bit"] = bool(rule.spike or rule.fired) << min(link.target.group, tables.BITS)
         weights = self.circuit.array(link, WEIGHT)
         if delivery.order is None:

@@ -99,17 +99,23 @@ def _segment(job: Any, population: Any, t: int, share: int) -> tuple[int, int]:
 
 
 @inlined
+def _first_from(events: Any, place: int) -> int:
+    """The number of the first event at or after `place`."""
+    places, low, high = pointer(events.places, int64), 0, events.count
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if places[middle] < place else (low, middle)
+    return low
+
+
+@inlined
 def _replay(job: Any, request: Any, number: int, t: int, fired: Any) -> int:
     """An input's spikes of step `t`."""
     population, events = row(job.populations, POPULATION, number), row(request.events, EVENTS, number)
     places = pointer(events.places, int64)
     first = (job.trial * request.steps + t - request.start) * population.size
     if t == request.start:
-        low, high = 0, events.count
-        while low < high:
-            middle = (low + high) // 2
-            low, high = (middle + 1, high) if places[middle] < first else (low, middle)
-        population.next_event = low
+        population.next_event = _first_from(events, first)
     event, count = population.next_event, 0
     while event < events.count and places[event] < first + population.size:
         fired[count] = places[event] - first
@@ -302,6 +308,39 @@ def advance(jobs: int, first: int, last: int, until: int) -> int:
             result |= ALARMED * (row(job.populations, POPULATION, k).alarms != 0)
     swap_float_mode(0, mode)
     return result
+
+
+@inlined
+def _send_events(job: Any, projection: Any, arriving: int, t: int) -> bool:
+    """`_send`, for spikes that come as events."""
+    request, queue, crowded = row(job.request, REQUEST, 0), row(projection.queue, QUEUE, 0), False
+    for number in range(projection.source_count):
+        source = row(projection.sources, SOURCE, number)
+        events, size = (
+            row(arriving, EVENTS, source.population),
+            row(job.populations, POPULATION, source.population).size,
+        )
+        first = (job.trial * request.steps + t - request.start) * size + source.start
+        for event in range(_first_from(events, first), _first_from(events, first + source.stop - source.start)):
+            crowded |= send(queue, pointer(events.places, int64)[event] - first + source.offset, t + queue.step_offset)
+    projection.busy_until = t + projection.longest
+    return crowded
+
+
+@inlined
+def enter(jobs: int, count: int, arriving: int, first: int, last: int) -> int:
+    """Send all ranks' spikes of the steps from `first` to `last`. Returns the next step, negated if room is short."""
+    for t in range(first, last):
+        crowded = False
+        for number in range(count):
+            job = row(jobs, JOB, number)
+            for k in range(job.projection_count):
+                projection = row(job.projections, PROJECTION, k)
+                if projection.remote:
+                    crowded |= _send_events(job, projection, arriving, t)
+        if crowded:
+            return -(t + 1)
+    return last
 
 
 @inlined

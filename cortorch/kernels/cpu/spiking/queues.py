@@ -55,7 +55,7 @@ def delivery_of(synapse: Synapse, bounds: tuple[int, ...]) -> Delivery:
 def _sort(synapse: Synapse, bounds: tuple[int, ...], longest: int) -> Delivery:
     post = synapse.post.int().contiguous().numpy()
     shares, delays = len(bounds) - 1, synapse.delays.detach()
-    share_of = np.repeat(np.arange(shares, dtype=np.int16), np.diff(bounds))
+    share_of = np.searchsorted(bounds[1:-1], np.arange(synapse.out_features), "right").astype(np.int16)
 
     def keys(pre: Array, lags: Array, targets: Array) -> Array:
         """Equal within a bundle, and rising from bundle to bundle in the order of delivery."""
@@ -66,6 +66,8 @@ def _sort(synapse: Synapse, bounds: tuple[int, ...], longest: int) -> Delivery:
         for part, pre in synapse._pieces():
             yield keys(pre.numpy(), to_steps(delays[part] if delays.ndim else delays, synapse.dt).numpy(), post[part])
 
+    if len(post) and not bounds[0] <= post.min() <= post.max() < bounds[-1]:
+        raise check.fail(synapse, "it has synapses onto another rank's neurons. Load it with cortorch.load.")
     order, targets, found = None, post, _find_bundles(stored())
     if found is None:
         pre, lags = synapse.pre.numpy(), synapse.lags.numpy()

@@ -1,0 +1,68 @@
+"""Checkpoints of networks that are dealt out to ranks.
+
+Each rank writes what it holds to a file of its own, beside the checkpoint. Then rank 0 writes the checkpoint itself,
+which names those files. Until that moment the old checkpoint and its files stand. Any number of ranks can read
+it: each goes through the files one by one, and keeps the synapses that it needs.
+"""
+
+from __future__ import annotations
+
+import glob
+import secrets
+from collections.abc import Callable
+from pathlib import Path
+
+from torch import nn
+
+from cortorch import _ranks
+from cortorch.circuits import SpikingNetwork
+from cortorch.circuits._spiking import dealing
+from cortorch.distributed import rank, world_size
+
+
+def networks(module: nn.Module) -> list[SpikingNetwork]:
+    return [part for part in module.modules() if isinstance(part, SpikingNetwork)]
+
+
+def is_dealt(module: nn.Module) -> bool:
+    return any(net.dealt is not None for net in networks(module))
+
+
+def write_together(path: Path, write_own: Callable[[Path], None], write_index: Callable[[list[str]], None]) -> None:
+    (token,) = _ranks.from_first([secrets.randbits(32)])
+    names = [f"{path.name}.{token:08x}.rank{number}" for number in range(world_size())]
+    write_own(path.with_name(names[rank()]))
+    _ranks.from_first([0])  # all pieces are whole
+    if rank() == 0:
+        write_index(names)
+        remove_stale(path, names)
+    _ranks.from_first([0])
+
+
+def remove_stale(path: Path, current: list[str]) -> None:
+    for piece in path.parent.glob(f"{glob.escape(path.name)}.{'[0-9a-f]' * 8}.rank[0-9]*"):
+        if piece.name not in current:
+            piece.unlink(missing_ok=True)
+
+
+def read_together(path: Path, names: list[str], read_one: Callable[[Path], nn.Module]) -> nn.Module:
+    """The module whose pieces have these `names`, with this rank's part of each network that is dealt out."""
+    if not names or any(Path(name).name != name for name in names):
+        raise ValueError("the names of its pieces are not plain file names")
+    _ranks.join()
+    modules = []
+    for name in names:
+        if not path.with_name(name).is_file():
+            raise ValueError(f"its piece {name} is missing. A checkpoint from several ranks is copied with its pieces")
+        modules.append(read_one(path.with_name(name)))
+        for net in networks(modules[-1]):
+            if net.distributed:
+                dealing.narrow(net, _wanted(net))
+    for pieces in zip(*map(networks, modules), strict=True):
+        if pieces[0].distributed:
+            dealing.merge(pieces, _wanted(pieces[0]))
+    return modules[0]
+
+
+def _wanted(net: SpikingNetwork) -> dict[str, object] | None:
+    return dealing.hand(net) if world_size() > 1 else None
