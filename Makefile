@@ -20,10 +20,10 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# The API reference, from the docstrings.
+# The manual as one site. It runs the examples and the tutorials for their figures.
 docs: $(READY)
-	$(BIN)/sphinx-build -q -W --keep-going docs/api build/api
-	@echo "API reference: build/api/index.html"
+	$(BIN)/sphinx-build -q -W --keep-going docs build/site
+	@echo "The manual: build/site/index.html"
 
 install: $(READY)
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import copy
 import os
+import statistics
 import subprocess
 import sys
 from functools import partial
@@ -24,6 +25,7 @@ from _peers import ROOT, in_brian, paper
 from cortorch.circuits import SpikingNetwork
 
 DURATION = 500  # ms of Brunel's network, from its start
+TURNS = 9
 MEMORY = """
 from torch.distributions import Uniform
 from cortorch.circuits import PoissonDrive, Projection, SpikingNetwork
@@ -71,18 +73,20 @@ def brunel() -> None:
     show("Brunel at g = 5 and η = 2: NEST's rate", rate, "Hz")
     for dtype in (torch.float32, torch.float64):
         torch.set_default_dtype(dtype)
-        net, ours = paper("brunel")["build"](), {}
+        net = paper("brunel")["build"]()
+        turns = [{threads: from_the_start(net, threads, DURATION) for threads in (1, 2)} for _ in range(TURNS)]
+        ours = {threads: min(turn[threads] for turn in turns) for threads in (1, 2)}
         for threads in (1, 2):
             spec = {"model": "brunel", "duration": DURATION, "threads": threads}
             net.reset()
             brian = float(in_brian(options.brian, net, spec)["seconds"])
-            ours[threads] = min(from_the_start(net, threads, DURATION) for _ in range(3))
             show(
                 f"{dtype}, {threads} thread(s): cortorch, for a simulated second", 1000 * ours[threads] / DURATION, "s"
             )
             show("  Brian2 standalone's loop, over that", brian / ours[threads], "x")
             show("  NEST, which has float64 only, over that", nest[threads] / ours[threads], "x")
         show("  two threads are as fast as one, times", ours[1] / ours[2], "")
+        show("    in the median turn", statistics.median(turn[1] / turn[2] for turn in turns), "")
     torch.set_default_dtype(torch.float32)
 
 

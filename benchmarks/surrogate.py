@@ -3,13 +3,15 @@
     pip install snntorch
     python benchmarks/surrogate.py --data /usr/share/datasets/fashion-mnist
 
-784 Poisson inputs, 256 hidden and 10 output neurons, 25 steps, batches of 128, Adam, and a cross-entropy on the output
-spike counts. Both start from the same weights and see the same spikes. Here a spike acts in the next step, and in
-snnTorch in the same one, so ours takes two more steps to give the same answer.
+784 Poisson inputs, 256 hidden and 10 output neurons, 25 steps, batches of 128, and Adam at a falling rate. The
+right output should fire in 80% of the steps, and the others in 20%. Both start from the same weights and see the same
+spikes. Here a spike acts in the next step, and in snnTorch in the same one.
+So ours takes two more steps to give the same answer.
 """
 
 from __future__ import annotations
 
+import math
 import statistics
 from typing import Any
 
@@ -78,13 +80,16 @@ def compare(data: Any, seed: int, epochs: int) -> dict[str, tuple[float, float]]
     torch.manual_seed(seed)
     weights = [nn.Linear(*sizes).weight.detach() for sizes in ((784, 256), (256, 10))]
     models = {"cortorch": Ours(*weights), "snnTorch": Theirs(*weights)}
-    optimisers = {name: torch.optim.Adam(model.parameters(), 5e-4) for name, model in models.items()}
+    optimisers = {name: torch.optim.Adam(model.parameters(), 1e-3) for name, model in models.items()}
+    updates = epochs * math.ceil(len(data.train_labels) / BATCH)
+    schedules = {name: torch.optim.lr_scheduler.CosineAnnealingLR(own, updates) for name, own in optimisers.items()}
     times, right = dict.fromkeys(models, 0.0), dict.fromkeys(models, 0)
 
     def update(name: str, spikes: Tensor, labels: Tensor) -> None:
         optimisers[name].zero_grad()
-        nn.functional.cross_entropy(models[name](spikes), labels).backward()
+        nn.functional.mse_loss(models[name](spikes) / STEPS, 0.2 + 0.6 * nn.functional.one_hot(labels, 10)).backward()
         optimisers[name].step()
+        schedules[name].step()
 
     for _ in range(epochs):
         for chosen in torch.randperm(len(data.train_labels)).split(BATCH):

@@ -11,7 +11,7 @@ import pytest
 from cortorch import cli
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *sorted((ROOT / "docs/tutorials").glob("*.md"))]
 CLAIMS = {
     "examples/bars.py": "found == 16",
     "examples/column_memory.py": "accuracy > 0.95 and network.backend == 'numba'",
@@ -41,6 +41,7 @@ def test_a_script_does_what_it_says_with_public_names_only(path, tmp_path, monke
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda p: p.stem)
+@pytest.mark.filterwarnings("error:.*torch back end")
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -22,7 +22,7 @@ from cortorch import _memory_limit, nn, wiring
 from cortorch._ranks import start_group
 from cortorch.circuits import PoissonDrive, Projection, Record, SpikingNetwork
 from cortorch.data import poisson_spikes
-from cortorch.kernels.cpu.spiking import engine
+from cortorch.kernels.cpu.spiking import shares
 
 ROOT = Path(__file__).parent.parent
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
@@ -74,13 +74,16 @@ def same(a, b):
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
     monkeypatch.setattr(wiring, "_TILE", 300)
-    monkeypatch.setattr(engine, "_WORTH_A_THREAD", 1)
+    monkeypatch.setattr(shares, "WORTH_A_THREAD", 1)
+    monkeypatch.setattr("cortorch.nn._connections._PIECE", 97)
     threads = torch.get_num_threads()
     yield
     torch.set_num_threads(threads)
 
 
-def test_threads_change_no_bit_even_when_their_number_changes_midway():
+@pytest.mark.parametrize("long_run", [0, 40], ids=["each population cut", "one line cut"])
+def test_threads_change_no_bit_even_when_their_number_changes_midway(long_run, monkeypatch):
+    monkeypatch.setattr(shares, "LONG_RUN", long_run)
     results = []
     for counts in ((1, 1, 1), (2, 2, 2), (3, 1, 2)):
         torch.set_num_threads(counts[0])
@@ -114,7 +117,7 @@ def test_a_small_network_stays_on_one_thread(monkeypatch):
 def join(rank, ranks, folder):
     os.environ.update(LOOPBACK | {"RANK": str(rank), "WORLD_SIZE": str(ranks)})
     torch.set_num_threads(1 + rank % 2)
-    wiring._TILE, engine._WORTH_A_THREAD = 300, 1
+    wiring._TILE, shares.WORTH_A_THREAD = 300, 1
     store = dist.FileStore(f"{folder}/store{ranks}", ranks)
     start = dist.init_process_group
     dist.init_process_group = lambda backend: start(backend, store=store, rank=rank, world_size=ranks)

@@ -1,6 +1,5 @@
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
@@ -9,7 +8,6 @@ from torch import Tensor, nn
 
 from cortorch import _checks as check
 from cortorch import _ranks
-from cortorch._progress import progress
 from cortorch._random import Device, Seed, derive, draw_seed
 from cortorch.circuits._names import by_name, check_names
 from cortorch.circuits._spiking import assembly, dealing, requests
@@ -19,19 +17,17 @@ from cortorch.circuits.activity import Activity
 from cortorch.circuits.poisson_drive import PoissonDrive
 from cortorch.circuits.projection import Projection
 from cortorch.circuits.record import Record
-from cortorch.distributed import world_size
 from cortorch.functional.spikes import Spikes, as_binary
 from cortorch.functional.time import to_steps
 from cortorch.kernels.choice import BACKENDS, Backend
 from cortorch.kernels.spiking import Request
-from cortorch.nn import ConductanceLIF, DelaySTDPSynapse, Neuron, PlasticModule, Synapse
+from cortorch.nn import ConductanceLIF, DelaySTDPSynapse, Neuron, PlasticModule
 from cortorch.nn._part import Held
 
 Inputs = Mapping[str, Tensor | Spikes] | Tensor | Spikes
 Currents = Mapping[str, Tensor | float] | Tensor | float
 _NONE_HELD = Held([])
 _MAX_STEPS = 2**29
-_MANY = 2e7  # synapses to draw, from which there is a progress bar
 
 
 class SpikingNetwork(PlasticModule):
@@ -114,21 +110,14 @@ class SpikingNetwork(PlasticModule):
         self._share_dt()
         if distributed:
             self.distribute()
-        self._build(dtype)
+        dealing.build(self, dtype)
         self.register_buffer("anchor", torch.zeros(0), persistent=False)
         like = self._like()
         self.to(device=device or like.device, dtype=dtype or like.dtype)
 
     def _choose_seed(self, generator: Seed) -> int:
-        """The ring paper's parts draw no noise, so a network of them alone leaves the global stream where it is."""
-        parts = [*self.populations.values(), *(link.synapse for link in self.projections)]
-        ours = [part for part in parts if isinstance(part, Neuron | Synapse)]
-        if (
-            generator is None
-            and not self.drives
-            and all(isinstance(p, ConductanceLIF | DelaySTDPSynapse) for p in ours)
-        ):
-            return derive(torch.get_rng_state().numpy().tobytes())
+        if generator is None and assembly.has_ring_parts_only(self):
+            return derive(torch.get_rng_state().numpy().tobytes())  # this leaves the global stream where it is
         return draw_seed(generator)
 
     def distribute(self) -> Self:
@@ -137,32 +126,8 @@ class SpikingNetwork(PlasticModule):
         Use it on a network that was built whole, or loaded from one. Every rank must call it.
         """
         self.distributed = True
-        _ranks.join()
-        if world_size() == 1 or self.dealt is not None:
-            return self
-        drawn = [link.synapse for link in self.projections if getattr(link.synapse, "_recipe", None)]
-        self.seed, *seeds = _ranks.from_first([self.seed, *(synapse._recipe.seed for synapse in drawn)])
-        for synapse, seed in zip(drawn, seeds, strict=True):
-            synapse._recipe = synapse._recipe._replace(seed=seed)
-        hand = dealing.hand(self)
-        dealing.narrow(self, hand)
-        self.dealt = hand
+        dealing.deal(self)
         return self
-
-    def _build(self, dtype: torch.dtype | None) -> None:
-        """Draw the wiring that is still to draw, once it is known that all of it fits."""
-        links = [link for link in assembly.links_of(self)[0] if getattr(link.part, "_recipe", None)]
-        if not links:
-            return
-        parts = [(link.part, dealing.targets_in(self, self.dealt, link.target)) for link in links]
-        shares = [(synapse, len(own) / synapse.out_features) for synapse, own in parts]
-        count = sum(share * synapse._recipe.expected for synapse, share in shares)
-        size = sum(share * synapse._bytes_to_run(dtype or synapse._recipe.dtype) for synapse, share in shares)
-        neighbours = 1 if self.dealt is None else int(os.environ.get("LOCAL_WORLD_SIZE", 1))
-        check.fits(self, f"its {count:,.0f} synapses", size, spare=True, shared_by=neighbours)
-        with progress(show=count >= _MANY, total=round(count), desc="wiring", unit=" synapses", unit_scale=True) as bar:
-            for synapse, own in parts:
-                synapse._build(dtype, own, bar.update)
 
     def _like(self) -> Tensor:
         """A tensor of the network's dtype and device."""
@@ -263,7 +228,7 @@ class SpikingNetwork(PlasticModule):
         injected = requests.currents_of(self, currents, trials, steps) if currents else []
         probes = {} if record is None else requests.probes_of(self, record, trials, steps)
         if self._cache is None:
-            self._cache = Plan()
+            self._cache = Plan(_probe)
         if not self.stateful and self._memory.steps:
             self.reset()
         fed = []
@@ -272,9 +237,6 @@ class SpikingNetwork(PlasticModule):
             wanted = wanted or values.requires_grad
         self._cache.prepare(self, trials, fed, wanted)
         return self._cache, Request(steps, injected, list(probes.values()), show), probes
-
-    def _has_surrogate(self) -> bool:
-        return any(isinstance(p, Neuron) and not isinstance(p, ConductanceLIF) for p in self.populations.values())
 
     def _holding(self) -> Held:
         """A network that does not learn keeps its parts from it too, whatever their own modes."""
@@ -286,7 +248,7 @@ class SpikingNetwork(PlasticModule):
     def forward(
         self, inputs: Mapping[str, Tensor] | Tensor | None = None, *, currents: Currents | None = None
     ) -> dict[str, Tensor]:
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_dynamo_compiling():
             return torch.compiler.disable(SpikingNetwork.forward)(self, inputs, currents=currents)
         given, populations = by_name(self, "input", inputs, self.inputs), self._parts("populations")
         injected = {} if currents is None else requests.as_tensors(self, currents)
@@ -299,7 +261,7 @@ class SpikingNetwork(PlasticModule):
         for name, value in given.items():
             binary[name] = as_binary(self, f"input {name!r}", value, (*shape, self.inputs[name]), self._like())
             shape = value.shape[:2]
-            wanted = wanted or (value.requires_grad and self._has_surrogate())
+            wanted = wanted or (value.requires_grad and not assembly.has_ring_parts_only(self))
         units = sum(self.inputs.values()) + sum(population.size for population in populations.values())
         check.fits(self, "dense spikes (run gives event lists)", 3 * shape[0] * shape[1] * units)
         with self._holding():
@@ -383,42 +345,23 @@ class SpikingNetwork(PlasticModule):
 
     def _export(self) -> dict[str, Any]:
         """The fast state, by public names, for a checkpoint."""
-        memory = self._memory
-        if memory.trials is None:
-            return {}
-        arrays = {"variables": memory.state, "arrived": memory.arrived, "trial_learned": memory.learned}
-        arrays = {kind: {name: own[name] for name in self.populations if name in own} for kind, own in arrays.items()}
-        return {"trials": memory.trials, "steps": memory.steps, **arrays}
+        return self._memory.export(self.populations)
 
     def _restore(self, state: dict[str, Any]) -> None:
         """The inverse of `_export`, on a module that has its settings and parts."""
-        self._memory = memory = Memory()
         check.number(self, "dt", self.dt, 1e-4)
         check.count(self, "seed", self.seed, 0)
-        for name, size in self.inputs.items():
-            check.count(self, f"the size of {name!r}", size)
+        sizes = {
+            name: check.count(self, f"the size of {name!r}", size) for name, size in assembly.sizes_of(self).items()
+        }
         assembly.links_of(self)
-        for name, population in self.populations.items() if self.dealt is not None else ():
+        for name in self.populations if self.dealt is not None else ():
             start, stop = self.dealt["neurons"][name]  # type: ignore[index]
-            check.count(self, "a rank's last neuron", stop, check.count(self, "its first", start, 0), population.size)
-        if not state:
-            return
-        memory.trials = check.count(self, "trials", state["trials"], 0)
-        memory.steps = check.count(self, "steps", state["steps"], 0)
-        memory.state, memory.arrived, memory.learned = state["variables"], state["arrived"], state["trial_learned"]
-        for arrays in (memory.state, memory.arrived, memory.learned):
-            for population, own in arrays.items():
-                size = self.populations[check.choice(self, "population", population, self.populations)].size
-                for name, array in own.items():
-                    check.shape(self, f"{name} of {population!r}", array, (memory.trials, size))
-                    own[name] = array.to(self._like())
+            check.count(self, "a rank's last neuron", stop, check.count(self, "its first", start, 0), sizes[name])
+        self._memory = Memory.restore(self, state, sizes, self._like()) if state else Memory()
 
     def extra_repr(self) -> str:
         return f"inputs={self.inputs}, dt={self.dt:g}, backend={self.backend!r}"
-
-    @staticmethod
-    def _probe(device: torch.device, backend: Backend) -> Tensor:
-        return _probe(device, backend)
 
 
 def _probe(device: torch.device, backend: Backend) -> Tensor:

@@ -97,8 +97,11 @@ def as_binary(owner: object, name: str, spikes: Tensor, shape: tuple[int | str, 
         )
     if spikes.dtype == torch.bool:
         return spikes
-    fired = spikes == 1
-    if check.readable(spikes) and int(spikes.count_nonzero()) != int(fired.count_nonzero()):
+    if not check.readable(spikes):
+        return spikes == 1
+    values = _array(spikes)  # NumPy compares and counts several times faster
+    fired = values == 1
+    if np.count_nonzero(values != 0) != np.count_nonzero(fired):
         check.bounded(owner, name, spikes, 0, 1)
         raise check.fail(owner, f"{name} must be 0 or 1. cortorch.nn.RateToSpikes turns values into spikes.")
-    return fired
+    return torch.from_numpy(fired)

@@ -22,7 +22,7 @@ from cortorch.wiring import Wiring
 WIRING = ("pre", "pre_start", "post", "delays")
 _STORED = (*WIRING, "weight")
 _MOST = 2**31 - 1  # units, and synapses in one projection
-_PIECE = 2**20  # synapses that are worked on at once
+_PIECE = 2**18  # synapses that are worked on at once
 
 
 class Timing(NamedTuple):

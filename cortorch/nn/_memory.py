@@ -64,6 +64,22 @@ class Memory:
         self.sent = None if self.sent is None else function(self.sent)
         self.trial_weight = None if self.trial_weight is None else function(self.trial_weight)
 
+    def export(self, reach: Tensor) -> dict[str, Any]:
+        if self.trials is None:
+            return {}
+        arrays = {key: array for key, array in self.arrays.items() if key not in STAMPS.values()}
+        now = self.clock - self.origin
+        ages = {side: now - self.arrays[key] for side, key in STAMPS.items() if key in self.arrays}
+        return {
+            "trials": self.trials,
+            "steps": self.clock,
+            "in_flight": self.in_flight(reach),
+            "steps_since": {side: age.clamp(max=NEVER) for side, age in ages.items()},
+            "each_synapse": {key.name: array for key, array in arrays.items() if key.kind == "synapse"},
+            "each_target": {key.name: array for key, array in arrays.items() if key.kind == "target"},
+            "trial_weight": self.trial_weight,
+        }
+
     @staticmethod
     def restore(owner: object, state: dict[str, Any], synapses: int, targets: int, reach: Tensor) -> Memory:
         """The memory that a checkpoint describes, checked."""

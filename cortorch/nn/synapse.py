@@ -11,7 +11,6 @@ from cortorch._precision import full_precision
 from cortorch._random import Device, Seed
 from cortorch.functional.keys import STAMPS, WEIGHT, Event, Key, Side
 from cortorch.functional.spikes import as_binary
-from cortorch.functional.spiking import NEVER
 from cortorch.functional.time import to_steps
 from cortorch.nn import _rule
 from cortorch.nn._connections import Connections, Timing
@@ -376,21 +375,8 @@ class Synapse(Connections):
 
     def _export(self) -> dict[str, Any]:
         """The fast state, by public names, for a checkpoint."""
-        timing, memory = self._routes().timing, self._memory
-        if memory.trials is None:
-            return {}
-        arrays = {key: array for key, array in memory.arrays.items() if key not in STAMPS.values()}
-        now = memory.clock - memory.origin
-        ages = {side: now - memory.arrays[key] for side, key in STAMPS.items() if key in memory.arrays}
-        return {
-            "trials": memory.trials,
-            "steps": memory.clock,
-            "in_flight": memory.in_flight(timing.reach),
-            "steps_since": {side: age.clamp(max=NEVER) for side, age in ages.items()},
-            "each_synapse": {key.name: array for key, array in arrays.items() if key.kind == "synapse"},
-            "each_target": {key.name: array for key, array in arrays.items() if key.kind == "target"},
-            "trial_weight": memory.trial_weight,
-        }
+        reach = self._routes().timing.reach
+        return self._memory.export(reach)
 
     def _restore(self, state: dict[str, Any]) -> None:
         """The inverse of `_export`, on a module that has its settings and tensors."""

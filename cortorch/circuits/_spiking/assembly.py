@@ -14,8 +14,8 @@ from cortorch._random import derive
 from cortorch.distributed import rank, world_size
 from cortorch.functional.spiking import LIFState
 from cortorch.kernels.spiking import Circuit, Clock, Group, Link, Span
-from cortorch.nn import ConductanceLIF, FixedInhibition, Neuron, Synapse
-from cortorch.nn._part import trial_copies, trial_mean
+from cortorch.nn import ConductanceLIF, DelaySTDPSynapse, FixedInhibition, Neuron, Synapse
+from cortorch.nn._part import Part, trial_copies, trial_mean
 
 if TYPE_CHECKING:
     from cortorch.circuits.spiking_network import SpikingNetwork
@@ -42,6 +42,34 @@ class Memory(Clock):
     def apply(self, function: Callable[[Tensor], Tensor]) -> None:
         for arrays in (*self.state.values(), *self.arrived.values(), *self.learned.values()):
             arrays.update({name: function(array) for name, array in arrays.items()})
+
+    def export(self, populations: Iterable[str]) -> dict[str, Any]:
+        if self.trials is None:
+            return {}
+        arrays = {"variables": self.state, "arrived": self.arrived, "trial_learned": self.learned}
+        arrays = {kind: {name: own[name] for name in populations if name in own} for kind, own in arrays.items()}
+        return {"trials": self.trials, "steps": self.steps, **arrays}
+
+    @staticmethod
+    def restore(owner: object, state: dict[str, Any], sizes: Mapping[str, int], like: Tensor) -> Memory:
+        """The memory that a checkpoint describes, checked."""
+        trials = check.count(owner, "trials", state["trials"], 0)
+        memory = Memory(trials)
+        memory.steps = check.count(owner, "steps", state["steps"], 0)
+        memory.state, memory.arrived, memory.learned = state["variables"], state["arrived"], state["trial_learned"]
+        for arrays in (memory.state, memory.arrived, memory.learned):
+            for population, own in arrays.items():
+                size = sizes[check.choice(owner, "population", population, sizes)]
+                for name, array in own.items():
+                    check.shape(owner, f"{name} of {population!r}", array, (trials, size))
+                    own[name] = array.to(like)
+        return memory
+
+
+def has_ring_parts_only(net: SpikingNetwork) -> bool:
+    """The ring paper's parts, and modules that imitate them, draw no noise and pass no gradient."""
+    parts = [*net.populations.values(), *(link.synapse for link in net.projections), *net.drives]
+    return all(isinstance(part, ConductanceLIF | DelaySTDPSynapse) for part in parts if isinstance(part, Part))
 
 
 def ports_of(population: nn.Module) -> tuple[str, ...]:

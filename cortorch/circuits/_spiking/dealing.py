@@ -1,4 +1,4 @@
-"""Dealing a network out to ranks, and putting the pieces together again.
+"""Dealing a network out to ranks, building a rank's synapses, and putting the pieces together again.
 
 Every rank has all the modules, and between calls the state of all neurons. Of the synapses it has only those onto its
 own neurons. A population that all synapses may read, or that looks at all of its neurons, is not cut: every rank
@@ -8,6 +8,7 @@ runs the whole of it.
 from __future__ import annotations
 
 import contextlib
+import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,8 @@ import torch
 from torch import Tensor, nn
 
 from cortorch import _checks as check
+from cortorch import _ranks
+from cortorch._progress import progress
 from cortorch._sorting import delivery_order
 from cortorch.circuits._spiking.assembly import links_of, variables_of
 from cortorch.distributed import rank, shard, world_size
@@ -28,6 +31,9 @@ from cortorch.nn._memory import Listed
 
 if TYPE_CHECKING:
     from cortorch.circuits.spiking_network import SpikingNetwork
+
+_MANY = 2e7  # synapses to draw, from which there is a progress bar
+_NO_SPIKES = torch.zeros(3, 0, dtype=torch.int64, device="cpu")
 
 
 def _is_whole(population: nn.Module, size: int) -> bool:
@@ -53,6 +59,36 @@ def targets_in(net: SpikingNetwork, held: dict[str, Any] | None, target: Span) -
     start, stop = (0, target.stop) if held is None else held["neurons"][list(net.populations)[target.group]]
     start, stop = (min(max(end, target.start), target.stop) - target.start for end in (start, stop))
     return range(start, stop)
+
+
+def deal(net: SpikingNetwork) -> None:
+    """Keep this rank's part of a whole network. Wiring that is still to draw takes rank 0's seeds."""
+    _ranks.join()
+    if world_size() == 1 or net.dealt is not None:
+        return
+    drawn = [link.synapse for link in net.projections if getattr(link.synapse, "_recipe", None)]
+    net.seed, *seeds = _ranks.from_first([net.seed, *(synapse._recipe.seed for synapse in drawn)])
+    for synapse, seed in zip(drawn, seeds, strict=True):
+        synapse._recipe = synapse._recipe._replace(seed=seed)
+    held = hand(net)
+    narrow(net, held)
+    net.dealt = held
+
+
+def build(net: SpikingNetwork, dtype: torch.dtype | None) -> None:
+    """Draw the wiring that is still to draw, once it is known that all of it fits."""
+    links = [link for link in links_of(net)[0] if getattr(link.part, "_recipe", None)]
+    if not links:
+        return
+    parts = [(link.part, targets_in(net, net.dealt, link.target)) for link in links]
+    shares = [(synapse, len(own) / synapse.out_features) for synapse, own in parts]
+    count = sum(share * synapse._recipe.expected for synapse, share in shares)
+    size = sum(share * synapse._bytes_to_run(dtype or synapse._recipe.dtype) for synapse, share in shares)
+    neighbours = 1 if net.dealt is None else int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    check.fits(net, f"its {count:,.0f} synapses", size, spare=True, shared_by=neighbours)
+    with progress(show=count >= _MANY, total=round(count), desc="wiring", unit=" synapses", unit_scale=True) as bar:
+        for synapse, own in parts:
+            synapse._build(dtype, own, bar.update)
 
 
 def _each_synapse(synapse: Synapse) -> dict[str, Tensor]:
@@ -149,6 +185,3 @@ def merge(pieces: Sequence[SpikingNetwork], held: dict[str, Any] | None) -> None
         if held is None and "number" in link.part._buffers:
             del link.part.number
     net.dealt = held
-
-
-_NO_SPIKES = torch.zeros(3, 0, dtype=torch.int64, device="cpu")

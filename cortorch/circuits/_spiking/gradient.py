@@ -58,7 +58,7 @@ class _Path:
         """Leave a static synapse as if it had been called with `spikes` (trials, steps, sources)."""
         memory = self.link.part._memory
         length = memory.sent.shape[1]
-        memory.sent = torch.cat([spikes.detach()[:, -length:].flip(1) != 0, memory.sent], 1)[:, :length]
+        memory.sent = torch.cat([(spikes.detach()[:, -length:] != 0).flip(1), memory.sent], 1)[:, :length]
         memory.clock += steps
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,9 +13,9 @@ from torch import Tensor, nn
 from cortorch import _checks as check
 from cortorch._pace import Pace
 from cortorch.circuits._spiking import definition, gradient
-from cortorch.circuits._spiking.assembly import assemble, share_learned, take_learned
+from cortorch.circuits._spiking.assembly import assemble, has_ring_parts_only, share_learned, take_learned
 from cortorch.functional.spikes import Spikes
-from cortorch.kernels.choice import choose, fall_back, load
+from cortorch.kernels.choice import Backend, choose, fall_back, load
 from cortorch.kernels.spiking import QUIET, Alarm, Circuit, Request
 from cortorch.kernels.tracing.network import Programs, Tracer
 from cortorch.kernels.tracing.symbols import UntraceableError
@@ -31,7 +31,8 @@ _DENSE_VALUES = 2**26  # event lists go to a dense back end in pieces of this si
 class Plan:
     """What a network keeps between calls so that a short call is cheap. Nothing in it is state."""
 
-    def __init__(self) -> None:
+    def __init__(self, probe: Callable[[torch.device, Backend], Tensor]) -> None:
+        self.probe = probe  #: a tiny case that Triton must get right on a device
         self.tracer = Tracer()
         self.circuit: Circuit
         self.engine: Any = None
@@ -51,7 +52,7 @@ class Plan:
         holds = self._holds(trials, fed)
         if not holds:
             self.watch = None
-            self.parameters = list(net.parameters())
+            self.parameters = [] if has_ring_parts_only(net) else list(net.parameters())
             self.sizes = {name: getattr(population, "size", 0) for name, population in net.populations.items()}
         if self.parameters:
             wanted = wanted or any(parameter.requires_grad for parameter in self.parameters)
@@ -98,7 +99,7 @@ class Plan:
             if reason:
                 raise check.fail(net, f"a network that is dealt out to ranks needs the Numba kernel, and {reason}.")
         backend = choose(
-            type(net).__name__, "numba" if circuit.dealt else net.backend, circuit.like, limit, net._probe, self.said
+            type(net).__name__, "numba" if circuit.dealt else net.backend, circuit.like, limit, self.probe, self.said
         )
         if backend == "torch":
             self.engine = definition.Engine(circuit, net.learning)

@@ -61,6 +61,12 @@ class Code(NamedTuple):
     watched: tuple[int, ...]  #: nodes that must stay finite
     alarms: tuple[int, ...]  #: masks that the user wants to hear of
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether it stores nothing, and gives the same result for all."""
+        varying = (node for node in self.nodes if node.op == "read" and self.columns[node.slot].place != "shared")
+        return not (self.stores or any(varying) or self.uses("age", "uniform", "poisson"))
+
     def ancestors(self, node: int) -> list[int]:
         """`node` and all that it is computed from, in order, short of any reduction's own operand."""
         found = {node}

@@ -17,20 +17,14 @@ from cortorch.functional.time import HALF
 from cortorch.kernels.cpu.spiking import tables
 from cortorch.kernels.cpu.spiking.layout import Layout
 from cortorch.kernels.cpu.spiking.printer import entry
+from cortorch.kernels.cpu.spiking.shares import costs, count_shares
 from cortorch.kernels.spiking import Alarm, Circuit, Current, Probe, Request
 from cortorch.kernels.tracing.network import Programs
 
 Array = np.ndarray
 _FIELDS = tables.REQUEST.names or ()
 _SLICE = 0.1  # seconds between looks at Ctrl-C and the progress bar
-_WORTH_A_THREAD = 4000  # ns of work in a step
 _WORTH_THREADS = 1e6  # ns of work in a call, for trials
-
-
-def step_cost(circuit: Circuit) -> float:
-    """A guess at the ns in one trial's step: one for each neuron, and one for each synaptic event at 10 Hz."""
-    synapses = sum(len(link.part.post) for link in circuit.links)
-    return 100 + sum(len(group.own) for group in circuit.populations) + synapses * circuit.dt / 100
 
 
 class Engine:
@@ -40,10 +34,8 @@ class Engine:
         self.circuit = circuit
         self.programs = programs
         self.threads = torch.get_num_threads()
-        self.cost = step_cost(circuit)
-        self.shares = 1
-        if circuit.trials == 1:
-            self.shares = max(min(self.threads, int(self.cost / _WORTH_A_THREAD)), 1)
+        self.cost = 100 + costs(circuit).sum()
+        self.shares = count_shares(circuit, self.threads)
         self.layout = layout = Layout(circuit, programs, self.shares)
         self.jobs = layout.jobs.ctypes.data
         self.pairs = [(link.part._memory, queues) for link, queues in zip(circuit.links, layout.queues, strict=True)]

@@ -1,8 +1,10 @@
-"""The graph's operations that take more than an expression: a trace's decay, and `functional.noise.poisson`."""
+"""What generated code needs beyond an expression: a trace's decay, part of a run, and Poisson counts."""
 
 from __future__ import annotations
 
 from typing import Any
+
+from numba import int64
 
 from cortorch.functional.noise import POISSON_LIMIT, POISSON_PART, POISSON_RARE
 from cortorch.kernels.cpu.spiking import lanes as v
@@ -16,6 +18,13 @@ _ALWAYS = 9  # terms that are tried without a branch. For one mean for all, they
 def decay(table: Any, last: int, age: int) -> Any:
     """From `layout.decay_table`. Two small tables, for an age's low and high bits, stay in the fastest cache."""
     return v.mul(table[age & (2**FINE - 1)], table[min(2**FINE + (age >> FINE), last)])
+
+
+@inlined
+def part_of(runs: Any, index: int, part: int, cuts: int) -> tuple[int, int]:
+    """One of the 2 ** `cuts` equal parts of the run at `index`."""
+    start, length = int64(runs[index]), int64(runs[index + 1]) - int64(runs[index])
+    return start + (length * part >> cuts), start + (length * (part + 1) >> cuts)
 
 
 @inlined

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -19,15 +18,16 @@ from cortorch.functional.noise import mix
 from cortorch.kernels.cpu.spiking import tables
 from cortorch.kernels.cpu.spiking.printer import address_of
 from cortorch.kernels.cpu.spiking.queues import Queues, addresses, delivery_of, incoming_of
+from cortorch.kernels.cpu.spiking.shares import LONG_RUN, bounds, cut
 from cortorch.kernels.spiking import Circuit, Group, Link
-from cortorch.kernels.tracing.graph import POOLS, Program
+from cortorch.kernels.tracing.graph import Program
 from cortorch.kernels.tracing.network import Programs
 from cortorch.kernels.tracing.programs import SINK, Rule
 
 Array = np.ndarray
 _REACH = 40  # time constants after which a trace is below rounding
-_LINE = 16  # neurons. Shares begin at multiples of this, so that no two threads write to one cache line.
-_LONG_RUN = 40  # synapses in a bundle, on average
+_FASTEST_CACHE = 13_000  # bytes of it to count on
+_SHORTEST_PART = 60  # synapses of a run that are worth a round of their own
 _KEPT = 2**17  # spikes of a population that are kept between two visits of the engine
 
 
@@ -39,12 +39,6 @@ def decay_table(rate: float, dtype: torch.dtype) -> Tensor:
     return torch.from_numpy(np.exp(-rate * ages)).to(dtype)
 
 
-def share_bounds(size: int, shares: int) -> list[int]:
-    """Where a population is cut between threads."""
-    lines = -(-size // _LINE)
-    return [min(-(-lines * k // shares) * _LINE, size) for k in range(shares + 1)]
-
-
 class Layout:
     """Every table has a leading (trials, shares), for the jobs. The layout keeps alive all that they point to."""
 
@@ -54,10 +48,7 @@ class Layout:
         self.dtype = circuit.like.dtype
         self._held: list[Any] = []
         self._trial = np.arange(circuit.trials)[:, None]
-        self._bounds = [[g.own.start + bound for bound in share_bounds(len(g.own), shares)] for g in circuit.groups]
-        for number, program in enumerate(programs.steps):
-            if program.code.uses(*POOLS):  # a population that looks at all its neurons stays on one thread
-                self._bounds[number] = [circuit.groups[number].size * (k > number % shares) for k in range(shares + 1)]
+        self._bounds = bounds(circuit, programs, shares)
         self._in_memory = circuit.like.new_empty(0).numpy().dtype
 
         self.request = np.zeros(1, tables.REQUEST)
@@ -78,9 +69,9 @@ class Layout:
 
         drives = self._table(tables.DRIVE, len(circuit.drives))
         for number, (link, program) in enumerate(zip(circuit.drives, programs.drives, strict=True)):
-            bounds = self._target_bounds(link)
+            edges = self._target_bounds(link)
             drives["program"][..., number] = addresses(self._program(program, link))
-            drives["start"][..., number], drives["stop"][..., number] = bounds[:-1], bounds[1:]
+            drives["start"][..., number], drives["stop"][..., number] = edges[:-1], edges[1:]
 
         self.queues: list[Queues] = []
         projections = self._table(tables.PROJECTION, len(circuit.links))
@@ -160,11 +151,11 @@ class Layout:
 
     def _lay_group(self, number: int, group: Group, program: Program | None) -> None:
         trials, shares = self.shape
-        bounds = self._bounds[number] if program else [0] + [group.size] * shares
+        edges = self._bounds[number]
         row = self.populations[..., number]
-        row["size"], row["start"], row["stop"] = group.size, bounds[:-1], bounds[1:]
+        row["size"], row["start"], row["stop"] = group.size, edges[:-1], edges[1:]
         segments = self._aligned((trials, 2, shares), tables.SEGMENT)
-        segments["start"] = bounds[:-1]
+        segments["start"] = edges[:-1]
         row["segments"] = addresses(segments)[:, :1]
         row["fired"] = addresses(self._aligned((trials, 2, group.size), np.dtype(np.int32)))[:, :1]
         if program is None:
@@ -204,7 +195,7 @@ class Layout:
         sources[:] = [(*span, offset) for span, offset in zip(link.sources, offsets, strict=False)]
         row["sources"], row["source_count"] = sources.ctypes.data, len(sources)
         bundles = sum(len(share.delays) for share in delivery.shares)
-        row["long_runs"] = delivery.order is None and count >= _LONG_RUN * bundles
+        row["long_runs"] = delivery.order is None and count >= LONG_RUN * bundles
         row["population"], row["start"], row["stop"] = link.target
         row["longest"], row["busy_until"] = delivery.longest, self.circuit.clock.steps + delivery.longest
         row["queue"] = addresses(queues.table)
@@ -227,6 +218,11 @@ class Layout:
             record["targets"] = delivery.targets.ctypes.data
             record["order"] = 0 if delivery.order is None else delivery.order.ctypes.data
             record["form"] = tables.LISTED * (row["long_runs"] == 0) | tables.REORDERED * (delivery.order is not None)
+            if program.code.is_constant:
+                # Equal deliveries may come in any order. So they go in rounds whose targets fit the fastest cache.
+                reach = self.circuit.like.element_size() * link.target.size / self.shape[1]
+                rounds = min(reach / _FASTEST_CACHE, count / max(bundles, 1) / _SHORTEST_PART)
+                record["cuts"] = math.ceil(math.log2(max(rounds, 1)))
             return addresses(record)
 
         like = self.circuit.like
@@ -253,4 +249,5 @@ class Layout:
             totals[IN_DEGREE] = synapse.post.bincount(minlength=link.target.size).to(like)
         row["period"] = addresses(self._program(rule.period, link, totals))
         row["period_steps"] = synapse._period_steps()
-        row["sweep_start"], row["sweep_stop"] = zip(*pairwise(share_bounds(count, self.shape[1])), strict=True)
+        sweeps = cut(count, np.linspace(0, 1, self.shape[1] + 1))
+        row["sweep_start"], row["sweep_stop"] = sweeps[:-1], sweeps[1:]

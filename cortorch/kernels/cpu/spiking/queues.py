@@ -68,39 +68,46 @@ def _sort(synapse: Synapse, bounds: tuple[int, ...], longest: int) -> Delivery:
 
     if len(post) and not bounds[0] <= post.min() <= post.max() < bounds[-1]:
         raise check.fail(synapse, "it has synapses onto another rank's neurons. Load it with cortorch.load.")
-    order, targets, found = None, post, _find_bundles(stored())
-    if found is None:
+    sizes = (synapse.in_features, longest + 1, shares)
+    order, targets, axons = None, post, _bundle(stored(), *sizes)
+    if axons is None:
         pre, lags = synapse.pre.numpy(), synapse.lags.numpy()
         order = delivery_order(pre, lags, post).astype(np.int32)
         targets = post[order]
         pieces = np.split(order, range(2**20, len(order), 2**20))
-        found = _find_bundles(keys(pre[part].astype(np.int64), lags[part], post[part]) for part in pieces)
-    assert found is not None
-    starts, key = found
-    stops = np.append(starts[1:], len(post))[: len(starts)]
-    key, share = np.divmod(key, shares)
-    axons = []
-    for own in (np.flatnonzero(share == k) for k in range(shares)):
-        source, delay = np.divmod(key[own], longest + 1)
-        first = np.searchsorted(source, np.arange(synapse.in_features + 1))
-        axons.append(
-            Axons(*(field.astype(np.int32) for field in (first, np.stack([starts[own], stops[own]], 1), delay)))
-        )
+        axons = _bundle((keys(pre[part].astype(np.int64), lags[part], post[part]) for part in pieces), *sizes)
+    assert axons is not None
     return Delivery(post, order, targets, axons, longest)
 
 
-def _find_bundles(pieces: Iterator[Array]) -> tuple[Array, Array] | None:
-    """Where each run of equal keys starts, and its key. None if the keys ever fall."""
-    starts, keys, last, done = [np.zeros(0, np.int32)], [np.zeros(0, np.int64)], -1, 0
+def _bundle(pieces: Iterator[Array], sources: int, delays: int, shares: int) -> list[Axons] | None:
+    """Each share's runs of equal keys. None if the keys ever fall."""
+    counts = np.zeros((shares, sources + 1), np.int32)
+    found: list[list[Array]] = [[np.zeros((0, 3), np.int32)] for _ in range(shares)]  # rows of start, stop and delay
+    last, done, unfinished = -1, 0, np.zeros(3, np.int32)
     for piece in pieces:
         rise = np.diff(piece, prepend=last)
         new = np.flatnonzero(rise != 0)
         if (rise[new] < 0).any():
             return None
-        starts.append((new + done).astype(np.int32))
-        keys.append(piece[new])
-        last, done = piece[-1], done + len(piece)
-    return np.concatenate(starts), np.concatenate(keys)
+        edges = np.append(new, len(piece)) + done
+        unfinished[1] = edges[0]  # the last piece's last run may reach into this one
+        key, share = np.divmod(piece[new], shares)
+        source, delay = np.divmod(key, delays)
+        np.add.at(counts, (share, source + 1), 1)
+        rows = np.stack([edges[:-1], edges[1:], delay], 1).astype(np.int32)
+        for number, own in enumerate(found):
+            own.append(rows[share == number])
+        if len(new):
+            last, unfinished = piece[-1], found[share[-1]][-1][-1]
+        done += len(piece)
+    axons = []
+    for first, own in zip(counts.cumsum(1, dtype=np.int32), found, strict=True):
+        axons.append(
+            Axons(first, np.concatenate([rows[:, :2] for rows in own]), np.concatenate([rows[:, 2] for rows in own]))
+        )
+        own.clear()
+    return axons
 
 
 def incoming_of(synapse: Synapse, post: Array) -> Incoming:
