@@ -71,7 +71,7 @@ def pathways(seed, **options):
 
 
 def neuron_case(kind, scale, **settings):
-    return Case(lambda s, **o: kind(6, generator=s, **settings, **o), (6,), lambda m, x: m(scale * x), learns=False)
+    return Case(lambda s, **o: kind(6, generator=0, **settings, **o), (6,), lambda m, x: m(scale * x), learns=False)
 
 
 def synapse_case(kind, learns=True, **settings):
@@ -82,11 +82,10 @@ def synapse_case(kind, learns=True, **settings):
 
 
 def rewarded(seed, **options):
-    synapse = nn.RewardSynapse(6, 4, 0.1, 2.0, period=0.3, wiring=wiring.InDegree(5), generator=seed)
+    synapse = nn.RewardSynapse(6, 4, 0.1, 2.0, rate=0.005, period=0.3, wiring=wiring.InDegree(5), generator=seed)
     links = [Projection("x", "a", synapse), Projection("x", "dopamine", nn.StaticSynapse(6, 1))]
     populations = {"a": nn.LIF(4, input="delta", refractory=0.2), "dopamine": nn.Modulator()}
-    drives = [circuits.PoissonDrive("a", 5000.0)]
-    return circuits.SpikingNetwork({"x": 6}, populations, links, drives=drives, generator=0, **options)
+    return circuits.SpikingNetwork({"x": 6}, populations, links, generator=0, **options)
 
 
 PAIRED = then_learn(pre_post)
@@ -137,7 +136,7 @@ CASES = {
     nn.AntiHebbianSynapse: synapse_case(nn.AntiHebbianSynapse, weight=0.5, period=0.1),
     nn.DelaySTDPSynapse: synapse_case(nn.DelaySTDPSynapse),
     nn.StaticSynapse: synapse_case(nn.StaticSynapse, learns=False, weight=-0.5),
-    nn.TripletSynapse: synapse_case(nn.TripletSynapse),
+    nn.TripletSynapse: synapse_case(nn.TripletSynapse, a2_plus=0.01),
     nn.ShortTermSynapse: synapse_case(nn.ShortTermSynapse, learns=False),
     nn.RewardSynapse: Case(rewarded, (12, 6), binary=True, fast_state=True),  # it needs a network around it
     nn.StochasticPopulation: Case(

@@ -112,7 +112,7 @@ def test_a_finished_run_is_safe_and_a_damaged_one_is_named(run, refused, tmp_pat
     assert "not 'ring'" in refused("train", "ring", "--resume", *out)
     file.write_bytes(file.read_bytes()[:-9])
     assert "truncated" in refused("train", "layer4", "--resume", *out)
-    safetensors.torch.save_file({}, file, {"format_version": "2"})
+    safetensors.torch.save_file({}, file, {"format_version": "3"})
     assert "Upgrade cortorch" in refused("train", "layer4", "--resume", *out)
     file.unlink()
     assert "no such checkpoint" in refused("train", "layer4", "--resume", *out)

@@ -84,7 +84,7 @@ def test_every_module_saved_in_format_1_still_gives_its_output():
 
 def test_imports_point_one_way():
     levels = {"functional": 1, "nn": 2, "kernels": 2, "circuits": 3, "models": 4, "vision": 4}
-    levels |= {"analysis": 3, "data": 3, "plot": 3, "experiments": 5, "cli": 6}
+    levels |= {"analysis": 3, "data": 3, "plot": 3, "checkpoint": 4, "experiments": 5, "cli": 6}
     root = Path(cortorch.__file__).parent
     for path in (path for path in root.rglob("*.py") if path.parent != root):
         own = path.relative_to(root).parts[0]

@@ -2,11 +2,12 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import register_pytree_node
 
 from cortorch import _checks as check
 from cortorch._random import Device, Seed, draw_seed
@@ -20,6 +21,20 @@ class NeuronState(dict[str, Tensor]):
 
     steps: int = 0  #: taken so far
     seed: int | None = None  #: of the noise
+
+
+def _flatten(state: NeuronState) -> tuple[list[Tensor], Any]:
+    return list(state.values()), (tuple(state), state.steps, state.seed)
+
+
+def _unflatten(values: Iterable[Tensor], context: Any) -> NeuronState:
+    names, steps, seed = context
+    state = NeuronState(zip(names, values, strict=True))
+    state.steps, state.seed = steps, seed
+    return state
+
+
+register_pytree_node(NeuronState, _flatten, _unflatten)  # so that torch's tools find the tensors in it
 
 
 class Neuron(Part):

@@ -44,7 +44,8 @@ class RankEngine(Engine):
         # A spike travels as one number: its place in the populations' arrays (trials, steps, size), laid end to end.
         self.shape = (circuit.trials, request.steps)
         self.firsts = np.cumsum([0, *self.sizes]) * circuit.trials * request.steps
-        found, alarms, flags = [np.zeros(0, np.int64)], [], 0
+        found, flags = [np.zeros(0, np.int64)], 0
+        alarms: list[Alarm] = []
         try:
             with (
                 Pace(request.steps, circuit.dt, request.show_progress) as pace,
