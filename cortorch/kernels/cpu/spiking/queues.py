@@ -80,34 +80,50 @@ def _sort(synapse: Synapse, bounds: tuple[int, ...], longest: int) -> Delivery:
     return Delivery(post, order, targets, axons, longest)
 
 
+class _Bundles:
+    """One share's bundles, in two arrays that grow. An array for each piece would scatter the heap."""
+
+    def __init__(self) -> None:
+        self.spans, self.delays, self.count = np.empty((0, 2), np.int32), np.empty(0, np.int32), 0
+
+    def add(self, starts: Array, stops: Array, delays: Array) -> None:
+        new = slice(self.count, self.count + len(delays))
+        if new.stop > len(self.delays):
+            self._resize(new.stop * 5 // 4)
+        self.spans[new, 0], self.spans[new, 1], self.delays[new] = starts, stops, delays
+        self.count = new.stop
+
+    def finish(self, first: Array) -> Axons:
+        self._resize(self.count)
+        return Axons(first, self.spans, self.delays)
+
+    def _resize(self, count: int) -> None:
+        self.spans.resize((count, 2), refcheck=False)
+        self.delays.resize(count, refcheck=False)
+
+
 def _bundle(pieces: Iterator[Array], sources: int, delays: int, shares: int) -> list[Axons] | None:
     """Each share's runs of equal keys. None if the keys ever fall."""
-    counts = np.zeros((shares, sources + 1), np.int32)
-    found: list[list[Array]] = [[np.zeros((0, 3), np.int32)] for _ in range(shares)]  # rows of start, stop and delay
-    last, done, unfinished = -1, 0, np.zeros(3, np.int32)
+    counts, found = np.zeros((shares, sources + 1), np.int32), [_Bundles() for _ in range(shares)]
+    last, done = -1, 0
     for piece in pieces:
         rise = np.diff(piece, prepend=last)
         new = np.flatnonzero(rise != 0)
         if (rise[new] < 0).any():
             return None
         edges = np.append(new, len(piece)) + done
-        unfinished[1] = edges[0]  # the last piece's last run may reach into this one
+        if last >= 0:  # the last piece's last run may reach into this one
+            unfinished = found[last % shares]
+            unfinished.spans[unfinished.count - 1, 1] = edges[0]
         key, share = np.divmod(piece[new], shares)
         source, delay = np.divmod(key, delays)
         np.add.at(counts, (share, source + 1), 1)
-        rows = np.stack([edges[:-1], edges[1:], delay], 1).astype(np.int32)
-        for number, own in enumerate(found):
-            own.append(rows[share == number])
-        if len(new):
-            last, unfinished = piece[-1], found[share[-1]][-1][-1]
+        for number, bundles in enumerate(found):
+            own = np.flatnonzero(share == number)
+            bundles.add(edges[own], edges[own + 1], delay[own])
+        last = piece[-1] if len(piece) else last
         done += len(piece)
-    axons = []
-    for first, own in zip(counts.cumsum(1, dtype=np.int32), found, strict=True):
-        axons.append(
-            Axons(first, np.concatenate([rows[:, :2] for rows in own]), np.concatenate([rows[:, 2] for rows in own]))
-        )
-        own.clear()
-    return axons
+    return [bundles.finish(first) for bundles, first in zip(found, counts.cumsum(1, dtype=np.int32), strict=True)]
 
 
 def incoming_of(synapse: Synapse, post: Array) -> Incoming:
