@@ -342,7 +342,7 @@ def chain_effect(mechanism, model, final, without):
     return model[3].projections[0].synapse.weight.std() > 0.05
 
 
-@pytest.mark.parametrize("pair", itertools.combinations(MECHANISMS, 2), ids="-".join)
+@pytest.mark.parametrize("pair", list(itertools.combinations(MECHANISMS, 2)), ids="-".join)
 def test_each_pair_of_mechanisms_runs_in_one_model_and_both_have_their_effect(pair):
     run, effect, background = run_spiking, spiking_effect, ()
     if pair == ("stdp", "bidirectional"):
