@@ -221,7 +221,7 @@ class Distance(Wiring):
         self.targets = self.sources if targets is None else self._positions("targets", targets, self.sources.shape[1])
 
     def _positions(self, name: str, given: Tensor, axes: int | str) -> np.ndarray:
-        positions = torch.as_tensor(given).detach().to("cpu", torch.float64)
+        positions = torch.as_tensor(given).detach().cpu().double()
         positions = positions[:, None] if positions.ndim == 1 else positions
         check.shape(self, name, positions, ("units", axes))
         check.bounded(self, name, positions)

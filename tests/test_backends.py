@@ -1,11 +1,7 @@
 """One suite for every back end, at sizes that are not powers of two."""
 
 import copy
-import os
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 import torch
@@ -274,19 +270,6 @@ def test_triton_skips_a_cycle_with_a_nan_on_the_device(monkeypatch):
     close(net.state_dict() | {"cycles": before["cycles"]}, before, 0)
     with pytest.raises(cortorch.InputError, match="NaN"):
         cortorch.check(net)
-
-
-@pytest.mark.slow
-def test_every_triton_kernel_compiles_for_sm80_and_sm90():
-    pytest.importorskip("triton")
-    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
-    script = Path(__file__).with_name("compile_triton.py")
-    lines = subprocess.check_output([sys.executable, script], env=environment, text=True).splitlines()
-    results = [line.split() for line in lines]
-    assert {(name, arch) for name, arch, _ in results} == {
-        (k, a) for k in ("settle_kernel", "cycles_kernel", "steps_kernel") for a in ("80", "90")
-    }
-    assert all(int(shared) <= {"80": 163, "90": 227}[arch] * 1024 for _, arch, shared in results)
 
 
 @pytest.fixture

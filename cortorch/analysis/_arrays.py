@@ -22,7 +22,7 @@ def as_double(owner: str, name: str, data: Data, shape: Sequence[int | str] = ("
             data = torch.from_numpy(np.array(data, dtype=np.float64))
         except (TypeError, ValueError) as error:
             raise check.fail(owner, f"{name} must be an array of numbers ({error}).") from None
-    tensor = data.detach().to("cpu", torch.float64)
+    tensor = data.detach().cpu().double()
     check.shape(owner, name, tensor, shape)
     check.bounded(owner, name, tensor)
     return tensor

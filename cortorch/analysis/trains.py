@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from cortorch import _checks as check
+from cortorch._devices import as_float64
 from cortorch.functional.spikes import Spikes
 
 _SLACK = 1e-7  # ms: a step's time may be a hair below the edge that it lies on
@@ -29,7 +30,7 @@ def _window(owner: str, spikes: Spikes, size: int, start: float, stop: float, tr
             owner, f"give one population's Spikes, such as activity.spikes['E'], got {type(spikes).__name__}."
         )
     check.number(owner, "stop", stop, check.number(owner, "start", start), above=True)
-    time = torch.as_tensor(spikes.time, dtype=torch.float64).cpu() + _SLACK
+    time = as_float64(spikes.time).cpu() + _SLACK
     unit = torch.as_tensor(spikes.unit).long().cpu()
     trial = torch.zeros_like(unit) if spikes.trial is None else torch.as_tensor(spikes.trial).long().cpu()
     if trials is None:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from cortorch._devices import send
 from cortorch.circuits._rate_synapse import LinearProbe, form_of
 from cortorch.kernels import columns as kernel
 from cortorch.kernels.choice import load
@@ -34,7 +35,7 @@ def _settings(networks: Sequence[ColumnNetwork], synapses: Sequence[Sequence[Any
     rows = [kernel.settings(list(net.columns.values()), own, net.dt, net.period, net.learning) for net, own in pairs]
     units, rules = (torch.tensor(table, dtype=like.dtype) for table in zip(*rows, strict=True))
     units = units.repeat_interleave(torch.tensor(sizes), 1, output_size=sum(sizes)).transpose(1, 2).contiguous()
-    return kernel.Settings(units.to(like.device, non_blocking=True), rules.to(like.device, non_blocking=True))
+    return kernel.Settings(send(units, like.device), send(rules, like.device))
 
 
 def _wiring(net: ColumnNetwork, routes: list[kernel.Route], inputs: int) -> kernel.Wiring:

@@ -17,6 +17,7 @@ from cortorch.functional.columns import gamma_rhythms
 from cortorch.functional.noise import bell, mix
 from cortorch.functional.time import to_steps
 from cortorch.kernels import columns as kernel
+from cortorch.kernels import work
 from cortorch.kernels.choice import BACKENDS, Backend, choose, fall_back, unknown_part
 from cortorch.nn import BidirectionalSynapse, GammaColumn, HomeostaticThreshold, Neuron, PlasticModule
 from cortorch.nn.base import count_skips
@@ -24,7 +25,6 @@ from cortorch.nn.gamma_column import Integrator
 
 Named = Mapping[str, Tensor] | Tensor
 _DT = {"fast": 0.2, "literal": 0.02}
-_TRITON_UNITS = 1024
 
 
 class Cycles(NamedTuple):
@@ -208,8 +208,6 @@ class ColumnNetwork(PlasticModule):
         thresholds = [column.threshold for column in self.columns.values()]
         if len({*synapses, *thresholds}) < len(synapses) + len(thresholds):
             return "a synapse or a threshold is used in two places"
-        if backend == "triton" and max(self._sizes().values()) > _TRITON_UNITS:
-            return f"a column has more than {_TRITON_UNITS} units"
         if len({(b.dtype, b.device) for b in self.buffers() if b.is_floating_point()}) > 1:
             return "its parts differ in dtype or device"
         if any(column.threshold.size != column.size for column in self.columns.values()):
@@ -244,7 +242,7 @@ class ColumnNetwork(PlasticModule):
     def run_together(networks: Sequence[ColumnNetwork], inputs: Sequence[Named]) -> list[Cycles]:
         """Run networks of one wiring side by side, each on its own batch, all of one length.
 
-        Seeds and settings may differ. One network learns on one core or one GPU block; this fills the rest.
+        Seeds and settings may differ. A small network's steps take one core or one GPU block; this fills the rest.
         """
         if len(networks) != len(inputs) or len(set(networks)) != len(networks) or not networks:
             raise check.fail("run_together", "give distinct networks, and one input for each.")
@@ -253,6 +251,12 @@ class ColumnNetwork(PlasticModule):
         if any(kind != kinds[0] for kind in kinds):
             raise check.fail("run_together", "wiring, period, integrator, back end, device, dtype or batch differ.")
         return _run(networks, given, False)
+
+    def _work(self, batch: int) -> work.Work:
+        sizes, routes, inputs, *_ = self._layout()
+        return work.cycle(
+            sum(sizes[r.column] * len(span) for r in routes for span in r.sources if span.start >= inputs)
+        )
 
     def extra_repr(self) -> str:
         return f"inputs={self.inputs}, integrator={self.integrator!r}, backend={self.backend!r}"

@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal, get_args
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from cortorch import _checks as check
+from cortorch import distributed
 from cortorch._precision import full_precision
 from cortorch._random import Device, Seed
 from cortorch.circuits import _rate_synapse
@@ -14,7 +16,8 @@ from cortorch.functional.lattice import hexagonal_lattice, neighbours
 from cortorch.functional.layer4 import Conductances, Response, settle
 from cortorch.functional.time import to_steps
 from cortorch.kernels import macrocolumn as kernel
-from cortorch.kernels.choice import BACKENDS, Backend, choose, unknown_part
+from cortorch.kernels import work
+from cortorch.kernels.choice import BACKENDS, Backend, choose, load, unknown_part
 from cortorch.nn import (
     AntiHebbianInhibition,
     BidirectionalSynapse,
@@ -25,6 +28,7 @@ from cortorch.nn import (
     PlasticModule,
     TwoCompartmentNeuron,
 )
+from cortorch.nn._statistics import lending
 
 Site = Literal["distal", "proximal"]
 _TRITON_UNITS = 16384  # its weights are indexed in 32 bits
@@ -218,9 +222,19 @@ class Macrocolumn(PlasticModule):
         """One update of every rule, from `x` and what :meth:`settle` gave for it."""
         check.shape(self, "rate", response.rate, response.distal.shape)
         check.values(self, "rate", response.rate, 0)
-        self._teach(self.afferent, x, self._teaching_signal(x, response), response.rate, self.gain.gain)
-        self._teach(self.plastic_inhibition, response.rate, response.distal, response.rate, None)
-        self.gain.learn(response.rate)
+        with self._statistics_of(self, response.rate):
+            self._teach(self.afferent, x, self._teaching_signal(x, response), response.rate, self.gain.gain)
+            self._teach(self.plastic_inhibition, response.rate, response.distal, response.rate, None)
+            self.gain.learn(response.rate)
+
+    def _statistics_of(self, model: nn.Module, like: Tensor) -> AbstractContextManager[None]:
+        """Where Triton is in use, the rules in `model` take their statistics with its kernels."""
+        if torch.compiler.is_compiling() or self.backend not in ("auto", "triton"):
+            return nullcontext()
+        if self.backend == "auto" and like.device.type != "cuda":
+            return nullcontext()
+        backend = choose(type(self).__name__, self.backend, like, lambda _: None, _probe)
+        return lending(load(backend, "statistics"), model) if backend == "triton" else nullcontext()
 
     def _teach(self, synapse: Any, pre: Tensor, post: Tensor, rate: Tensor, gain: Tensor | None) -> None:
         if not hasattr(synapse, "learn"):
@@ -241,6 +255,9 @@ class Macrocolumn(PlasticModule):
             self.learn(batch, response)
         return response.rate.view(*x.shape[:-1], self.out_features)
 
+    def _work(self, batch: int) -> work.Work:
+        return work.settling(batch, self.in_features, self.out_features, to_steps(self.duration, self.neuron.dt))
+
     def extra_repr(self) -> str:
         return f"{self.in_features}, {self.out_features}, duration={self.duration:g}, backend={self.backend!r}"
 
@@ -260,4 +277,8 @@ def _probe(device: torch.device, backend: Backend) -> Tensor:
     column = Macrocolumn(5, 19, duration=8, ramp=2, backend=backend, generator=0, device=device, dtype=torch.float32)
     assert column.plastic_inhibition is not None
     column.plastic_inhibition.weight.fill_(0.05)
-    return torch.cat(column.settle(torch.linspace(0, 2, 350, device=device).view(70, 5)))
+    x = (torch.arange(350, device=device).view(70, 5) ** 2).sin() + 1
+    with distributed.local():
+        column(x)
+    learned = (column.afferent.weight, column.plastic_inhibition.weight, column.gain.gain)
+    return torch.cat([tensor.flatten() for tensor in (*column.settle(x), *learned)])

@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import torch
 from torch import nn
 
 from cortorch import _checks as check
+from cortorch._devices import as_float64
 from cortorch.circuits._spiking.assembly import links_of, sizes_of
 from cortorch.circuits.spiking_network import SpikingNetwork
 from cortorch.kernels.spiking import Link
@@ -64,9 +64,7 @@ def to_nir(network: SpikingNetwork, *, partial: bool = False) -> Any:
 
 
 def _each(population: LIF, name: str) -> np.ndarray:
-    return (
-        torch.as_tensor(getattr(population, name), dtype=torch.float64).expand(population.size).numpy(force=True).copy()
-    )
+    return as_float64(getattr(population, name)).expand(population.size).numpy(force=True).copy()
 
 
 def _obstacle(population: nn.Module, ports: set[str]) -> str | None:
@@ -103,7 +101,9 @@ def _matrices(link: Link, sizes: list[int]) -> list[tuple[int, int, np.ndarray]]
     """A dense matrix between whole groups, for each source and each delay in steps."""
     synapse, found, first = link.part, [], 0
     pre, post, lags = (field.numpy(force=True) for field in (synapse.pre, synapse.post, synapse.lags))
-    weight = synapse.weight.expand(len(post)).double().numpy(force=True) * (-1 if link.port == "inhibitory" else 1)
+    weight = synapse.weight.expand(len(post)).cpu().double().numpy(force=True) * (
+        -1 if link.port == "inhibitory" else 1
+    )
     for span in link.sources:
         own = (pre >= first) & (pre < first + span.size)
         shape = (sizes[link.target.group], sizes[span.group])

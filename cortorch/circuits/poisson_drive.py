@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from cortorch import _checks as check
+from cortorch._devices import as_float64
 from cortorch.functional.noise import POISSON_LIMIT
 from cortorch.nn._part import Part, Setting
 from cortorch.nn._scope import World
@@ -31,7 +32,7 @@ class PoissonDrive(Part):
     def _check(self, size: int, dt: float) -> None:
         for name in ("rate", "weight"):
             self._checked(name, getattr(self, name), size)
-        rate = torch.as_tensor(self.rate, dtype=torch.float64)
+        rate = as_float64(self.rate)
         check.values(self, "rate", rate, 0)
         if check.readable(rate) and float(rate.max()) * dt / 1000 > POISSON_LIMIT:
             most = f"a neuron draws at most {POISSON_LIMIT:,.0f} events a step"

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from cortorch import _checks as check
 from cortorch import _ranks
+from cortorch._devices import as_float64
 from cortorch._random import Device, Seed, derive, draw_seed
 from cortorch.circuits._names import by_name, check_names
 from cortorch.circuits._spiking import assembly, dealing, requests
@@ -19,6 +20,7 @@ from cortorch.circuits.projection import Projection
 from cortorch.circuits.record import Record
 from cortorch.functional.spikes import Spikes, as_binary
 from cortorch.functional.time import to_steps
+from cortorch.kernels import work
 from cortorch.kernels.choice import BACKENDS, Backend
 from cortorch.kernels.spiking import Request
 from cortorch.nn import ConductanceLIF, DelaySTDPSynapse, Neuron, PlasticModule
@@ -176,7 +178,7 @@ class SpikingNetwork(PlasticModule):
         returns to.
         """
         trials = self._memory.trials or 1
-        given = {name: torch.as_tensor(value, dtype=torch.float64).detach() for name, value in values.items()}
+        given = {name: as_float64(value).detach() for name, value in values.items()}
         if self._memory.steps == 0:
             trials = max([trials, *(len(value) for value in given.values() if value.ndim == 2)])
         span, state = self._state_of(population, trials)
@@ -328,6 +330,10 @@ class SpikingNetwork(PlasticModule):
             activity.variables.setdefault(label, {})[variable] = probe.out
             activity.intervals[label] = probe.interval * self.dt
         return activity
+
+    def _work(self, batch: int) -> work.Work:
+        synapses = sum(len(link.synapse.post) for link in self.projections if hasattr(link.synapse, "post"))
+        return work.spiking_step(sum(assembly.sizes_of(self).values()), synapses, batch)
 
     def _check_device(self) -> None:
         """For :func:`cortorch.check`: report what a device could not report during a call."""

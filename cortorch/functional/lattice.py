@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from cortorch import _checks as check
+from cortorch._devices import as_float64
 
 
 def hexagonal_lattice(size: int) -> Tensor:
@@ -37,7 +38,7 @@ def neighbours(positions: Tensor, radius: float = 1.0) -> Tensor:
     check.shape("neighbours", "positions", positions, ("units", "dimensions"))
     check.number("neighbours", "radius", radius, 0)
     check.fits("neighbours", f"all pairs of {len(positions):,} units", 10 * len(positions) ** 2)
-    near = torch.cdist(positions.double(), positions.double()) <= radius + 1e-4
+    near = (torch.cdist(as_float64(positions), as_float64(positions)) <= radius + 1e-4).to(positions.device)
     return near & ~torch.eye(len(positions), dtype=torch.bool, device=positions.device)
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from cortorch import _checks as check
+from cortorch._devices import with_float64
 from cortorch.functional.time import to_steps
 
 
@@ -84,7 +85,7 @@ def to_dense(spikes: Spikes, size: int, duration: float, *, dt: float = 0.1, tri
 def to_events(dense: Tensor, *, dt: float = 0.1) -> Spikes:
     """The nonzero entries of `dense` (trials, steps, size), ordered by trial, time and unit."""
     check.shape("to_events", "dense", dense, ("trials", "steps", "size"))
-    trial, step, unit = dense.nonzero().T
+    trial, step, unit = with_float64(dense.nonzero()).T
     return Spikes(step.double() * check.positive("to_events", "dt", dt), unit, trial)
 
 

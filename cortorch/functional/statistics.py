@@ -52,12 +52,18 @@ def merge_moments(a: Moments, b: Moments) -> Moments:
     return shift_moments(merged, pre, post, a.samples * share)
 
 
+def rounding_limits(dtype: torch.dtype) -> tuple[float, float]:
+    """A spread below the first, as a share of the mean, is only rounding. So is a sum of squares below the second."""
+    info = torch.finfo(dtype)
+    return min(16 * info.eps, 0.01), info.tiny
+
+
 def correlation(of: Moments) -> Tensor:
     """Pearson's r as (post, pre). It is 0 for a unit that is silent, or constant to within rounding."""
-    info = torch.finfo(of.cross.dtype)
+    relative, tiny = rounding_limits(of.cross.dtype)
 
     def inverse_spread(square: Tensor, mean: Tensor) -> Tensor:
-        rounding = of.samples * (min(16 * info.eps, 0.01) * mean).square() + info.tiny
+        rounding = of.samples * (relative * mean).square() + tiny
         return torch.where(square > rounding, square.rsqrt(), 0.0)
 
     scaled = of.cross * inverse_spread(of.pre_square, of.pre_mean)

@@ -8,6 +8,8 @@ from typing import overload
 import numpy as np
 from torch import Tensor
 
+from cortorch._devices import as_float64
+
 # Wide enough for a float32 time, so that a half step rounds the same way however it was stored.
 _SLACK = 1e-4
 HALF = 0.5 + _SLACK  #: what is added to a number of steps before it is rounded down
@@ -26,7 +28,7 @@ def to_steps(time: float | Tensor | np.ndarray, dt: float) -> int | Tensor | np.
     (3, 2)
     """
     if isinstance(time, Tensor):
-        return (time.double() / dt + HALF).floor().long()
+        return (as_float64(time) / dt + HALF).floor().long().to(time.device)
     if isinstance(time, np.ndarray) and time.ndim:
         return np.floor(time.astype(np.float64, copy=False) / dt + HALF).astype(np.int64)
     return math.floor(time / dt + HALF)

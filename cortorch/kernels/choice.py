@@ -21,6 +21,11 @@ BACKENDS: tuple[str, ...] = get_args(Backend)
 
 _INSTALLED = {name: importlib.util.find_spec(name) is not None for name in ("numba", "triton")}
 _verdicts: dict[tuple[Callable[..., object], torch.device], bool] = {}
+GET_TRITON = "Triton comes with torch on Linux. On Windows, use WSL or `pip install triton-windows`."
+
+
+def installed(backend: str) -> bool:
+    return _INSTALLED[backend]
 
 
 def unknown_part(parts: Iterable[tuple[nn.Module | None, type]]) -> str | None:
@@ -35,16 +40,20 @@ def unknown_part(parts: Iterable[tuple[nn.Module | None, type]]) -> str | None:
     return None
 
 
+def _interpreting() -> bool:
+    return os.environ.get("TRITON_INTERPRET") == "1"
+
+
 def _obstacle(backend: str, like: Tensor) -> str | None:
-    if not _INSTALLED[backend]:
-        return f"{backend} is not installed"
+    if not installed(backend):
+        return f"{backend.capitalize()} is not installed"
     if backend == "numba":
         if like.device.type != "cpu":
             return f"it runs on the CPU and the module is on {like.device}"
         return (
             None if like.dtype in (torch.float32, torch.float64) else f"it needs float32 or float64, not {like.dtype}"
         )
-    if like.device.type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
+    if like.device.type != "cuda" and not _interpreting():
         return f"it needs a CUDA device and the module is on {like.device}"
     return None if like.dtype == torch.float32 else f"it needs float32, not {like.dtype}"
 
@@ -92,6 +101,11 @@ def choose(
         return requested
     backend = requested if requested != "auto" else "triton" if like.device.type == "cuda" else "numba"
     if requested == "auto" and not torch.compiler.is_compiling() and not check.has_values(like):
+        return "torch"
+    if requested == "auto" and backend == "triton" and not installed(backend):
+        if not torch.compiler.is_compiling():
+            slow = "so this runs as thousands of tiny torch operations. The CPU should be much faster"
+            check.warn(owner, f"the GPU's kernels need Triton, which is not installed, {slow}. {GET_TRITON}")
         return "torch"
     reason = _obstacle(backend, like) or limit(backend)
     if reason:

@@ -7,11 +7,12 @@ wiring stack along a first axis and run side by side.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from cortorch._devices import send
 from cortorch.functional.columns import gamma_rhythms
 
 if TYPE_CHECKING:
@@ -35,6 +36,10 @@ class Wiring(NamedTuple):
     sources: Tensor  #: places in the activity vector, projection by projection
     rhythms: Tensor  #: (steps, 2) ω and ν
     widest: int  #: the size of the largest column
+    sizes: Sequence[int]  #: of the columns
+    described: Sequence[Route]  #: the projections, for the host
+    inputs: int
+    derived: dict[str, Any]  #: each back end's own tables
 
 
 class Settings(NamedTuple):
@@ -66,8 +71,8 @@ def wiring(sizes: Sequence[int], routes: Sequence[Route], inputs: int, steps: in
     starts = [sum(sizes[:column]) for column in range(len(sizes) + 1)]
     indices = (torch.tensor(values, dtype=torch.long) for values in (starts, rows, sources))
     rhythms = torch.tensor([gamma_rhythms(step, steps) for step in range(steps)], dtype=like.dtype)
-    first, table, origins, waves = (part.to(like.device, non_blocking=True) for part in (*indices, rhythms))
-    return Wiring(first, table, origins, waves, max(sizes))
+    first, table, origins, waves = (send(part, like.device) for part in (*indices, rhythms))
+    return Wiring(first, table, origins, waves, max(sizes), sizes, routes, inputs, {})
 
 
 def settings(

@@ -22,12 +22,12 @@ def replay_rows(units: int, steps: int) -> int:
 
 
 @functools.cache
-def _forces(steps: int, ramp_steps: int, leak: float) -> list[float]:
+def forces(steps: int, ramp_steps: int, leak: float) -> list[float]:
     """The share of the drive that the excitatory conductance holds after each step."""
-    forces = [0.0]
+    shares = [0.0]
     for step in range(1, steps + 1):
-        forces.append(forces[-1] + leak * (min(step / ramp_steps, 1.0) - forces[-1]))
-    return forces[1:]
+        shares.append(shares[-1] + leak * (min(step / ramp_steps, 1.0) - shares[-1]))
+    return shares[1:]
 
 
 @torch.library.custom_op("cortorch::settle", mutates_args=())
@@ -39,7 +39,7 @@ def settle(
     `lateral` (3, units, units) holds the weights onto each of the three conductances, and `neuron` is
     the leak, coupling, half-activation and exponent.
     """
-    return load(backend, "macrocolumn").settle(drive, lateral, _forces(steps, ramp_steps, neuron[0]), neuron)
+    return load(backend, "macrocolumn").settle(drive, lateral, forces(steps, ramp_steps, neuron[0]), neuron)
 
 
 @settle.register_fake

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from cortorch import _checks as check
+from cortorch._devices import as_float64
 from cortorch._random import Device, Seed, derive, draw_seed
 from cortorch.functional.time import to_steps
 from cortorch.nn._generate import MAX_DELAY, Recipe, Values, evaluate, generate, is_shared
@@ -129,7 +130,7 @@ class Connections(Part):
     def _each(self, name: str, value: Values, dense: bool, seed: int | None = None) -> Tensor:
         """One value for each synapse. A tensor is a matrix if `dense`, and a list otherwise."""
         if is_shared(value):
-            return torch.as_tensor(value, dtype=torch.float64).detach().expand(len(self.post)).contiguous()
+            return as_float64(value).detach().expand(len(self.post)).contiguous()
         if isinstance(value, Tensor):
             check.shape(self, name, value, (self.out_features, self.in_features) if dense else self.post.shape)
             if not dense:
@@ -144,7 +145,7 @@ class Connections(Part):
         if is_shared(recipe.delays):
             check.number(self, "delays", float(recipe.delays), 0, MAX_DELAY)  # type: ignore[arg-type]
         if is_shared(recipe.weight):
-            self._check_weight(torch.as_tensor(recipe.weight, dtype=torch.float64))
+            self._check_weight(as_float64(recipe.weight))
         self._recipe = recipe._replace(expected=recipe.rule._expected(self.in_features, self.out_features))
         if "WORLD_SIZE" not in os.environ:  # a rank may come to hold only a part
             check.fits(self, f"{self._recipe.expected:,.0f} synapses", self._bytes_to_build(recipe.dtype))

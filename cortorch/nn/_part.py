@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from cortorch import _checks as check
+from cortorch._devices import as_float64
 from cortorch.nn.base import PlasticModule
 
 Setting = float | Tensor  #: a number, or a tensor with one for each neuron or synapse
@@ -55,7 +56,7 @@ class Part(PlasticModule):
             raise check.fail(self, f"{name} must be above {low:g}.")
         if isinstance(value, nn.Parameter):
             return value
-        return value.detach().clone() if value.is_floating_point() else value.double()
+        return value.detach().clone() if value.is_floating_point() else as_float64(value)
 
 
 class Held:

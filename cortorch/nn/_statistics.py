@@ -4,21 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
 from cortorch import _checks as check
+from cortorch._devices import as_float64
 from cortorch._random import Device
 from cortorch.distributed import world_size
-from cortorch.functional.statistics import Moments, merge_moments, moments, shift_moments
+from cortorch.functional.statistics import Moments, correlation, merge_moments, moments, shift_moments
 from cortorch.nn.base import accept, count_skips
 
 
 def _over_ranks(local: Moments) -> Moments:
     """One all-reduce of raw sums, in float64 so that taking the means out again loses nothing."""
-    wide = Moments(*(part.double() for part in local))
+    wide = Moments(*map(as_float64, local))
     raw = shift_moments(wide, wide.pre_mean, wide.post_mean, wide.samples)
     raw = raw._replace(pre_mean=raw.pre_mean * raw.samples, post_mean=raw.post_mean * raw.samples)
     flat = torch.cat([part.flatten() for part in raw])
@@ -28,7 +30,7 @@ def _over_ranks(local: Moments) -> Moments:
     size = total.samples.clamp(min=1)
     total = total._replace(pre_mean=total.pre_mean / size, post_mean=total.post_mean / size)
     total = shift_moments(total, total.pre_mean, total.post_mean, -total.samples)
-    return Moments(*(part.to(local.cross.dtype) for part in total))
+    return Moments(*(part.to(local.cross) for part in total))
 
 
 class BatchStatistics(nn.Module):
@@ -36,6 +38,7 @@ class BatchStatistics(nn.Module):
 
     _cache: Moments | None = None  #: the earlier pieces of a batch that comes in pieces
     _more_to_come = False
+    _kernels: Any = None  #: a GPU's own versions of the functions here, while a circuit lends them
 
     def __init__(self, pre: int, post: int, min_samples: int, device: Device, dtype: torch.dtype | None) -> None:
         super().__init__()
@@ -56,7 +59,8 @@ class BatchStatistics(nn.Module):
         """Add a batch. Returns whether there are now enough samples, and their moments; enough are used up."""
         waiting = self._waiting()
         wide = torch.promote_types(pre.dtype, torch.float32)
-        batch = moments(pre.to(wide), post.to(wide))
+        kernels = self._kernels if self._kernels is not None and self._kernels.covers(waiting, pre) else None
+        batch = (kernels.moments if kernels else moments)(pre.to(wide), post.to(wide))
         if self._cache is not None:
             batch = merge_moments(self._cache, batch)
         if self._more_to_come:
@@ -65,6 +69,8 @@ class BatchStatistics(nn.Module):
         vars(self).pop("_cache", None)
         if world_size() > 1:
             batch = _over_ranks(batch)
+        if kernels:
+            return kernels.pool(waiting, batch, self.skipped, self.min_samples)
         good = accept(self, batch.pre_square, batch.post_square)
         batch = Moments(*(torch.where(good, part, 0.0) for part in batch))
         total = merge_moments(Moments(*(part.to(wide) for part in waiting)), batch)
@@ -72,6 +78,25 @@ class BatchStatistics(nn.Module):
         for stored, part in zip(waiting, total, strict=True):
             stored.copy_(torch.where(ready, 0.0, part))
         return ready, total
+
+    def correlation(self, of: Moments) -> Tensor:
+        """Pearson's r as (post, pre), from what a call returned."""
+        if self._kernels is not None and self._kernels.covers(of, of.post_mean):
+            return self._kernels.correlation(of)
+        return correlation(of)
+
+
+@contextmanager
+def lending(kernels: Any, model: nn.Module) -> Iterator[None]:
+    """Inside this, `model`'s rules take their statistics with `kernels`. What `model` learns stays the same."""
+    parts = [part for part in model.modules() if isinstance(part, BatchStatistics) and part._kernels is None]
+    for part in parts:
+        part._kernels = kernels
+    try:
+        yield
+    finally:
+        for part in parts:
+            del part._kernels
 
 
 @contextmanager

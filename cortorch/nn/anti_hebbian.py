@@ -5,7 +5,6 @@ from torch import Tensor
 
 from cortorch import _checks as check
 from cortorch._random import Device
-from cortorch.functional.statistics import correlation
 from cortorch.nn._statistics import BatchStatistics
 from cortorch.nn.base import PlasticModule
 
@@ -63,7 +62,7 @@ class AntiHebbianInhibition(PlasticModule):
         pre = check.activity(self, "pre", pre, ("batch", self.size), self.weight)
         post = check.activity(self, "post", post, pre.shape, self.weight)
         ready, seen = self.statistics(pre, post)
-        new = ((1 - self.rate) * self.weight + self.rate * correlation(seen)).clamp(min=0)
+        new = ((1 - self.rate) * self.weight + self.rate * self.statistics.correlation(seen)).clamp(min=0)
         new.diagonal().zero_()
         self.weight.copy_(torch.where(ready, new, self.weight))
 

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from cortorch import _checks as check
 from cortorch._random import Device, Seed, as_generator
-from cortorch.functional.statistics import correlation
 from cortorch.nn._statistics import BatchStatistics
 from cortorch.nn.base import PlasticModule
 
@@ -82,7 +81,7 @@ class HebbianSynapse(PlasticModule):
         if gain is not None:
             gain = check.activity(self, "gain", gain, (self.out_features,), self.weight, 0)
         ready, seen = self.statistics(pre, post)
-        r = correlation(seen)
+        r = self.statistics.correlation(seen)
         kept = (1 - self.rate) * self.weight
         if self.signed:
             new = kept + self.rate * torch.nn.functional.normalize(seen.cross * (r != 0), dim=1)

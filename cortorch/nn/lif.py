@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from cortorch import _checks as check
+from cortorch._devices import has_float64
 from cortorch._random import Device, Seed
 from cortorch.functional.surrogate import spike
 from cortorch.functional.time import to_steps
@@ -157,7 +158,9 @@ class LIF(Neuron):
 
     def _gain(self, tau_synapse: Setting, dt: float) -> Tensor:
         """How far a unit of current, decaying with `tau_synapse`, moves v in one step."""
-        gap = torch.as_tensor(dt / self.tau - dt / tau_synapse, dtype=torch.float64)
+        gap = dt / self.tau - dt / tau_synapse
+        if not isinstance(gap, Tensor) or has_float64(gap.device):
+            gap = torch.as_tensor(gap, dtype=torch.float64)
         gap = torch.where(gap.abs() < 1e-12, 1e-12, gap)  # equal time constants are the limit
         return dt / self.tau * exp(-dt / self.tau) * gap.expm1() / gap
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from cortorch import _checks as check
+from cortorch._devices import as_float64
 from cortorch._random import Device
 from cortorch.functional.pathways import balanced_threshold, check_probabilities, select_members, z_score
 from cortorch.functional.spikes import as_binary
@@ -75,10 +76,10 @@ class PathwayReadout(PlasticModule):
             check_probabilities(self, p, p0)
             self.register_buffer("members", as_members(self, members, size))
             self.register_buffer("weight", self.members >= 0)
-            sizes = self.weight.sum(1).double()
+            sizes = as_float64(self.weight.sum(1))
             check.number(self, "overlap", overlap, 0, self.members.shape[1])
             threshold = balanced_threshold(sizes, sizes.clamp(max=overlap), p, p0)
-        self.register_buffer("threshold", threshold.to(dtype or torch.get_default_dtype()))
+        self.register_buffer("threshold", threshold.to(dtype or torch.get_default_dtype()).to(self.weight.device))
         for name, shape in counts.items():
             self.register_buffer(name, torch.zeros(shape, dtype=torch.long))
         self.to(device)
@@ -108,10 +109,10 @@ class PathwayReadout(PlasticModule):
             self.fired.add_(sums[-1].long())
         self.shown.add_(signals.sum(0))
         self.trials.add_(len(pre))
-        together, shown = self.together.double(), self.shown.double()[:, None]
-        self.weight.copy_(select_members(together, self.fired - together, shown, self.trials - shown))
-        self.weight.logical_and_(shown < self.trials)
-        chance = self.weight * together / shown.clamp(min=1)
+        together, fired, shown, trials = map(as_float64, (self.together, self.fired, self.shown[:, None], self.trials))
+        members = select_members(together, fired - together, shown, trials - shown) & (shown < trials)
+        self.weight.copy_(members)
+        chance = members * together / shown.clamp(min=1)
         spread = (chance * (1 - chance)).sum(1).sqrt()
         self.threshold.copy_((chance.sum(1) - (z_score(self.error) * spread).clamp(min=0.5)).clamp(min=0))
 

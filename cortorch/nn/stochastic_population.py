@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from cortorch import _checks as check
+from cortorch._devices import as_float64
 from cortorch._random import Device, Seed, seed_tensor
 from cortorch.functional.noise import mix
 from cortorch.functional.pathways import check_probabilities
@@ -64,7 +65,7 @@ class StochasticPopulation(PlasticModule):
             check.bounded(self, name, chance, 0, 1)
             self.register_buffer(name, chance.expand(size).clone())
         if check.has_values(self.p):
-            check_probabilities(self, float(self.p.double().mean()), float(self.p0.double().mean()))
+            check_probabilities(self, float(as_float64(self.p).mean()), float(as_float64(self.p0).mean()))
         self.register_buffer("alive", torch.ones(size, dtype=torch.bool))
         self.register_buffer("noise_seed", seed_tensor(generator))
         self.register_buffer("trials", torch.tensor(0))
@@ -92,7 +93,8 @@ class StochasticPopulation(PlasticModule):
 
     def _levels(self) -> tuple[Tensor, Tensor]:
         """For p0 and for p: a neuron fires if its 32 random bits are below this."""
-        low, high = ((chance.double() * self.alive * 2**32).long() for chance in (self.p0, self.p))
+        wide = torch.promote_types(self.p.dtype, torch.float32)  # in which the product is exact
+        low, high = ((chance.to(wide) * self.alive * 2**32).long() for chance in (self.p0, self.p))
         return low, high
 
     def forward(self, signals: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from cortorch import _checks as check
+from cortorch._devices import as_float64
 from cortorch.nn import PlasticModule
 from cortorch.vision.alignment import LANDMARKS, align_face, crop_places
 from cortorch.vision.gabor import GaborJets
@@ -87,7 +88,7 @@ class FaceMemory(PlasticModule):
 
     def calibrate(self, jets: Tensor) -> None:
         """Take the mean face, and how faces vary about it, from `jets` (batch, points, 40). Do this before learning."""
-        roots = self._roots(jets).double()
+        roots = as_float64(self._roots(jets))
         spread = roots - roots.mean(0)
         variance, axes = torch.linalg.eigh(torch.einsum("bpi,bpj->pij", spread, spread) / len(jets))
         damped = variance + variance.mean(1, keepdim=True) / 2 + 1e-12  # weak directions are mostly noise

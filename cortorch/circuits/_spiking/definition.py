@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from cortorch import _checks as check
+from cortorch._devices import send
 from cortorch._pace import Pace
 from cortorch.functional.spiking import LIFState
 from cortorch.kernels.spiking import QUIET, Alarm, Circuit, Group, Link, Request
@@ -36,6 +38,7 @@ def own_code(part: nn.Module) -> str | None:
 
 class Engine:
     takes_events = False
+    piece_size = 2**26  #: units × steps × trials that event lists are made dense in
 
     def __init__(self, circuit: Circuit, learning: bool) -> None:
         self.circuit = circuit
@@ -61,6 +64,16 @@ class Engine:
         finally:
             self._keep()
         return fired, self._raised()
+
+    def run_listed(self, request: Request, inputs: list[Any], pace: Pace) -> tuple[list[Tensor], list[Alarm]]:
+        """`inputs` are arrays of trials, steps and units. It returns them as a tensor (spikes, 3) a population."""
+        circuit, dense = self.circuit, []
+        for group, events in zip(circuit.groups[len(circuit.populations) :], inputs, strict=True):
+            spikes = np.zeros((circuit.trials, request.steps, group.size), bool)
+            spikes[events] = True
+            dense.append(send(torch.from_numpy(spikes), circuit.like.device))
+        fired, alarms = self.run(request, dense, pace)
+        return [raster.nonzero() for raster in fired], alarms
 
     def _raised(self) -> list[Alarm]:
         return [Alarm(group, step, variable, message) for (group, variable, message), step in self.alarms.items()]
@@ -174,4 +187,4 @@ class Engine:
                 array = self.states[probe.owner][probe.key.name]
             else:
                 array = self.circuit.probed(probe)
-            probe.out[:, sample - 1] = array[:, probe.places.to(array.device, non_blocking=True)]
+            probe.out[:, sample - 1] = array[:, send(probe.places, array.device)]

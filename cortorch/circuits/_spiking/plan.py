@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from cortorch import _checks as check
+from cortorch._devices import with_float64
 from cortorch._pace import Pace
 from cortorch.circuits._spiking import definition, gradient
 from cortorch.circuits._spiking.assembly import assemble, has_ring_parts_only, share_learned, take_learned
@@ -24,8 +25,6 @@ from cortorch.nn._memory import HORIZON
 
 if TYPE_CHECKING:
     from cortorch.circuits.spiking_network import SpikingNetwork
-
-_DENSE_VALUES = 2**26  # event lists go to a dense back end in pieces of this size
 
 
 class Plan:
@@ -179,31 +178,31 @@ class Plan:
         circuit, steps = self.circuit, request.steps
         groups = circuit.groups[len(circuit.populations) :]
         grain = math.lcm(*(probe.interval for probe in request.probes))
-        length = max(_DENSE_VALUES // (circuit.trials * sum(group.size for group in circuit.groups) * grain), 1) * grain
+        values = circuit.trials * sum(max(group.size, 32) for group in circuit.groups) * grain
+        length = max(self.engine.piece_size // values, 1) * grain
         length = max(steps, 1) if self.differentiates else length  # a gradient does not pass from piece to piece
         events = [
             np.unravel_index(places, (circuit.trials, steps, group.size))
             if places is not None and len(places)
-            else None
+            else np.zeros((3, 0), np.int64)
             for group, places in zip(groups, inputs, strict=True)
         ]
         found, alarms = [], []
         with self._mode(), Pace(steps, circuit.dt, request.show_progress) as pace:
             for first in range(0, max(steps, 1), length):
                 last = min(first + length, steps)
-                dense = [
-                    _excerpt(own, first, last, circuit, group.size) for group, own in zip(groups, events, strict=True)
-                ]
-                fired, raised = self.engine.run(_part_of(request, first, last), dense, pace)
-                offset = torch.tensor([0, first, 0], device=circuit.like.device)
-                found.append([raster.nonzero() + offset for raster in fired])
+                given = [_excerpt(own, first, last) for own in events]
+                fired, raised = self.engine.run_listed(_part_of(request, first, last), given, pace)
+                for places in fired:
+                    places[:, 1] += first
+                found.append(fired)
                 alarms += raised
                 if any(alarm.variable and alarm.step < QUIET for alarm in raised):
                     break
         spikes = []
         for pieces in zip(*found, strict=True):
             places = torch.cat(pieces)
-            trial, step, unit = places[places[:, 0].argsort(stable=True)].T
+            trial, step, unit = with_float64(places[places[:, 0].argsort(stable=True)]).T
             spikes.append(Spikes(step.double() * circuit.dt, unit.contiguous(), trial.contiguous()))
         return spikes, alarms
 
@@ -234,13 +233,10 @@ class Plan:
                 check.warn(net, f"in {where} at {when}, {alarm.message}.")
 
 
-def _excerpt(events: Any, first: int, last: int, circuit: Circuit, size: int) -> Tensor:
-    dense = np.zeros((circuit.trials, last - first, size), bool)
-    if events is not None:
-        trial, step, unit = events
-        now = (step >= first) & (step < last)
-        dense[trial[now], step[now] - first, unit[now]] = True
-    return torch.from_numpy(dense).to(circuit.like.device)
+def _excerpt(events: Any, first: int, last: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    trial, step, unit = events
+    now = (step >= first) & (step < last)
+    return trial[now], step[now] - first, unit[now]
 
 
 def _part_of(request: Request, first: int, last: int) -> Request:

@@ -1,4 +1,4 @@
-"""Settling a macrocolumn: one program takes a tile of stimuli through every step.
+"""Settling a macrocolumn: one program takes a tile of stimuli through the steps.
 
 As on the CPU, the state is one filtered rate for each unit. It alternates between two buffers, so a step
 reads only what the step before wrote, and one barrier a step is enough.
@@ -6,55 +6,76 @@ reads only what the step before wrote, and one barrier a step is enough.
 
 from __future__ import annotations
 
+import functools
+
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from cortorch.kernels.cuda.launch import launch
+from cortorch._devices import send
+from cortorch.kernels.cuda import launch
+
+ROWS, UNITS, DEPTH = tl.constexpr(16), tl.constexpr(64), tl.constexpr(16)  #: a tile that fits the registers
+_ENOUGH = 64  # tiles that make it pointless to share out the units
+_WIDE = 512  # units from which a launch for each step costs less than idle multiprocessors do
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["batch", "first_step", "last_step", "steps"])
 def settle_kernel(  # type: ignore[no-untyped-def]
-    drive, lateral, forces, trace, rate, distal, batch, units, steps, leak, coupling, scale,
-    EXPONENT: tl.constexpr, ROWS: tl.constexpr, UNITS: tl.constexpr,
+    drive, lateral, forces, trace, rate, distal, batch, units, first_step, last_step, steps, leak, coupling, scale,
+    EXPONENT: tl.constexpr,
 ):  # fmt: skip
+    """Programs along the grid's second axis share the units, and can then take only one step."""
     row = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None]
-    lane = tl.arange(0, UNITS)
-    for step in range(steps):
+    for step in range(first_step, last_step):
         old, new = trace + (2 * row + step % 2) * units, trace + (2 * row + 1 - step % 2) * units
-        for first in range(0, units, UNITS):
-            unit = first + lane[None, :]
+        for first in range(tl.program_id(1) * UNITS, units, tl.num_programs(1) * UNITS):
+            unit = first + tl.arange(0, UNITS)[None, :]
             here = (row < batch) & (unit < units)
             excitation = tl.load(drive + row * units + unit, here, 0.0) * tl.load(forces + step)
             inhibition = tl.zeros((ROWS, UNITS), tl.float32)
             shunt = tl.full((ROWS, UNITS), 1.0, tl.float32)
-            for begin in range(0, units, UNITS):
-                pre = tl.load(old + begin + lane[None, :], (row < batch) & (begin + lane[None, :] < units), 0.0)
-                weight = lateral + unit * units + begin + lane[:, None]
-                there = (unit < units) & (begin + lane[:, None] < units)
-                excitation += tl.dot(pre, tl.load(weight, there, 0.0), input_precision="ieee")
-                inhibition += tl.dot(pre, tl.load(weight + units * units, there, 0.0), input_precision="ieee")
-                shunt += tl.dot(pre, tl.load(weight + 2 * units * units, there, 0.0), input_precision="ieee")
+            for begin in range(0, tl.where(step > 0, units, 0), DEPTH):
+                source = begin + tl.arange(0, DEPTH)
+                pre = tl.load(old + source[None, :], (row < batch) & (source[None, :] < units), 0.0)
+                weight = lateral + (source[:, None] * units + unit)
+                there = (unit < units) & (source[:, None] < units)
+                excitation = tl.dot(pre, tl.load(weight, there, 0.0), excitation, input_precision="ieee")
+                weight += units * units
+                inhibition = tl.dot(pre, tl.load(weight, there, 0.0), inhibition, input_precision="ieee")
+                weight += units * units
+                shunt = tl.dot(pre, tl.load(weight, there, 0.0), shunt, input_precision="ieee")
             current = excitation / ((excitation + inhibition + 1) * (shunt + coupling) + shunt * coupling)
             power = current * scale
             for _ in tl.static_range(EXPONENT - 1):
                 power *= current * scale
             output = power / (power + 1)
-            tl.store(new + unit, tl.load(old + unit, here, 0.0) * (1 - leak) + output * leak, here)
+            tl.store(new + unit, tl.load(old + unit, here & (step > 0), 0.0) * (1 - leak) + output * leak, here)
             if step == steps - 1:
                 tl.store(rate + row * units + unit, output, here)
                 tl.store(distal + row * units + unit, current * (shunt + coupling), here)
         tl.debug_barrier()
 
 
+@functools.lru_cache(16)
+def _on_device(forces: tuple[float, ...], device: torch.device) -> Tensor:
+    return send(torch.tensor(forces, dtype=torch.float32, device="cpu"), device)
+
+
 def settle(drive: Tensor, lateral: Tensor, forces: list[float], neuron: list[float]) -> tuple[Tensor, Tensor]:
     """See `cortorch.kernels.macrocolumn.settle`."""
     (batch, units), (leak, coupling, half, exponent) = drive.shape, neuron
-    rate, distal, trace = drive.new_empty(batch, units), drive.new_empty(batch, units), drive.new_zeros(batch, 2, units)
-    shares = torch.tensor(forces, dtype=drive.dtype).to(drive.device, non_blocking=True)
-    rows = 16 if batch < 8192 else 64  # a small batch needs small tiles to reach every multiprocessor
-    tensors = (drive.contiguous(), lateral.contiguous(), shares, trace, rate, distal)
-    numbers = (batch, units, len(forces), leak, coupling, coupling / half)
-    launch(settle_kernel, (triton.cdiv(batch, rows),), *tensors, *numbers, EXPONENT=int(exponent), ROWS=rows, UNITS=64)
+    drive, rate, distal = drive.contiguous(), drive.new_empty(batch, units), drive.new_empty(batch, units)
+    fixed = (lateral.transpose(1, 2).contiguous(), _on_device(tuple(forces), drive.device))
+    blocks = triton.cdiv(units, UNITS.value)
+    block_seconds = 1e-5 + 3 * ROWS.value * UNITS.value * units * launch.MULTIPLY_ADD
+    shared = units >= _WIDE and (batch < _ENOUGH * ROWS.value or blocks * block_seconds > launch.LONGEST)
+    shares, seconds = (blocks, block_seconds) if shared else (1, blocks * block_seconds)
+    for first, rows in launch.pieces(batch, ROWS.value * max(launch.programs_at_once(seconds) // shares, 1)):
+        own, tiles = slice(first, first + rows), triton.cdiv(rows, ROWS.value)
+        arrays = (drive[own], *fixed, drive.new_empty(rows, 2, units), rate[own], distal[own])
+        for step, steps in launch.pieces(len(forces), 1 if shared else launch.steps_at_once(seconds, tiles)):
+            numbers = (rows, units, step, step + steps, len(forces), leak, coupling, coupling / half)
+            launch.launch(settle_kernel, (tiles, shares), *arrays, *numbers, EXPONENT=int(exponent))
     return rate, distal

@@ -1,7 +1,11 @@
-"""A spiking network on a GPU, learning included. One program takes one trial through every step.
+"""A spiking network on a GPU, learning included. Its work follows the spikes.
 
-It is clock-driven: each neuron looks through its own synapses for arrivals, so sums have a fixed order and need no
-atomics. `printer` writes the kernel from the traced parts, and `engine` lays the network out for it.
+A step is a row of *phases*: the neurons advance; spikes arrive; the rules learn; values are recorded. A phase is cut
+into *tasks* that share nothing but atomic sums. A large network gives each task a program, and each phase a launch.
+A small one gives each trial a program, which takes all tasks in turn for many steps.
+
+`printer` writes the kernel from the traced parts, and `common` has the device code that knows no model. `routes`
+sorts the synapses, `layout` fills the kernel's `tables`, `schedule` cuts the launches, and `engine` runs a call.
 """
 
 from cortorch.kernels.cuda.spiking.engine import Engine

@@ -1,0 +1,6 @@
+"""Checking GPU code without a GPU. Run these from the repository's root, without TRITON_INTERPRET.
+
+`compiler` compiles a launch as Triton's JIT would, for any architecture. `simulator` runs the resulting PTX on the
+CPU, where it finds races and bad addresses and counts instructions. `pretend` is a device that holds real values and
+obeys CUDA's rules. `python -m tools.gpu.estimate` prints the estimates in docs/gpu.md.
+"""

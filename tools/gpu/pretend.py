@@ -1,0 +1,196 @@
+"""A pretend GPU. Its tensors say "cuda", hold real values on the CPU, and obey a device's rules.
+
+It refuses mixed devices, a CPU generator in a draw on the device, operators that have no CUDA kernel, integer matrix
+products and `.numpy()`. It counts launches, and the host's waits by source line. It has no streams.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+from unittest import mock
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+from torch.utils._pytree import tree_leaves, tree_map
+
+from cortorch import _devices
+from cortorch.kernels import choice, macrocolumn
+from cortorch.kernels.cuda import launch
+from tools.gpu.simulator import Simulator
+
+_INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+_WAITING = {
+    "_local_scalar_dense", "nonzero", "equal", "allclose", "_unique2", "unique_dim", "unique_consecutive", "bincount",
+    "masked_select", "_linalg_check_errors", "_linalg_eigh",
+}  # fmt: skip
+_PRODUCTS = {"mm", "bmm", "addmm", "mv", "addmv", "dot", "baddbmm"}
+_TAKE_HOST_SCALARS = {"where", "masked_fill", "fill", "index_fill", "floor_divide", "lerp", "copysign", "add", "mul"}
+
+
+class DeviceTensor(Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+    host: Tensor
+
+    def __new__(cls, host: Tensor) -> DeviceTensor:
+        layout = {"strides": host.stride(), "storage_offset": host.storage_offset(), "dtype": host.dtype}
+        tensor = Tensor._make_wrapper_subclass(cls, host.shape, device=torch.device("cuda", 0), **layout)
+        tensor.host = host
+        return tensor
+
+    def __repr__(self) -> str:
+        return f"DeviceTensor({self.host!r})"
+
+    def __format__(self, spec: str) -> str:
+        return format(self.cpu(), spec)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:
+        return memo.setdefault(id(self), self.clone())
+
+    def tolist(self) -> Any:
+        return self.cpu().tolist()
+
+    def numpy(self, *, force: bool = False) -> Any:
+        if not force:
+            raise TypeError("can't convert cuda:0 device type tensor to numpy. Use Tensor.cpu() first.")
+        return self.detach().cpu().numpy()
+
+    @classmethod
+    def __torch_dispatch__(cls, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return PretendGpu.current.__torch_dispatch__(operator, types, args, kwargs)
+
+
+def _is_there(value: Any) -> bool:
+    return isinstance(value, DeviceTensor)
+
+
+def _on_host(value: Any) -> Any:
+    if isinstance(value, torch.device):
+        return torch.device("cpu")
+    return value.host if _is_there(value) else value
+
+
+def _our_line() -> str:
+    frame = sys._getframe(1)
+    while frame and "/cortorch/" not in frame.f_code.co_filename:
+        frame = frame.f_back
+    return f"{frame.f_code.co_filename.rpartition('/cortorch/')[2]}:{frame.f_lineno}" if frame else "the caller"
+
+
+class PretendGpu(TorchDispatchMode):
+    current: PretendGpu
+
+    def __init__(self, simulator: Simulator | None, like_mps: bool = False) -> None:
+        """With no `simulator`, Triton is not installed. Apple's MPS has no float64."""
+        super().__init__()
+        self.simulator, self.like_mps = simulator, like_mps
+        self.launches: Counter[str] = Counter()
+        self.waits: Counter[str] = Counter()
+
+    @contextmanager
+    def installed(self) -> Iterator[PretendGpu]:
+        PretendGpu.current = self
+        torch._C._ensureCUDADeviceGuardSet()
+        torch._C._set_only_lift_cpu_tensors(True)
+        answers = {"_lazy_init": None, "is_available": True, "device_count": 1, "current_device": 0}
+        answers |= {"get_device_capability": (8, 0), "get_device_name": "a pretend GPU", "synchronize": None}
+        answers |= {"get_arch_list": ["sm_80"]}
+        with ExitStack() as stack:
+            stack.callback(torch._C._set_only_lift_cpu_tensors, False)
+            for name, answer in answers.items():
+                stack.enter_context(mock.patch.object(torch.cuda, name, lambda *_, answer=answer: answer))
+            stack.enter_context(mock.patch.dict(choice._INSTALLED, triton=self.simulator is not None))
+            stack.enter_context(mock.patch.multiple(launch, start=self._start, address=self._address))
+            if self.like_mps:
+                stack.enter_context(mock.patch.object(_devices, "_keeps_sources", lambda device: False))
+            yield stack.enter_context(self)
+
+    def _address(self, array: Tensor) -> int:
+        if not _is_there(array):
+            raise ValueError("a kernel's table points to a CPU tensor")
+        return self.simulator.address(array.host)
+
+    def _start(self, kernel: Any, grid: tuple[int, ...], args: tuple[Any, ...], constants: dict[str, Any]) -> None:
+        for name, value in zip(kernel.arg_names, args, strict=False):
+            if isinstance(value, Tensor) and not _is_there(value):
+                raise ValueError(f"Pointer argument {name} cannot be accessed from Triton (cpu tensor?)")
+        self.launches[kernel.__name__] += 1
+        with _disable_current_modes():
+            self.simulator.start(kernel, grid, tuple(map(_on_host, args)), constants)
+
+    def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if any(kind is not DeviceTensor and kind is not Tensor for kind in types):
+            return NotImplemented  # another subclass, such as the tracer's symbols, sees the call first
+        kwargs = kwargs or {}
+        given = tree_leaves((args, kwargs))
+        from_device = any(map(_is_there, given))
+        to_device = from_device if kwargs.get("device") is None else kwargs["device"].type == "cuda"
+        if not (from_device or to_device):
+            return operator(*args, **kwargs)
+        if operator.namespace == "cortorch":  # its body runs on the device too
+            with self:
+                return macrocolumn.settle._init_fn(*args, **kwargs)
+        name = operator.overloadpacket.__name__
+        if name == "to":  # within an operator's body, torch leaves it whole
+            with self:
+                return operator.decompose(*args, **kwargs)
+        if name == "copy_":
+            self._copy(args[0], _is_there(args[1]), _is_there(args[0]), any(args[2:]) or kwargs.get("non_blocking"))
+        elif name == "_to_copy":
+            self._copy(args[0], from_device, to_device, kwargs.get("non_blocking"))
+        else:
+            self._obey(operator, name, args, given)
+        if not operator.is_view and "empty" not in name:
+            self.launches[name] += 1
+        result = operator(*tree_map(_on_host, args), **tree_map(_on_host, kwargs))
+        if operator._schema.is_mutable and name.endswith("_"):
+            return None if result is None else args[0]
+        return tree_map(self._place, result) if to_device else result
+
+    def _place(self, value: Any) -> Any:
+        if not isinstance(value, Tensor):
+            return value
+        if self.like_mps and value.dtype in (torch.float64, torch.complex128):
+            raise TypeError(
+                "Cannot convert a MPS Tensor to float64 dtype as the MPS framework doesn't support float64."
+            )
+        return DeviceTensor(value)
+
+    def _copy(self, tensor: Tensor, from_device: bool, to_device: bool, non_blocking: bool) -> None:
+        if from_device == to_device:
+            return
+        if non_blocking and (from_device or self.like_mps):
+            raise RuntimeError("nothing waits for this non-blocking copy before its CPU tensor is used or freed")
+        if not non_blocking and tensor.numel():
+            self.waits[_our_line()] += 1
+
+    def _obey(self, operator: Any, name: str, args: Any, given: list[Any]) -> None:
+        strays = [value for value in given if isinstance(value, Tensor) and not _is_there(value)]
+        waits = name in _WAITING
+        if name in _INDEXING:
+            mixed = not _is_there(args[0]) or any(not _is_there(values) and values.ndim for values in args[2:3])
+            waits = any(index.dtype == torch.bool or not _is_there(index) for index in args[1] if index is not None)
+        else:
+            takes_scalars = torch.Tag.pointwise in operator.tags or name.strip("_") in (
+                *_TAKE_HOST_SCALARS,
+                "and",
+                "or",
+            )
+            writes_host = operator._schema.is_mutable and not any(map(_is_there, tree_leaves(args[0])))
+            mixed = strays and (writes_host or not takes_scalars or any(stray.ndim for stray in strays))
+        if mixed:
+            raise RuntimeError(f"Expected all tensors to be on the same device, but found cuda:0 and cpu ({operator})")
+        if any(isinstance(value, torch.Generator) for value in given):
+            raise RuntimeError(f"Expected a 'cuda' device type for generator but found 'cpu' ({operator})")
+        if operator.namespace == "aten" and not torch._C._dispatch_has_computed_kernel_for_dispatch_key(
+            operator.name(), "CUDA"
+        ):
+            raise NotImplementedError(f"{operator} has no CUDA kernel")
+        if name in _PRODUCTS and not (args[0].is_floating_point() or args[0].is_complex()):
+            raise RuntimeError(f"{name}_cuda not implemented for {args[0].dtype}")
+        if waits:
+            self.waits[_our_line()] += 1
