@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 
-.PHONY: demo test test-long lint docs install
+.PHONY: demo test test-long test-compiled lint docs install
 
 demo: $(READY)
 	$(BIN)/cortorch train layer4
@@ -14,6 +14,10 @@ test: $(READY)
 # Whole papers, and the end-to-end checks that take too long for every day.
 test-long: $(READY)
 	$(BIN)/pytest -q -n 2 -m "paper or slow" --durations 10
+
+# The GPU's code as Triton compiles it, on a simulator. It needs g++, and no GPU.
+test-compiled: $(READY)
+	TRITON_INTERPRET=0 CUDA_VISIBLE_DEVICES= $(BIN)/pytest -q -n 2 -m compiled tests/compiled
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -1,0 +1,147 @@
+"""Whole runs on a device that holds real values, refuses mixed devices, and runs the kernels' PTX."""
+
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from cases import CASES
+from test_backends import close, spiking_network
+from test_kernels import everything
+
+import cortorch
+from cortorch.cli import main
+from cortorch.data import ring_inputs
+from cortorch.models import Layer4Network, SynfireRing, VisualMemory
+from cortorch.vision import Layer4Conv2d
+from tools.gpu.pretend import PretendGpu
+from tools.gpu.simulator import Simulator
+
+pytestmark = [pytest.mark.compiled, pytest.mark.filterwarnings("ignore:.*too coarse", "error:.*Using (the )?torch")]
+
+SMALL = {
+    "layer4": "--minicolumns 7 --thalamic-units 19 --batch-size 40 --test-functions 5 --updates 3",
+    "memory": "--people 2 --points 6 --code raw --cycles 250",
+    "ring": "--size 10 --seconds 1 --dt 1",
+    "pathways": "--neurons 900 --pathways 3 --pathway-size 200 --p 0.8 --test-trials 200 --updates 2",
+    "frontend": "--channels 4 --kernel-size 4 --stride 4 --labels 100 --batch-size 100 --updates 6 --robustness",
+}
+
+
+@pytest.fixture
+def gpu():
+    with PretendGpu(Simulator(find_races=False)).installed() as pretended:
+        yield pretended
+    assert not pretended.simulator.faults
+
+
+def test_the_device_refuses_what_cuda_refuses(gpu):
+    there = torch.ones(3, device="cuda")
+    for mistake in (lambda: there + torch.ones(3), there.numpy, lambda: torch.ones(3)[there.long()]):
+        with pytest.raises((RuntimeError, TypeError)):
+            mistake()
+    gpu.waits.clear()
+    assert float(there.sum()) == 3 and gpu.waits.total() == 1
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_a_whole_run_of_each_command(name, run, tmp_path):
+    on_cpu = run("train", name, *SMALL[name].split(), "--device", "cpu", out="cpu")
+    with PretendGpu(Simulator(find_races=False)).installed() as gpu:
+        metrics = run("train", name, *SMALL[name].split(), "--device", "cuda")
+        assert run("train", name, "--resume") == metrics if name == "layer4" else metrics.keys() == on_cpu.keys()
+    assert not gpu.simulator.faults and gpu.launches
+    assert bool(gpu.simulator.launches) == (name != "pathways")
+    if name != "memory":  # whose winners are chaotic over hundreds of cycles
+        close(*(cortorch.load(tmp_path / out).state_dict() for out in ("out", "cpu")), 0.02)
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_each_script_takes_a_device(name, monkeypatch, tmp_path):
+    class ReachedError(Exception):
+        pass
+
+    def stop(model, *args, **kwargs):
+        raise ReachedError({tensor.device.type for tensor in model.buffers()})
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["script", "--device", "cuda"])
+    for owner in (Layer4Network, Layer4Conv2d, cortorch.models.PathwayAssembly):
+        monkeypatch.setattr(owner, "forward", stop)
+    for owner in (VisualMemory, SynfireRing):
+        monkeypatch.setattr(owner, "run", stop)
+    with PretendGpu(Simulator()).installed(), pytest.raises(ReachedError, match=r"^\{'cuda'\}$"):
+        runpy.run_path(Path(__file__).parents[2] / "train" / f"{name}.py")
+
+
+@pytest.mark.parametrize(
+    ("make", "shape", "most"),
+    [(Layer4Network, (100, 127), 100), (lambda: Layer4Conv2d(3, 64, 8, 2), (12, 3, 32, 32), 150)],
+)
+def test_an_update_takes_few_launches_and_no_wait(gpu, make, shape, most):
+    model, x = make().cuda(), torch.rand(shape).cuda()
+    model(x)
+    gpu.launches.clear(), gpu.waits.clear()
+    model(x)
+    assert gpu.launches["settle_kernel"] == 1 and gpu.launches.total() <= most, gpu.launches
+    assert not gpu.waits
+
+
+def test_the_host_waits_only_for_the_spikes_at_the_end_of_a_run(gpu):
+    ring, net, waits = SynfireRing(device="cuda"), everything(device="cuda"), []
+    x = torch.zeros(1, 20, 3, device="cuda")
+    for volleys in (1, 1, 4):
+        gpu.waits.clear()
+        net(x)
+        dense_waits = gpu.waits.total()
+        ring.run(ring_inputs(torch.arange(volleys)), 25 * volleys)
+        waits.append(gpu.waits.total())
+    assert dense_waits == 0 and waits[1] == waits[2]
+
+
+def test_a_network_moves_with_spikes_in_flight(gpu):
+    moved, stays, x = spiking_network(), spiking_network(), torch.rand(2, 12, 70) < 0.3
+    pieces = [
+        moved.to(device)(part.to(device))["a"].cpu()
+        for device, part in zip(["cpu", "cuda", "cpu"], x.chunk(3, 1), strict=True)
+    ]
+    close(torch.cat(pieces, 1), stays(x)["a"])
+
+
+def test_without_triton_a_module_warns_and_the_command_prefers_the_cpu(run, capsys):
+    with PretendGpu(None).installed() as gpu:
+        with pytest.warns(RuntimeWarning, match="need Triton"):
+            Layer4Network(device="cuda")(torch.rand(2, 127, device="cuda"))
+        gpu.launches.clear()
+        run("train", "layer4", "--updates", 1, "--test-functions", 2)
+    assert "need Triton, which is not installed. Using the CPU" in capsys.readouterr().err
+    assert gpu.launches.total() < 5
+
+
+@pytest.mark.filterwarnings("ignore:.*need Triton")
+@pytest.mark.parametrize("cls", CASES, ids=lambda cls: cls.__name__)
+def test_every_module_runs_on_a_device_without_float64(cls):
+    case = CASES[cls]
+    expected = case.step(case.make(0), case.input(8))
+    with PretendGpu(None, like_mps=True).installed():
+        for module in (case.make(0, device="cuda"), case.make(0).to("cuda")):
+            close(case.step(module, case.input(8).cuda()), expected, 1e-2)
+
+
+@pytest.mark.filterwarnings("ignore:.*need Triton")
+def test_fit_events_and_calibration_on_a_device_like_mps():
+    with PretendGpu(None, like_mps=True).installed():
+        assert Layer4Conv2d(1, 4, 3).cuda().fit(torch.rand(64, 1, 9, 9), show_progress=False).whitening.updates == 1
+        net = everything(device="cuda")
+        net.set_state("cells", v=torch.full((700,), 2.0, device="cuda"))
+        assert len(net.run(duration=0.2).spikes["cells"].time) >= 700
+        face = cortorch.vision.FaceMemory(VisualMemory(6, 80, 2, 2), ["a", "b"]).cuda()
+        face.calibrate(torch.rand(50, 6, 40).cuda())
+        assert face.whitening.isfinite().all()
+
+
+def test_the_benchmark_checks_and_times_a_gpu(gpu, capsys):
+    assert main(["benchmark", "--only", "layer4", "--seconds", "0"]) == 0
+    table = capsys.readouterr().out
+    assert "a pretend GPU, sm_80" in table and "| triton   | cuda:0 |" in table and table.count("| ok |") == 3
