@@ -1,14 +1,21 @@
 """Train the thesis's macrocolumn on touches of the skin. Copy this and change it."""
 
+import argparse
+
 import torch
 
 import cortorch
 from cortorch import analysis
 
-device = "cuda" if torch.cuda.is_available() else "cpu"
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:N or mps")
+options = parser.parse_args()
+
 generator = torch.Generator().manual_seed(0)
 skin = cortorch.data.Skin()
-model = cortorch.models.Layer4Network(generator=generator, device=device)
+model = cortorch.models.Layer4Network(generator=generator)
+device = cortorch.choose_device(options.device, model, batch=1000)
+model.to(device)
 
 for _ in range(200):
     model(skin.sample(1000, generator=generator).to(device))  # in training mode, one call is one update

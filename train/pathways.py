@@ -1,11 +1,19 @@
 """Let a read-out learn overlapping stochastic pathways. Copy this and change it."""
 
+import argparse
+
 import torch
 
 import cortorch
 
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:N or mps")
+options = parser.parse_args()
+
 assembly = cortorch.models.PathwayAssembly(neurons=8000, pathways=8, plastic=True, generator=0)
-signals = torch.eye(9, 8)  # each signal alone, and then none
+device = cortorch.choose_device(options.device, assembly)
+assembly.to(device)
+signals = torch.eye(9, 8, device=device)  # each signal alone, and then none
 for _ in range(50):
     assembly(signals.repeat(100, 1))
 

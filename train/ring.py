@@ -1,13 +1,20 @@
 """Train the delay-STDP ring of section II. Copy this and change it."""
 
+import argparse
+
 import torch
 
 import cortorch
 from cortorch import analysis
 from cortorch.data import ring_inputs
 
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:N or mps")
+options = parser.parse_args()
+
 generator = torch.Generator().manual_seed(0)
 ring = cortorch.models.SynfireRing(generator=generator)
+ring.to(cortorch.choose_device(options.device, ring))
 
 centres = torch.randint(100, (600,), generator=generator).repeat_interleave(4)  # a volley every 25 ms
 ring.run(ring_inputs(centres, generator=generator), duration=60_000)

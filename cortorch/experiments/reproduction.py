@@ -17,9 +17,11 @@ from cortorch import distributed
 from cortorch._files import write_atomically
 from cortorch._progress import progress
 from cortorch.experiments import ranks
-from cortorch.experiments.config import RunConfig, config_text, resolve_device
+from cortorch.experiments.config import RunConfig, config_text
 from cortorch.experiments.folder import RunFolder
 from cortorch.experiments.report import Report, write_report
+from cortorch.experiments.training import Experiment
+from cortorch.kernels.work import NO_KERNEL, Work
 
 Result = dict[str, Tensor]
 Results = dict[str, list[Result]]  #: by setting, then by seed
@@ -39,10 +41,18 @@ class Reproduction(ABC):
     """A paper's settings, and the report that sets our results beside its own."""
 
     Config: ClassVar[type]
-    gains_from_gpu: ClassVar[bool] = False
+    trains: ClassVar[type[Experiment] | None] = None  #: what its jobs run, by which the device is chosen
 
     def __init__(self, config: Any, device: torch.device) -> None:
         self.config, self.device = config, device
+
+    @classmethod
+    def step_work(cls, config: Any) -> Work:
+        if cls.trains is None:
+            return NO_KERNEL
+        base = cls.trains.Config()
+        shared = {name: value for name, value in vars(config).items() if hasattr(base, name)}
+        return cls.trains.step_work(dataclasses.replace(base, **shared))
 
     def configure(self, kind: Callable[..., Any], seed: int, **settings: Any) -> Any:
         """A training config of `kind` with every field that it shares with this one, and `settings` on top."""
@@ -68,7 +78,7 @@ def over_seeds(results: list[Result], name: str) -> Tensor:
 
 def reproduce(kind: type[Reproduction], config: Any, folder: RunFolder) -> Report | None:
     """Run the jobs that the folder lacks, and report. Ranks other than 0 write nothing and return None."""
-    device = resolve_device(config.device, kind.gains_from_gpu, ranks.local_rank())
+    device = ranks.own_device(config.device, lambda: kind.step_work(config))
     folder.check()
     folder.check_resumable(config, ("seeds",))
     paper = kind(config, device)

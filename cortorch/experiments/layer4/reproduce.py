@@ -86,7 +86,7 @@ class Layer4Reproduction(Reproduction):
     """Tables 3.1-3.4 and the two ablations of Gong (2008), beside ours, with the thesis's figures."""
 
     Config = Layer4ReproduceConfig
-    gains_from_gpu = True
+    trains = Layer4Experiment
 
     def settings(self) -> Mapping[str, Any]:
         named = {name: settings for name, (settings, _) in (STAGES | ABLATIONS).items()}

@@ -8,12 +8,14 @@ from torch import Tensor
 
 from cortorch import _checks as check
 from cortorch import analysis, distributed, plot
+from cortorch._devices import send
 from cortorch.circuits.macrocolumn import Site
 from cortorch.data import Skin
 from cortorch.experiments.config import TrainConfig
 from cortorch.experiments.report import Picture, Report
 from cortorch.experiments.training import Experiment
 from cortorch.functional import hexagonal_lattice, neighbours
+from cortorch.kernels import work
 from cortorch.models import Layer4Network
 
 MEASURES = ("omnipotency", "mean_squared_correlation", "neighbour_distance")
@@ -67,7 +69,6 @@ class Layer4Experiment(Experiment):
 
     Config = Layer4Config
     length = ("updates", "test_functions")
-    gains_from_gpu = True
     shards = True
     model: Layer4Network
 
@@ -95,9 +96,13 @@ class Layer4Experiment(Experiment):
         self.model.settle(torch.zeros(1, config.thalamic_units, device=device))  # a wrong back end fails here
         self.record(centres=self.model.afferent.weight @ self.places)
 
+    @staticmethod
+    def step_work(config: Layer4Config) -> work.Work:
+        return work.settling(config.batch_size, config.thalamic_units, config.minicolumns, 50)
+
     def step(self, index: int) -> None:
         stimuli = self.skin.sample(self.config.batch_size, self.config.points, generator=self.seed("stimuli", index))
-        self.model(stimuli[distributed.shard(len(stimuli))].to(self.device, non_blocking=True))
+        self.model(send(stimuli[distributed.shard(len(stimuli))], self.device))
         self.record(centres=self.model.afferent.weight @ self.places)
 
     def _respond(self, stimuli: Tensor) -> Tensor:

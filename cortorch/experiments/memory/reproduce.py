@@ -58,6 +58,7 @@ class MemoryReproduction(Reproduction):
     """Figs. 2 and 4-12 of Jitsev and von der Malsburg (2009), and recurrent beside feed-forward as in its table 1."""
 
     Config = MemoryReproduceConfig
+    trains = MemoryExperiment
 
     def __init__(self, config: MemoryReproduceConfig, device: torch.device) -> None:
         super().__init__(config, device)

@@ -21,6 +21,7 @@ from cortorch.experiments.memory.faces import gather_photos, with_landmarks
 from cortorch.experiments.memory.pictures import CYCLES_PER_STEP, WINDOW
 from cortorch.experiments.report import Picture, Report, Table
 from cortorch.experiments.training import Experiment
+from cortorch.kernels import work
 from cortorch.models import VisualMemory
 from cortorch.vision import FaceMemory, align_face
 from cortorch.vision.face_memory import EYE_DISTANCE, SIZE
@@ -148,6 +149,14 @@ class MemoryExperiment(Experiment):
         self.variants = model.encode(variants.flatten(0, 1)).unflatten(0, variants.shape[:2])
         memory.recall(self.variants[:0, 0])  # a wrong back end fails here
 
+    @staticmethod
+    def step_work(config: MemoryConfig) -> work.Work:
+        people = config.people or 40
+        if config.data and not config.people:
+            people = len({photo.person for photo in gather_photos(config.data, config.layout, "", config.skip, 0)[0]})
+        units = config.points * min(config.parts, people)
+        return work.cycle(units * (people + (units + people) * config.recurrent))
+
     def _turns(self, index: int) -> Tensor:
         """One step's stretch of an endless row of shuffles."""
         people, first = len(self.faces.people), index * CYCLES_PER_STEP
@@ -215,7 +224,7 @@ class MemoryExperiment(Experiment):
         literal.integrator = "literal" if memory.integrator == "fast" else "fast"
 
         def share(which: Tensor) -> float:
-            return float(which.double().mean())
+            return float(which.cpu().double().mean())
 
         measures = {
             "learning_error": float(self.recorded("error")[-WINDOW:].mean()),

@@ -92,6 +92,7 @@ class RingReproduction(Reproduction):
     """Sections II and IV of Akimitsu, Okabe and Hirose, with the content of figs. 2-4 and 6-10."""
 
     Config = RingReproduceConfig
+    trains = RingExperiment
 
     def settings(self) -> Mapping[str, Any]:
         return SETTINGS

@@ -16,6 +16,7 @@ from cortorch.experiments.config import TrainConfig
 from cortorch.experiments.report import Picture, Report
 from cortorch.experiments.training import Experiment
 from cortorch.functional import Spikes, ring_distance
+from cortorch.kernels import work
 from cortorch.models import SynfireRing
 from cortorch.nn.delay_stdp import Pairing
 from cortorch.plot.charts import Chart, curves
@@ -102,6 +103,10 @@ class RingExperiment(Experiment):
         )
         self.untrained = copy.deepcopy(self.model).eval()
         self.untrained.run(duration=0)  # a wrong back end fails here
+
+    @staticmethod
+    def step_work(config: RingConfig) -> work.Work:
+        return work.spiking_step(4 * config.size, 375 * config.size, 1)
 
     def _second(self, model: SynfireRing, index: int) -> tuple[Spikes, Spikes]:
         generator = as_generator(self.seed("centres", index))

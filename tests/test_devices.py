@@ -1,0 +1,126 @@
+"""Choosing a device, and what goes wrong between GPUs and ranks. torch's answers about the hardware are stand-ins."""
+
+import pytest
+import torch
+import torch.distributed as dist
+
+import cortorch
+from cortorch import cli
+from cortorch._ranks import RankLostError
+from cortorch.experiments import benchmark, ranks
+from cortorch.kernels import choice, device
+from cortorch.kernels.work import Work
+from cortorch.models import Layer4Network, PathwayAssembly, SynfireRing, VisualMemory
+
+CPU, GPU = torch.device("cpu"), torch.device("cuda", 0)
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+def plenty():
+    return Work(100, 1)
+
+
+@pytest.fixture
+def one_gpu(monkeypatch):
+    ones = torch.ones
+    monkeypatch.setattr(torch, "ones", lambda *shape, device=None, **more: ones(*shape, **more))
+    answers = {"is_available": True, "device_count": 1, "get_device_capability": (8, 0), "set_device": None}
+    for name, answer in (answers | {"get_arch_list": ["sm_75", "sm_90a", "compute_120"]}).items():
+        monkeypatch.setattr(torch.cuda, name, lambda *_, answer=answer: answer)
+    monkeypatch.setitem(choice._INSTALLED, "triton", True)
+
+
+@pytest.mark.parametrize(
+    ("name", "small", "large"),
+    [
+        ("ring", {}, {"size": 50_000}),
+        ("memory", {}, {"people": 3000}),
+        ("layer4", {"batch_size": 20}, {}),
+        ("frontend", {"channels": 4}, {"data": "CIFAR10"}),
+    ],
+)
+def test_auto_goes_by_the_size_of_the_work(one_gpu, name, small, large):
+    kind = cli._experiment(cli._TRAIN[name])
+    chosen = [ranks.own_device("auto", lambda s=size: kind.step_work(kind.Config(**s))) for size in (small, large)]
+    assert chosen == [CPU, GPU]
+
+
+def test_a_model_is_judged_by_its_circuits(one_gpu):
+    ring = torch.nn.Sequential(SynfireRing())
+    assert [cortorch.choose_device("auto", ring, trials) for trials in (1, 1000)] == [CPU, GPU]
+    assert cortorch.choose_device("auto", Layer4Network(), 1000) == GPU
+    assert cortorch.choose_device("auto", VisualMemory()) == cortorch.choose_device("auto", PathwayAssembly()) == CPU
+
+
+def test_a_forced_choice_that_should_be_slower_says_so(one_gpu):
+    for name, model, batch, words in (
+        ("cuda", SynfireRing(), 1, "too little work"),
+        ("cuda", PathwayAssembly(), 1, "no GPU kernel"),
+        ("cpu", Layer4Network(), 100_000, "cuda should be faster"),
+    ):
+        with pytest.warns(RuntimeWarning, match=words):
+            assert cortorch.choose_device(name, model, batch).type == name
+
+
+@pytest.mark.parametrize("fault", ["too old", "no kernel image"])
+def test_a_gpu_that_torch_cannot_use_is_passed_over_or_named(one_gpu, monkeypatch, fault):
+    def fails(*args, **kwargs):
+        raise RuntimeError("CUDA error: no kernel image is available\nmore")
+
+    if fault == "too old":
+        monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (6, 1))
+    else:
+        monkeypatch.setattr(torch, "ones", fails)
+    words = "sm_61.*sm_75" if fault == "too old" else fault
+    with pytest.warns(RuntimeWarning, match=words):
+        assert device.resolve("auto", plenty) == CPU
+    with pytest.raises(cortorch.InputError, match=words):
+        device.resolve("cuda", plenty)
+
+
+def test_ranks_that_would_share_a_gpu_are_named(one_gpu, monkeypatch):
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", "2")
+    with pytest.raises(cortorch.InputError, match="2 ranks on this machine and only 1 GPU"):
+        ranks.own_device("cuda", plenty)
+    with pytest.raises(cortorch.InputError, match="all 2 ranks would run on cuda:0"):
+        ranks.own_device("cuda:0", plenty)
+    with pytest.warns(RuntimeWarning, match="only 1 GPU"):
+        assert ranks.own_device("auto", plenty) == CPU
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setenv("LOCAL_RANK", "1")
+    assert ranks.own_device("auto", plenty) == torch.device("cuda", 1)
+
+
+@pytest.mark.parametrize("nccl", [True, False])
+@pytest.mark.parametrize(
+    ("text", "lost"), [("NCCL error: unhandled cuda error, out of memory", False), ("Connection closed by peer", True)]
+)
+def test_a_communication_error_keeps_its_words(one_gpu, monkeypatch, nccl, text, lost):
+    started = []
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    monkeypatch.setattr(ranks, "start_group", started.append)
+    monkeypatch.setattr(dist, "is_nccl_available", lambda: nccl)
+    with pytest.raises(RankLostError, match=text) as caught, ranks.process_group(GPU):
+        raise dist.DistBackendError(text)
+    assert ("another rank stopped" in str(caught.value)) == lost
+    assert started == ["cpu:gloo,cuda:nccl" if nccl else "gloo"]
+
+
+def test_the_benchmark_tells_a_right_kernel_from_a_wrong_and_a_broken_one(monkeypatch, capsys):
+    command = ["benchmark", "--device", "cpu", "--only", "layer4", "--seconds", "0"]
+    kernel = choice.load("numba", "macrocolumn")
+    settle = kernel.settle
+    faults = {
+        "| ok |": settle,
+        "| WRONG |": lambda drive, *more: settle(1.1 * drive, *more),
+        "ZeroDiv": lambda *_: 1 / 0,
+    }
+    for verdict, function in faults.items():
+        monkeypatch.setattr(kernel, "settle", function)
+        assert cli.main(command) == (function is not settle)
+        assert verdict in next(line for line in capsys.readouterr().out.splitlines() if "| numba" in line)
+
+
+@pytest.mark.slow
+def test_every_case_of_the_benchmark_passes():
+    assert benchmark.benchmark(benchmark.BenchmarkConfig("cpu", 0))
