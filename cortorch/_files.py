@@ -6,7 +6,10 @@ import codecs
 import os
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 from cortorch import _checks as check
 
@@ -20,12 +23,13 @@ _MARKS = [
 ]
 
 
-def write_atomically(path: Path, content: bytes | str) -> None:
+@contextmanager
+def opened_atomically(path: Path) -> Iterator[BinaryIO]:
     """Leave either the old file or the new one, wherever the process is killed."""
     partial = path.with_name(f".{path.name}.partial")
     try:
         with partial.open("wb") as file:
-            file.write(content.encode(errors="backslashreplace") if isinstance(content, str) else content)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
@@ -34,6 +38,11 @@ def write_atomically(path: Path, content: bytes | str) -> None:
     finally:
         if os.path.lexists(partial):
             partial.unlink()
+
+
+def write_atomically(path: Path, content: bytes | str) -> None:
+    with opened_atomically(path) as file:
+        file.write(content.encode(errors="backslashreplace") if isinstance(content, str) else content)
 
 
 def read_text(path: Path, limit: int) -> str:

@@ -7,6 +7,7 @@ import contextlib
 import dataclasses
 import importlib
 import io
+import itertools
 import sys
 import typing
 import warnings
@@ -47,8 +48,10 @@ usage: cortorch COMMAND ... [--help]
                         train a network by its local rules and write a report
   reproduce {{{",".join(_REPRODUCE)}}}
                         a paper's tables and figures, beside ours
+  extract RUN IMAGES    the features of images, from a trained front end
   analyze RECORDING     tuning and synchrony in a recording, or in a run of the ring
   capacity              how many signals can N stochastic neurons carry?
+  benchmark             check and time each back end on this machine
 """
 _FOLDER_HELP = """\
 --config FILE reads settings from TOML; flags win over it.
@@ -72,7 +75,7 @@ def _explain(flags: Sequence[str], default: Any) -> str:
     """One line on why `flags` do not parse, in place of tyro's several."""
     kinds = {name.replace("_", "-"): kind for name, kind in typing.get_type_hints(type(default)).items()}
     words = [word for flag in flags for word in (flag.split("=", 1) if flag.startswith("--") else [flag])]
-    changes = {}
+    changes: dict[str, Any] = {}
     while words:
         word = words.pop(0)
         name = word.removeprefix("--").replace("_", "-")
@@ -85,6 +88,14 @@ def _explain(flags: Sequence[str], default: Any) -> str:
             return f"unknown option {word}. {check.suggest(word, options)}"
         if not words or words[0].startswith("--"):
             return f"{word} needs a value."
+        if typing.get_origin(kinds[name]) is tuple:
+            listed = list(itertools.takewhile(lambda word: not word.startswith("--"), words))
+            del words[: len(listed)]
+            try:
+                changes[name.replace("-", "_")] = tuple(map(typing.get_args(kinds[name])[0], listed))
+            except ValueError:
+                return f"{word} takes a number for each layer, with spaces between them. Got {' '.join(listed)!r}."
+            continue
         value, allowed = words.pop(0), typing.get_args(kinds[name])
         if allowed and value not in allowed:
             return f"unknown {word} {value!r}. {check.suggest(value, allowed)}"
@@ -144,7 +155,7 @@ def _network(command: str, args: Sequence[str]) -> None:
         _run(prog, f"reproduce-{name}", kind, reproduce, args[1:])
 
 
-def _dispatch(args: Sequence[str]) -> None:
+def _dispatch(args: Sequence[str]) -> int:
     if not args or args[0] in ("-h", "--help"):
         print(_USAGE)
     elif args[0] == "--version":
@@ -156,8 +167,17 @@ def _dispatch(args: Sequence[str]) -> None:
     elif args[0] == "capacity":
         default, about = _experiment("pathways.calculator:CapacityConfig")(), "How many signals can N neurons carry?"
         print(_experiment("pathways.calculator:answer")(_parse("cortorch capacity", args[1:], default, about)))
+    elif args[0] == "extract":
+        parser = _Parser("cortorch extract", allow_abbrev=False)
+        _experiment("frontend.extract:describe")(parser)
+        _experiment("frontend.extract:extract")(parser.parse_args(args[1:]))
+    elif args[0] == "benchmark":
+        default, about = _experiment("benchmark:BenchmarkConfig")(), "Check and time each back end on this machine."
+        return int(not _experiment("benchmark:benchmark")(_parse("cortorch benchmark", args[1:], default, about)))
     else:
-        _network(check.choice("usage", "command", args[0], ("train", "reproduce", "analyze", "capacity")), args[1:])
+        commands = ("train", "reproduce", "extract", "analyze", "capacity", "benchmark")
+        _network(check.choice("usage", "command", args[0], commands), args[1:])
+    return 0
 
 
 def main(args: Sequence[str] | None = None) -> int:
@@ -165,7 +185,7 @@ def main(args: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: print(f"cortorch: warning: {message}", file=sys.stderr)
-            _dispatch(sys.argv[1:] if args is None else args)
+            return _dispatch(sys.argv[1:] if args is None else args)
     except check.InputError as error:
         status, message = 2, f"error: {error}"
     except OSError as error:
@@ -178,7 +198,5 @@ def main(args: Sequence[str] | None = None) -> int:
         status, message = error.status, f"stopped: {error}"
     except KeyboardInterrupt:
         status, message = 130, "stopped. --resume goes on from what was saved."
-    else:
-        return 0
     print(f"cortorch: {message}", file=sys.stderr)
     return status

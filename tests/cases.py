@@ -171,5 +171,6 @@ CASES = {
     ),
     vision.GaborJets: Case(lambda s, **o: vision.GaborJets(2, 3, **o), (1, 9, 8), learns=False),
     vision.Layer4Conv2d: Case(lambda s, **o: vision.Layer4Conv2d(2, 5, 3, generator=s, **o), (2, 16, 15)),
+    vision.Layer4Stack: Case(lambda s, **o: vision.Layer4Stack(2, (5, 4), grid=2, generator=s, **o), (2, 16, 15)),
     vision.FaceMemory: Case(face_memory, (6, 40)),
 }

@@ -5,6 +5,7 @@ Run this file as a script to record additions to the interface. The format fixtu
 
 import ast
 import dataclasses
+import enum
 import inspect
 import json
 import tomllib
@@ -22,6 +23,7 @@ from cortorch.experiments.config import read_config
 
 FIXTURES = Path(__file__).with_name("fixtures")
 PACKAGES = ["nn", "circuits", "models", "vision", "functional", "analysis", "data", "plot", "distributed", "wiring"]
+PACKAGES += ["features"]
 RUNS = {
     "layer4": "--minicolumns 7 --thalamic-units 7 --batch-size 40 --test-functions 2 --updates 2",
     "memory": "--people 2 --points 6 --code raw --no-recurrent --cycles 250",
@@ -41,6 +43,9 @@ def interface():
     for package in [cortorch, *(getattr(cortorch, name) for name in PACKAGES)]:
         for name in set(package.__all__) - set(PACKAGES):
             thing, key = getattr(package, name), f"{package.__name__}.{name}"
+            if isinstance(thing, enum.EnumType):
+                found[key] = repr(list(thing))
+                continue
             found[key] = signature(thing) if callable(thing) and name != "InputError" else repr(thing)
             ours = [cls for cls in getattr(thing, "__mro__", ()) if cls.__module__.startswith("cortorch")]
             for method in {m for cls in ours for m in vars(cls) if not m.startswith("_") and m != "extra_repr"}:
@@ -48,6 +53,7 @@ def interface():
                     found[f"{key}.{method}"] = signature(getattr(thing, method))
     configs = {f"train {name}": cli._experiment(target).Config for name, target in cli._TRAIN.items()}
     configs |= {f"reproduce {name}": cli._experiment(target).Config for name, target in cli._REPRODUCE.items()}
+    configs["benchmark"] = cli._experiment("benchmark:BenchmarkConfig")
     configs["analyze"] = cli._experiment("synchrony.config:AnalyzeConfig")
     configs["capacity"] = cli._experiment("pathways.calculator:CapacityConfig")
     return found | {f"cortorch {name}": repr(dataclasses.asdict(kind())) for name, kind in configs.items()}

@@ -24,7 +24,7 @@ from cortorch.data.photos import picture_files, read_image, subfolders
 
 MAX_SIDE = 128
 _TORCHVISION = ("MNIST", "FashionMNIST", "KMNIST", "QMNIST", "USPS", "CIFAR10", "CIFAR100", "SVHN", "STL10")
-_IMAGE_KEYS, _LABEL_KEYS = ("images", "x", "X", "data", "arr_0"), ("labels", "y", "Y", "targets", "arr_1")
+IMAGE_KEYS, _LABEL_KEYS = ("images", "x", "X", "data", "arr_0"), ("labels", "y", "Y", "targets", "arr_1")
 
 Split = tuple[np.ndarray, np.ndarray]
 
@@ -117,8 +117,8 @@ def _idx_split(folder: Path, files: list[Path], prefix: str) -> Split:
 
 
 def _npz_split(path: Path) -> Split:
-    arrays = read_arrays(path, _IMAGE_KEYS + _LABEL_KEYS)
-    images, labels = (next((arrays[key] for key in keys if key in arrays), None) for keys in (_IMAGE_KEYS, _LABEL_KEYS))
+    arrays = read_arrays(path, IMAGE_KEYS + _LABEL_KEYS)
+    images, labels = (next((arrays[key] for key in keys if key in arrays), None) for keys in (IMAGE_KEYS, _LABEL_KEYS))
     if images is None or labels is None:
         raise check.fail(str(path), "it must hold arrays named 'images' and 'labels'.")
     return images, labels.argmax(1) if labels.ndim == 2 and labels.shape[1] > 1 else labels

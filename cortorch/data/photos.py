@@ -41,7 +41,8 @@ def picture_files(folder: Path) -> list[Path]:
     return [path for path in _visible(folder) if path.suffix.lower() in _SUFFIXES | _UNREADABLE and path.is_file()]
 
 
-def _pixels(image: Image.Image) -> np.ndarray:
+def pixels_of(image: Image.Image) -> np.ndarray:
+    """(channels, height, width) from 0 to 1."""
     if image.mode.startswith("I") or image.mode == "F":
         values = np.asarray(image, dtype=np.float32)[None]
         return np.clip(values / (max(float(values.max()), 1.0) if image.mode == "F" else 65535), 0, 1)
@@ -66,7 +67,7 @@ def read_image(path: PathLike, *, grey: bool = False) -> Tensor:
             if image.width * image.height > MAX_PIXELS:
                 raise Image.DecompressionBombError
             upright = ImageOps.exif_transpose(image)
-            pixels = torch.from_numpy(np.ascontiguousarray(_pixels(upright)))
+            pixels = torch.from_numpy(np.ascontiguousarray(pixels_of(upright)))
     except Image.DecompressionBombError:
         raise check.fail(name, too_large) from None
     except (OSError, ValueError, SyntaxError, EOFError) as error:

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 import tomli_w
-import torch
 
 from cortorch import _checks as check
 from cortorch._files import read_text
@@ -26,7 +25,7 @@ class RunConfig:
     seed: int = 0
     """Fixes the starting weights, the stimuli and the noise."""
     device: str = "auto"
-    """cpu, cuda or cuda:N. auto takes a GPU if there is one and the job gains from it."""
+    """cpu, cuda, cuda:N or mps. auto takes a GPU if torch can use it and there is enough work."""
     backend: Backend = "auto"
     """auto takes the fastest that fits. A named one runs or raises."""
 
@@ -51,26 +50,13 @@ class TrainConfig(RunConfig):
         check.number("config", "checkpoint_seconds", self.checkpoint_seconds, 0)
 
 
-def resolve_device(name: str, gains_from_gpu: bool, index: int = 0) -> torch.device:
-    """The device called `name`. `index` is the GPU that a bare "cuda" stands for."""
-    if name == "auto":
-        name = "cuda" if gains_from_gpu and torch.cuda.is_available() else "cpu"
-    kind, _, number = name.partition(":")
-    if kind not in ("cpu", "cuda") or (number and not number.isdecimal()):
-        raise check.fail("config", f"device must be auto, cpu, cuda or cuda:N, got {name!r}.")
-    if kind == "cpu":
-        return torch.device("cpu")
-    index, found = int(number or index), torch.cuda.device_count()
-    if index >= found:
-        raise check.fail(
-            "config", f"device {name!r} was asked for, but PyTorch finds {found or 'no'} CUDA GPU. Use --device cpu."
-        )
-    return torch.device("cuda", index)
-
-
 def _convert(owner: str, name: str, value: Any, kind: Any) -> Any:
     if typing.get_origin(kind) is Literal:
         return check.choice(owner, name, value, typing.get_args(kind))
+    if typing.get_origin(kind) is tuple:
+        if not isinstance(value, list):
+            raise check.fail(owner, f"{name} must be a list in square brackets, got {value!r}.")
+        return tuple(_convert(owner, f"each of {name}", item, typing.get_args(kind)[0]) for item in value)
     if kind is float and type(value) is int:
         return float(value)
     if kind is int and type(value) is float and value.is_integer():

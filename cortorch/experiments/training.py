@@ -20,9 +20,10 @@ from cortorch import checkpoint, distributed
 from cortorch._progress import progress
 from cortorch._random import derive
 from cortorch.experiments import ranks
-from cortorch.experiments.config import config_text, resolve_device
+from cortorch.experiments.config import config_text
 from cortorch.experiments.folder import RunFolder
 from cortorch.experiments.report import Report, write_report
+from cortorch.kernels.work import NO_KERNEL, Work
 from cortorch.nn.base import check as check_batches
 
 
@@ -36,7 +37,6 @@ class Experiment(ABC):
     Config: ClassVar[type]
     unit: ClassVar[str] = "update"  #: what a step is called
     length: ClassVar[tuple[str, ...]] = ()  #: settings that a resumed run may raise, to train on
-    gains_from_gpu: ClassVar[bool] = False
     shards: ClassVar[bool] = False  #: whether several ranks can share a batch
 
     model: nn.Module
@@ -45,6 +45,16 @@ class Experiment(ABC):
     def __init__(self, config: Any, device: torch.device) -> None:
         self.config, self.device = config, device
         self.history: dict[str, list[Tensor]] = defaultdict(list)
+
+    @classmethod
+    def for_config(cls, config: Any) -> type[Experiment]:
+        """The class that runs `config`, where one command has several."""
+        return cls
+
+    @staticmethod
+    def step_work(config: Any) -> Work:
+        """How long its work takes on a CPU and on a GPU, by which the device is chosen."""
+        return NO_KERNEL
 
     def seed(self, *labels: object) -> int:
         """A seed for one purpose, such as one step's stimuli."""
@@ -143,7 +153,8 @@ def _loop(experiment: Experiment, folder: RunFolder, start: int) -> None:
 
 def train(kind: type[Experiment], config: Any, folder: RunFolder) -> Report | None:
     """Train, evaluate and fill the run folder. Ranks other than 0 write nothing and return None."""
-    device = resolve_device(config.device, kind.gains_from_gpu, ranks.local_rank())
+    kind = kind.for_config(config)
+    device = ranks.own_device(config.device, lambda: kind.step_work(config))
     folder.check()
     folder.check_resumable(config, kind.length)
     with ranks.process_group(device), torch.no_grad():

@@ -5,5 +5,19 @@ from cortorch.vision.face_memory import FaceMemory, Recognition
 from cortorch.vision.gabor import GaborJets
 from cortorch.vision.landmarks import find_landmarks
 from cortorch.vision.layer4_conv import Layer4Conv2d
+from cortorch.vision.layer4_stack import Layer4Stack
+from cortorch.vision.pretrained import Layer4Weights
+from cortorch.vision.stem import replace_stem
 
-__all__ = ["LANDMARKS", "FaceMemory", "GaborJets", "Layer4Conv2d", "Recognition", "align_face", "find_landmarks"]
+__all__ = [
+    "LANDMARKS",
+    "FaceMemory",
+    "GaborJets",
+    "Layer4Conv2d",
+    "Layer4Stack",
+    "Layer4Weights",
+    "Recognition",
+    "align_face",
+    "find_landmarks",
+    "replace_stem",
+]

@@ -1,13 +1,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from contextlib import nullcontext
-from typing import Any, Literal
+from contextlib import contextmanager, nullcontext
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor, nn
 
 from cortorch import _checks as check
+from cortorch._devices import send
 from cortorch._precision import full_precision
 from cortorch._random import Device, Seed
 from cortorch.circuits import Macrocolumn
@@ -24,8 +25,12 @@ from cortorch.nn import (
 )
 from cortorch.nn._statistics import more_to_come
 from cortorch.nn.base import check as check_batches
+from cortorch.vision._images import epochs_of
+from cortorch.vision.fused import FusedLayer4Conv2d
+from cortorch.vision.pretrained import Layer4Weights, load_weights
 
 Pair = int | tuple[int, int]
+PaddingMode = Literal["zeros", "reflect", "replicate", "circular"]
 _CHUNK_VALUES = 2**20  # on the CPU, so that a chunk of patches stays in cache; learning and GPUs take more
 _PATCHES_PER_UPDATE = 2000
 _INHIBITION = 1280.0  # the anti-Hebbian strength times the number of neurons
@@ -48,6 +53,22 @@ class ImageColumn(Macrocolumn):
         return response.rate.square().copysign(self.afferent(x))
 
 
+@contextmanager
+def training(model: PlasticModule) -> Iterator[None]:
+    """For a `fit`: in training mode for a while, and without gradients. At the end, skipped batches are reported."""
+    if model.frozen:
+        raise check.fail(model, "it is frozen. Call cortorch.unfreeze on it before fit.")
+    modes = [(module, module.training) for module in model.modules()]
+    try:
+        with torch.no_grad():
+            model.train()
+            yield
+    finally:
+        for module, mode in modes:
+            module.training = mode
+    check_batches(model)
+
+
 def _pair(owner: object, name: str, value: Pair, low: int) -> tuple[int, int]:
     both = tuple(value) if isinstance(value, tuple | list) else (value, value)
     if len(both) != 2:
@@ -63,11 +84,11 @@ class Layer4Conv2d(PlasticModule):
 
     In training mode each call is one update of the whitening, afferents, inhibition and gains, from all
     the batch's patches; batches of fewer than 2,000 patches are pooled. Gradients flow to the input, also
-    while it learns. Its weights are buffers, so an optimiser leaves them alone. Use :meth:`fit` and then
-    :func:`cortorch.freeze`.
+    while it learns. Its weights are buffers, so an optimiser leaves them alone. Use :meth:`fit`, and then
+    :meth:`fuse` or :func:`cortorch.freeze`.
 
     Args:
-        in_channels, out_channels, kernel_size, stride, padding, dilation: as in ``nn.Conv2d``.
+        in_channels, out_channels, kernel_size, stride, padding, dilation, padding_mode: as in ``nn.Conv2d``.
         steps: settling steps of 1 ms. The thesis takes 50.
         contrast_floor: patches with a standard deviation well below this stay faint instead of being
             scaled up. The default suits pixels from 0 to 1, or standardised ones.
@@ -75,6 +96,7 @@ class Layer4Conv2d(PlasticModule):
         afferent: any synapse with ``forward(pre)`` and ``learn(pre, post)``, from ``in_channels`` × the kernel's
             area to `out_channels`, in place of the signed Hebbian one. `pre` is whitened patches, and `post` the
             squared rates, signed as the drive was. A large batch comes to its ``learn`` in pieces.
+        weights: start from a :class:`Layer4Weights`, its name, or "DEFAULT". It goes on learning unless it is frozen.
 
     Attributes:
         whitening: a :class:`~cortorch.nn.Whitening`
@@ -88,6 +110,8 @@ class Layer4Conv2d(PlasticModule):
     >>> layer.fit([torch.rand(16, 3, 32, 32)], show_progress=False)(torch.rand(2, 3, 32, 32)).shape
     torch.Size([2, 16, 14, 14])
     """
+
+    padding_mode: str = "zeros"
 
     def __init__(
         self,
@@ -106,8 +130,15 @@ class Layer4Conv2d(PlasticModule):
         device: Device = None,
         dtype: torch.dtype | None = None,
         afferent: nn.Module | None = None,
+        padding_mode: PaddingMode = "zeros",
+        weights: Layer4Weights | str | None = None,
     ) -> None:
         super().__init__()
+        self.padding_mode = check.choice(self, "padding_mode", padding_mode, get_args(PaddingMode))
+        if weights is not None and afferent is not None:
+            raise check.fail(
+                self, "the package's weights are for its own afferent. Give weights or afferent, not both."
+            )
         self.in_channels = check.count(self, "in_channels", in_channels)
         self.out_channels = size = check.count(self, "out_channels", out_channels)
         self.kernel_size = _pair(self, "kernel_size", kernel_size, 1)
@@ -141,12 +172,22 @@ class Layer4Conv2d(PlasticModule):
             **factory,
         )
         self.column.register_buffer("both_signs", (torch.arange(size) % 4 > 0).to(self.whitening.weight))
+        if weights is not None:
+            load_weights(self, weights)
 
     def _spans(self) -> list[int]:
         return [d * (k - 1) + 1 for k, d in zip(self.kernel_size, self.dilation, strict=True)]
 
-    def _padded(self, images: Tensor) -> Tensor:
-        """`images`, checked, with a batch axis and padding."""
+    def _sides(self) -> list[int]:
+        """The padding on the left, the right, the top and the bottom."""
+        if isinstance(self.padding, str):
+            totals = [(span - 1) * (self.padding == "same") for span in self._spans()]
+        else:
+            totals = [2 * side for side in self.padding]
+        return [side for total in reversed(totals) for side in (total // 2, total - total // 2)]
+
+    def _checked(self, images: Tensor) -> Tensor:
+        """`images` with a batch axis, in the layer's dtype."""
         check.shape(self, "input", images, ("...", "channels", "height", "width"))
         if images.ndim > 4:
             check.shape(self, "input", images, ("batch", self.in_channels, "height", "width"))
@@ -161,22 +202,24 @@ class Layer4Conv2d(PlasticModule):
             raise check.fail(
                 self, f"input must have {self.in_channels} channels, as NCHW, got shape {tuple(images.shape)}. {remedy}"
             )
-        images = check.activity(
-            self, "input", images if images.ndim == 4 else images[None], ("...",), self.whitening.weight
-        )
-        if isinstance(self.padding, str):
-            totals = [(span - 1) * (self.padding == "same") for span in self._spans()]
-        else:
-            totals = [2 * side for side in self.padding]
-        if any(side + total < span for side, total, span in zip(images.shape[2:], totals, self._spans(), strict=True)):
+        images = images if images.ndim == 4 else images[None]
+        return check.activity(self, "input", images, ("...",), self.whitening.weight)
+
+    def _padded(self, images: Tensor) -> Tensor:
+        """`images`, checked, with a batch axis and padding."""
+        images, sides = self._checked(images), self._sides()
+        (height, width), (left, right, top, bottom) = images.shape[2:], sides
+        if height + top + bottom < self._spans()[0] or width + left + right < self._spans()[1]:
+            kernel = "x".join(map(str, self._spans()))
+            advice = "Use larger images, more padding or a smaller kernel_size."
+            raise check.fail(self, f"the {height}x{width} input is smaller than the {kernel} kernel. {advice}")
+        spare = {"reflect": 1, "circular": 0}.get(self.padding_mode)
+        if spare is not None and (bottom + spare > height or right + spare > width):
             raise check.fail(
-                self,
-                f"the {images.shape[2]}x{images.shape[3]} input is smaller than the "
-                f"{'x'.join(map(str, self._spans()))} "
-                "kernel. Use larger images, more padding or a smaller kernel_size.",
+                self, f"the {height}x{width} input is too small for this much {self.padding_mode} padding."
             )
-        sides = [side for total in reversed(totals) for side in (total // 2, total - total // 2)]
-        return nn.functional.pad(images, sides) if any(sides) else images
+        mode = "constant" if self.padding_mode == "zeros" else self.padding_mode
+        return nn.functional.pad(images, sides, mode) if any(sides) else images
 
     def _windows(self, images: Tensor) -> Tensor:
         """A view (batch, rows, columns, channels, kernel height, kernel width) of padded images."""
@@ -185,8 +228,11 @@ class Layer4Conv2d(PlasticModule):
         return windows[..., ::down, ::across].permute(0, 2, 3, 1, 4, 5)
 
     def _normalised(self, images: Tensor) -> Tensor:
-        """The patches of padded images as rows, with no mean and unit contrast."""
-        patches = self._windows(images).reshape(-1, self.whitening.size)
+        return self._unit_contrast(self._windows(images))
+
+    def _unit_contrast(self, windows: Tensor) -> Tensor:
+        """The patches as rows, with no mean and unit contrast."""
+        patches = windows.reshape(-1, self.whitening.size)
         if self.whitening.size == 1:  # a lone pixel has no contrast of its own
             return patches
         with full_precision():
@@ -217,12 +263,12 @@ class Layer4Conv2d(PlasticModule):
     def _rates(self, images: Tensor) -> Tensor:
         return self.column.settle(self.whitening(self._normalised(images))).rate
 
-    def _learn_from(self, images: Tensor) -> Tensor:
-        patches = self._normalised(images)
+    def _learn_from_patches(self, patches: Tensor) -> Tensor:
         white = self.whitening(patches)
         response = self.column.settle(white)
         self.column.learn(white, response)
-        self.whitening.learn(patches)
+        with self.column._statistics_of(self.whitening, patches):
+            self.whitening.learn(patches)
         return response.rate
 
     def _stream(self, images: Tensor) -> Iterator[tuple[Tensor, slice, slice]]:
@@ -230,7 +276,7 @@ class Layer4Conv2d(PlasticModule):
         pieces = list(self._pieces(images))
         for index, (piece, group, band) in enumerate(pieces, 1):
             with more_to_come(self) if self.learning and index < len(pieces) else nullcontext():
-                rates = self._learn_from(piece) if self.learning else self._rates(piece)
+                rates = self._learn_from_patches(self._normalised(piece)) if self.learning else self._rates(piece)
             yield rates, group, band
 
     def forward(self, images: Tensor) -> Tensor:
@@ -254,34 +300,33 @@ class Layer4Conv2d(PlasticModule):
         return out if images.ndim == 4 else out[0]
 
     def fit(self, loader: Iterable[Any], epochs: int = 1, *, show_progress: bool = True) -> Layer4Conv2d:
-        """Learn from each batch of `loader`, which gives images or (images, labels), and return the layer.
+        """Learn from each batch of `loader`, and return the layer. The mode is left as it was.
 
-        About 150 updates, of 2,000 patches or more, are enough. The mode is left as it was.
+        About 150 updates, of 2,000 patches or more, are enough.
+
+        Args:
+            loader: gives images or (images, labels), as tensors, NumPy arrays or PIL images. Or it is one tensor or
+                array of all the images. Arrays may have their channels last, and whole numbers are scaled to 0-1.
         """
-        from cortorch._progress import progress
-
-        if self.frozen:
-            raise check.fail(self, "it is frozen. Call cortorch.unfreeze on it before fit.")
-        if isinstance(loader, Tensor):
-            loader = loader.split(32)
-        modes = [(module, module.training) for module in self.modules()]
-        try:
-            self.train()
-            for epoch in range(check.count(self, "epochs", epochs)):
-                batch = None
-                for batch in progress(loader, show=show_progress, desc=f"epoch {epoch + 1}/{epochs}", unit="batch"):
-                    with torch.no_grad():
-                        images = batch[0] if isinstance(batch, tuple | list) else batch
-                        check.shape(self, "each batch", images, ("...",))
-                        self(images.to(self.whitening.weight.device, non_blocking=True))
-                if batch is None:
-                    raise check.fail(self, f"the loader gave no batch in epoch {epoch + 1}.")
-        finally:
-            for module, mode in modes:
-                module.training = mode
-        check_batches(self)
+        with training(self):
+            for images in epochs_of(self, loader, self.in_channels, epochs, show_progress):
+                self(send(images, self.whitening.weight.device))
         return self
 
+    def fuse(self, exact: bool = False) -> nn.Module:
+        """The layer as it is now, in ordinary torch operations that cost little more than a convolution.
+
+        The result learns by no local rule. Its weights are Parameters, so an optimiser can fine-tune it, and it exports
+        to ONNX. The whitening is folded into the filters. Each neuron meets the inhibition that it meets on average:
+        inhibition is needed to learn different fields, and hardly to use them.
+
+        Args:
+            exact: keep all the settling, as 1×1 convolutions. The output then equals the layer's.
+        """
+        return FusedLayer4Conv2d(self, exact).eval()
+
     def extra_repr(self) -> str:
-        names = ("kernel_size", "stride", "padding", "dilation")
+        names = ["kernel_size", "stride", "padding", "dilation"]
+        if self.padding_mode != "zeros":
+            names.append("padding_mode")
         return ", ".join([str(self.in_channels), str(self.out_channels), *(f"{n}={getattr(self, n)}" for n in names)])

@@ -2,16 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from cortorch import _checks as check
+from cortorch.experiments.frontend import krylov
 
 _PENALTIES = [10 ** (k / 2) for k in range(-2, 11)]
 _ROWS = 4096
 _FEW = 2000
+_LARGEST_GRAM = 4096  # beyond this many samples and features, the weights are found by iteration
+_CACHED = 2**19  # values of the features that an iteration takes at a time
+
+
+def readout_bytes(samples: int, width: int) -> int:
+    """The features in half precision, and what the fit takes beside them."""
+    side = min(samples, width)
+    return 2 * samples * width + (40 * side**2 if side <= _LARGEST_GRAM else 2**15 * width)
 
 
 def fitted_share(labels: int) -> int:
@@ -22,27 +31,38 @@ def fitted_share(labels: int) -> int:
     return labels if labels <= _FEW else labels - min(labels // 5, 10_000)
 
 
+def _strong_penalties(width: int) -> list[float]:
+    """From a sixteenth of the number of features to four times it. Weaker ones overfit so wide a read-out."""
+    return [width * 2.0**power for power in range(-4, 3)]
+
+
 class Readout:
     """One-against-all ridge regression on standardised features, with its penalty chosen by validation."""
 
     def __init__(self, features: Tensor, labels: Tensor, classes: int) -> None:
         fitted, width = fitted_share(len(labels)), features.shape[1]
-        check.fits("the read-out", f"{width:,} features", 40 * min(width, fitted) ** 2)
+        check.fits("the read-out", f"{width:,} features", readout_bytes(fitted, width) - 2 * fitted * width)
         blocks = features[:fitted].split(_ROWS)  # so that no full-size copy is ever made
         self.mean = sum(block.float().sum(0) for block in blocks) / fitted
         spread = (sum((block - self.mean).square().sum(0) for block in blocks) / fitted) ** 0.5
         self.scale = 1 / (spread + 0.05 * spread.mean() + 1e-12)  # a feature that is nearly constant stays small
         targets = torch.nn.functional.one_hot(labels[:fitted], classes).float()
         self.offset = targets.mean(0)
-        if fitted < max(width, _FEW + 1):
+        large = min(fitted, width) > _LARGEST_GRAM
+        if large:
+            weights, scores = self._fit_by_iteration(features[:fitted], targets, _strong_penalties(width)), targets[:0]
+        elif fitted < max(width, _FEW + 1):
             weights, scores = self._fit_by_samples(features[:fitted], targets)
         else:
             weights, scores = self._fit_by_features(blocks, targets), targets[:0]
         if fitted < len(labels):
-            scores, labels = self._scores(features[fitted:], weights), labels[fitted:]
-        accuracies = (scores.argmax(2) == labels[:, None]).double().mean(0)
+            scores = self._scores(features[fitted:], weights)
+        accuracies = (scores.argmax(2) == labels[-len(scores) :, None]).double().mean(0)
         choice = len(accuracies) - 1 - int(accuracies.flip(0).argmax())  # of equals, the strongest penalty
         self.weight, self.validation = weights[:, choice], float(accuracies[choice])
+        if large:  # with so many features, the validation images are worth a second fit
+            targets = torch.nn.functional.one_hot(labels, classes).float()
+            self.weight = self._fit_by_iteration(features, targets, [_strong_penalties(width)[choice]])[:, 0]
 
     def _standard(self, features: Tensor) -> Tensor:
         return (features - self.mean) * self.scale
@@ -65,6 +85,24 @@ class Readout:
             weights.append(x.T @ dual)
             scores.append(targets - dual / diagonal.clamp(min=1e-300)[:, None])
         return torch.stack(weights, 1).float(), torch.stack(scores, 1)
+
+    def _fit_by_iteration(self, features: Tensor, targets: Tensor, penalties: list[float]) -> Tensor:
+        rows = max(_CACHED // features.shape[1], 128)
+        scale, standard = self.scale[:, None], torch.empty(rows, features.shape[1])
+
+        def transposed_times(columns: Callable[[Tensor, slice], Tensor]) -> Tensor:
+            total = torch.zeros(())
+            for first in range(0, len(features), rows):
+                block = features[first : first + rows]
+                centred = standard[: len(block)].copy_(block).sub_(self.mean)
+                total = total + columns(centred, slice(first, first + rows)).T @ centred
+            return scale * total.T
+
+        def gram_times(directions: Tensor) -> Tensor:
+            scaled = scale * directions
+            return transposed_times(lambda centred, _: centred @ scaled)
+
+        return krylov.ridge(gram_times, transposed_times(lambda _, own: targets[own] - self.offset), penalties)
 
     def _fit_by_features(self, blocks: Sequence[Tensor], targets: Tensor) -> Tensor:
         width = blocks[0].shape[1]

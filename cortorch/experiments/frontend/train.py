@@ -2,7 +2,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -10,16 +10,18 @@ from torch import Tensor
 import cortorch
 from cortorch import _checks as check
 from cortorch import distributed, plot
+from cortorch._devices import send
 from cortorch._progress import progress
 from cortorch._random import as_generator
 from cortorch.data import load_images
 from cortorch.data.images import as_float
-from cortorch.experiments.config import TrainConfig
 from cortorch.experiments.frontend import controls
+from cortorch.experiments.frontend.config import FrontendConfig
 from cortorch.experiments.frontend.controls import Encoder
-from cortorch.experiments.frontend.readout import Readout, balanced_order, budgets
+from cortorch.experiments.frontend.readout import Readout, balanced_order, budgets, readout_bytes
 from cortorch.experiments.report import Picture, Report, Table
 from cortorch.experiments.training import Experiment
+from cortorch.kernels import work
 from cortorch.plot.charts import bars
 from cortorch.vision import Layer4Conv2d
 
@@ -46,75 +48,48 @@ def _faint(images: Tensor, _: object) -> Tensor:
 CORRUPTIONS = {"noise 0.05": _noisy, "quarter contrast": _faint}
 
 
-@dataclass(frozen=True)
-class FrontendConfig(TrainConfig):
-    data: str = ""
-    """A folder of IDX files, of train.npz and test.npz, or of class folders; or a torchvision name. Default: digits."""
-    channels: int = 64
-    """Neurons in the macrocolumn."""
-    kernel_size: int = 0
-    """The side of a patch. 0 takes 8, or half the side of smaller images."""
-    stride: int = 0
-    """Pixels between patches. 0 takes a fourteenth of the image's side, and at least 1."""
-    pool: int = 4
-    """The read-out sees each channel averaged over a grid of this side."""
-    steps: int = 6
-    """Settling steps."""
-    contrast_floor: float = 0.015
-    """Patches with less contrast than this are not scaled up."""
-    whitening_epsilon: float = 0.1
-    """Directions with less variance than this are not scaled up."""
-    rate: float = 0.2
-    """The fraction of each weight that an update replaces."""
-    updates: int = 200
-    """Batches to learn from, without labels."""
-    batch_size: int = 0
-    """Images in a batch. 0 takes enough for 5,000 patches."""
-    labels: int = 0
-    """Labelled images for the read-out, those that choose its penalty included. 0 takes all."""
-    controls: bool = True
-    """Whether to measure the untrained layer, random filters and k-means too."""
-    robustness: bool = False
-    """Whether to test under noise and low contrast too."""
-
-    paths = ("data",)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self.at_least(0, "kernel_size", "stride", "updates", "batch_size", "labels")
-        self.at_least(1, "channels", "pool", "steps")
-        check.positive("config", "whitening_epsilon", self.whitening_epsilon)
-
-
 class FrontendExperiment(Experiment):
-    """Train Layer4Conv2d on images without labels, and judge it by a linear read-out, beside its controls."""
+    """Train Layer4Conv2d, or a stack, on images without labels, and judge it by a linear read-out."""
 
     Config = FrontendConfig
-    length = ("updates", "labels", "pool", "controls", "robustness")
-    gains_from_gpu = True
+    length: ClassVar[tuple[str, ...]] = ("updates", "labels", "pool", "controls", "robustness")
     shards = True
-    model: Layer4Conv2d
+    noun = "layer"
+    outputs_at_once = 2**19  #: on the CPU, while the features are made
+    model: Any
+
+    @classmethod
+    def for_config(cls, config: FrontendConfig) -> type[Experiment]:
+        from cortorch.experiments.frontend.stack import StackExperiment
+
+        return StackExperiment if config.layers else cls
 
     def __init__(self, config: FrontendConfig, device: torch.device) -> None:
         super().__init__(config, device)
-        self.steps, self.images = config.updates, load_images(config.data)
-        self.model = self.new_layer()
-        self.model.column.settle(
-            torch.zeros(1, self.model.whitening.size, device=device)
-        )  # a wrong back end fails here
-        self.grid = self.model.patches(as_float(self.images.train_images[:1]).to(device)).shape[1:3]
-        self.batch_size = config.batch_size or math.ceil(5000 / self.grid.numel())
-        self.order = balanced_order(self.images.train_labels, as_generator(self.seed("labels")))[
-            : config.labels or None
-        ]
-        width = config.channels * math.prod(min(config.pool, side) for side in self.grid)
-        check.fits(
-            "config",
-            f"{width:,} features of each image",
-            2 * width * len(self.order) + 40 * min(width, len(self.order)) ** 2,
-        )
-        values = self.grid.numel() * config.channels + self.images.train_images[0].numel()
+        self.steps, self.images = config.total_updates, load_images(config.data)
+        self.order = balanced_order(self.images.train_labels, as_generator(self.seed("labels")))
+        self.order = self.order[: config.labels or None]
+        self.record(image_size=torch.tensor(self.images.train_images.shape[2:]))
+        width = self.build(as_float(self.images.train_images[:1]).to(device))
+        check.fits("config", f"{width:,} features of each image", readout_bytes(len(self.order), width))
+        values = self.outputs + self.images.train_images[0].numel()
         check.fits("config", f"a batch of {self.batch_size:,}", 8 * self.batch_size * values)
+
+    def build(self, image: Tensor) -> int:
+        """Make the model, try it on one image, and return the number of its features."""
+        self.model = self.new_layer()
+        self.model.column.settle(image.new_zeros(1, self.model.whitening.size))  # a wrong back end fails here
+        self.grid = self.model.patches(image).shape[1:3]
+        self.outputs = self.grid.numel() * self.config.channels  #: for an image, before the pooling
+        self.batch_size = self.config.batch_size or math.ceil(5000 / self.grid.numel())
+        return self.config.channels * math.prod(min(self.config.pool, side) for side in self.grid)
+
+    @staticmethod
+    def step_work(config: FrontendConfig) -> work.Work:
+        """The features of all images take most of the time, some 100,000 patches at once."""
+        return work.settling(
+            100_000 if config.data else 5000, (config.kernel_size or 8) ** 2, config.channels, config.steps
+        )
 
     def new_layer(self) -> Layer4Conv2d:
         config, side = self.config, min(self.images.train_images.shape[2:])
@@ -136,7 +111,7 @@ class FrontendExperiment(Experiment):
     def batch(self, index: int) -> Tensor:
         generator, images = as_generator(self.seed("images", index)), self.images.train_images
         chosen = torch.randint(len(images), (self.batch_size,), generator=generator)
-        return as_float(images[chosen[distributed.shard(len(chosen))]]).to(self.device, non_blocking=True)
+        return send(as_float(images[chosen[distributed.shard(len(chosen))]]), self.device)
 
     def step(self, index: int) -> None:
         self.model(self.batch(index))
@@ -164,22 +139,20 @@ class FrontendExperiment(Experiment):
         corrupt: Callable[..., Tensor] | None = None,
     ) -> Tensor:
         """Pooled codes, or with no encoder the pixels. Half precision is what lets 60,000 images fit."""
-        side = math.isqrt(_WIDEST_PIXELS // images.shape[1])
-        grid = (
-            [min(side, n) for n in images.shape[2:]]
-            if encode is None
-            else [min(self.config.pool, n) for n in self.grid]
-        )
-        channels = (encode or as_float)(as_float(images[:1]).to(self.device)).shape[1]
-        out, generator = (
-            torch.empty(len(rows), channels * math.prod(grid), dtype=torch.float16),
-            as_generator(self.seed("noise")),
-        )
-        size = max((2**19 if self.device.type == "cpu" else 2**25) // (self.grid.numel() * self.config.channels), 1)
+        side = math.isqrt(_WIDEST_PIXELS // images.shape[1]) if encode is None else self.config.pool
+
+        def flat(batch: Tensor) -> Tensor:
+            code = encode(batch.to(self.device)) if encode else batch
+            if code.ndim == 2:
+                return code
+            return torch.nn.functional.adaptive_avg_pool2d(code, [min(side, n) for n in code.shape[2:]]).flatten(1)  # type: ignore[arg-type]
+
+        out = torch.empty(len(rows), flat(as_float(images[:1])).shape[1], dtype=torch.float16)
+        generator = as_generator(self.seed("noise"))
+        size = max((self.outputs_at_once if self.device.type == "cpu" else 2**25) // self.outputs, 1)
         for chosen, into in progress(list(zip(rows.split(size), out.split(size), strict=True)), desc=name, leave=False):
             batch = as_float(images[chosen])
-            batch = (corrupt(batch, generator) if corrupt else batch).to(self.device)
-            into.copy_(torch.nn.functional.adaptive_avg_pool2d(encode(batch) if encode else batch, grid).flatten(1))  # type: ignore[arg-type]
+            into.copy_(flat(corrupt(batch, generator) if corrupt else batch))
         return out
 
     def judge(self, encode: Encoder | None, name: str) -> dict[str, float]:
@@ -201,39 +174,53 @@ class FrontendExperiment(Experiment):
             )
         return scores
 
+    def encoders(self) -> dict[str, Encoder]:
+        """The model and its controls, by the keys of NAMES."""
+        if not self.config.controls:
+            return {"accuracy": self.model}
+        return {
+            "accuracy": self.model,
+            "accuracy_untrained": self.untrained(),
+            "accuracy_random": controls.random_filters(self.model, self.seed("filters")),
+            "accuracy_kmeans": self.kmeans(),
+        }
+
+    def description(self) -> str:
+        layer = self.model
+        patches = f"{layer.kernel_size[0]}×{layer.kernel_size[1]} patches at stride {layer.stride[0]}"
+        return f"{layer.out_channels} channels, {patches}. All rows but pixels share patches and pooling."
+
+    def first_layer(self) -> Layer4Conv2d:
+        return self.model
+
     def evaluate(self) -> Report:
-        encoders: dict[str, Encoder | None] = {"accuracy": self.model}
-        if self.config.controls:
-            encoders["accuracy_untrained"] = self.untrained()
-            encoders["accuracy_random"] = controls.random_filters(self.model, self.seed("filters"))
-            encoders["accuracy_kmeans"] = self.kmeans()
-        encoders["accuracy_pixels"] = None
+        encoders = {**self.encoders(), "accuracy_pixels": None}
         results = {key: self.judge(encode, NAMES[key]) for key, encode in encoders.items()}
-        headline, layer = {key: scores["test"] for key, scores in results.items()}, self.model
+        headline = {key: scores["test"] for key, scores in results.items()}
         others = ", ".join(f"{value:.1%} on {NAMES[key]}" for key, value in headline.items() if key != "accuracy")
         verdict = (
-            f"On {self.images.source}, a linear read-out scores {headline['accuracy']:.1%} on the trained layer, "
+            f"On {self.images.source}, a linear read-out scores {headline['accuracy']:.1%} on the trained {self.noun}, "
             f"against {others}."
         )
         caption = (
-            f"{layer.out_channels} channels, {layer.kernel_size[0]}×{layer.kernel_size[1]} patches at stride "
-            f"{layer.stride[0]}, "
-            f"{len(self.order):,} labelled and {len(self.images.test_labels):,} test images. All rows share the ridge "
-            "read-out, whose penalty is chosen on validation images; all but pixels share patches and pooling."
+            f"{self.description()} There are {len(self.order):,} labelled and {len(self.images.test_labels):,} test "
+            "images. All rows share the ridge read-out, whose penalty is chosen on validation images."
         )
         rows = [[NAMES[key], *(f"{100 * value:.1f}" for value in scores.values())] for key, scores in results.items()]
         pictures = [
             Picture(
                 "accuracy",
                 bars(
-                    "The layer and its controls", {NAMES[k]: 100 * v for k, v in headline.items()}, "test accuracy (%)"
+                    f"The {self.noun} and its controls",
+                    {NAMES[k]: 100 * v for k, v in headline.items()},
+                    "test accuracy (%)",
                 ),
                 caption,
             ),
             Picture(
                 "fields",
-                plot.receptive_fields(layer.fields()),
-                "Each neuron's filter on the pixels, whitening included.",
+                plot.receptive_fields(self.first_layer().fields()),
+                "The first layer's filters on the pixels, whitening included. Look for edges, bars and colours.",
             ),
         ]
         table = Table("Accuracy (%)", ["", *results["accuracy"]], rows, caption)

@@ -1,0 +1,73 @@
+"""`cortorch train frontend` with several layers."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from cortorch.experiments.frontend import stack_controls
+from cortorch.experiments.frontend.config import FrontendConfig
+from cortorch.experiments.frontend.controls import Encoder
+from cortorch.experiments.frontend.train import FrontendExperiment
+from cortorch.kernels import work
+from cortorch.vision import Layer4Conv2d, Layer4Stack
+
+
+def channels_last(encode: Encoder) -> Encoder:
+    """Convolutions and pooling are quickest in that layout. A clone sets it even for a single channel."""
+    return lambda images: encode(images.clone(memory_format=torch.channels_last))
+
+
+class StackExperiment(FrontendExperiment):
+    length = ("labels", "pool", "controls", "robustness")  # more updates would move the layers' turns
+    noun = "stack"
+    outputs_at_once = 2**22
+    model: Layer4Stack
+
+    @staticmethod
+    def step_work(config: FrontendConfig) -> work.Work:
+        return work.settling(2000, 9 * config.layers[0], max(config.layers), config.steps)
+
+    def new_stack(self) -> Layer4Stack:
+        config = self.config
+        return Layer4Stack(
+            self.images.train_images.shape[1],
+            config.layers,
+            kernel_sizes=config.kernel_sizes or None,
+            pool_sizes=config.pool_sizes or None,
+            epsilons=config.epsilons or None,
+            inhibitions=config.inhibitions or None,
+            grid=config.pool,
+            steps=config.steps,
+            contrast_floor=config.contrast_floor,
+            rate=config.rate,
+            backend=config.backend,
+            generator=self.seed("weights"),
+            device=self.device,
+        )
+
+    def build(self, image: Tensor) -> int:
+        self.model = self.new_stack().eval()
+        sizes = [maps.shape[2:].numel() for maps in (image, *self.model.maps(image))]  # too deep a stack fails here
+        self.model.train()
+        self.outputs = max(size * channels for size, channels in zip(sizes, self.config.layers, strict=False))
+        self.batch_size = self.config.batch_size or 64
+        return self.model.out_features
+
+    def step(self, index: int) -> None:
+        self.model.learn(self.batch(index), index // self.config.updates)
+
+    def encoders(self) -> dict[str, Encoder]:
+        self.model.grid = self.config.pool
+        found: dict[str, Encoder] = {"accuracy": self.model.fuse()}
+        if self.config.controls:
+            found["accuracy_untrained"] = stack_controls.untrained(self.new_stack(), self.batch)
+            found["accuracy_kmeans"] = stack_controls.kmeans(self.new_stack(), self.batch, self.seed("k-means"))
+        return {name: channels_last(encode) for name, encode in found.items()}
+
+    def description(self) -> str:
+        channels = " and ".join(f"{size:,}" for size in self.config.layers)
+        return f"Layers of {channels} channels, fused, give {self.model.out_features:,} features."
+
+    def first_layer(self) -> Layer4Conv2d:
+        return self.model.layers[0]

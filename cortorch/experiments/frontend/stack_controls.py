@@ -1,0 +1,71 @@
+"""What a stack must beat: the same layers and pooling, untrained or with k-means. Each has settings of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+import cortorch
+from cortorch._random import as_generator
+from cortorch.experiments.frontend import controls
+from cortorch.experiments.frontend.controls import Encoder
+from cortorch.vision import Layer4Stack
+from cortorch.vision.layer4_stack import PATCHES_AN_IMAGE, on_grid, pooled
+
+_CALIBRATION = 30  # updates of an untrained layer's whitening and gain
+_KMEANS_BATCHES = 15
+
+Batches = Callable[[int], Tensor]  #: the images of an update, by its number
+
+
+class Settings(NamedTuple):
+    first_epsilon: float  #: of the whitening on pixels
+    later_epsilon: float
+    power: float = 0.5  #: applied after each pooling. An untrained stack's is always the root.
+
+
+#: The best on training images, in `benchmarks/frontend_deep.py --table search`.
+UNTRAINED, KMEANS = Settings(0.1, 1.0), Settings(0.1, 1.0, 1.0)
+
+
+def _blank(stack: Layer4Stack, settings: Settings) -> Layer4Stack:
+    for number, layer in enumerate(stack.layers):
+        layer.whitening.epsilon = settings.later_epsilon if number else settings.first_epsilon
+    return stack
+
+
+def untrained(stack: Layer4Stack, batch: Batches, settings: Settings = UNTRAINED) -> Encoder:
+    """A new `stack` keeps its random afferents, and has no anti-Hebbian inhibition. The whitening and gain adapt."""
+    for number, layer in enumerate(_blank(stack, settings).layers):
+        cortorch.freeze(layer.column.afferent)
+        layer.column.plastic_inhibition = None
+        layer.column.gain.rate = 0.3
+        for index in range(_CALIBRATION):
+            stack.learn(batch(index), number)
+    return stack.fuse()
+
+
+def kmeans(stack: Layer4Stack, batch: Batches, seed: int, settings: Settings = KMEANS) -> Encoder:
+    """k-means with the triangle code in the place of each layer of a new `stack`, on its whitened patches."""
+    codes: list[Encoder] = []
+
+    def maps(images: Tensor) -> list[Tensor]:
+        found = [images]
+        for code, pool in zip(codes, stack.pool_sizes, strict=False):
+            found.append(pooled(code(found[-1]), pool, settings.power))
+        return found
+
+    def sample(layer: Any, index: int) -> Tensor:
+        windows = layer._windows(layer._padded(maps(batch(index))[-1]))
+        rows, columns = (torch.randint(n, (PATCHES_AN_IMAGE,), generator=generator) for n in windows.shape[1:3])
+        return layer._unit_contrast(windows[:, rows.to(windows.device), columns.to(windows.device)])
+
+    generator = as_generator(seed)
+    for layer in _blank(stack, settings).layers:
+        patches = torch.cat([sample(layer, index) for index in range(_KMEANS_BATCHES)])
+        layer.whitening.learn(patches)
+        codes.append(controls.kmeans_code(layer, layer.whitening(patches), seed, rounds=20))
+    return lambda images: torch.cat([on_grid(each, stack.grid) for each in maps(images)[1:]], 1)

@@ -1,0 +1,104 @@
+"""Images as people hold them, turned into the tensors that the layers take."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import count, groupby, islice
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from cortorch import _checks as check
+from cortorch._progress import progress
+
+_LUMINANCE = (0.299, 0.587, 0.114)
+_SMALL = 64 * 64  # pixels. A larger image has patches enough for an update.
+
+
+def is_picture(thing: Any) -> bool:
+    """Whether it is a PIL image, which is told without importing PIL."""
+    return hasattr(thing, "getbands")
+
+
+def _from_array(owner: object, array: np.ndarray, channels: int | None) -> Tensor:
+    if array.dtype.kind not in "buif" or not 2 <= array.ndim <= 4:
+        shapes = "(count, height, width[, channels]) or (count, channels, height, width)"
+        raise check.fail(
+            owner, f"an array of images must be numbers of shape {shapes}, got {array.dtype} {array.shape}."
+        )
+    scale = 1 if array.dtype.kind in "bf" else 65535 if array.dtype == np.uint16 else 255
+    images = torch.from_numpy(array.astype(np.float32) / np.float32(scale))
+    known = (1, 3) if channels is None else (channels,)
+    if images.ndim == 2 or (images.ndim == 3 and channels in (None, 1)):
+        return images.reshape(-1, 1, *images.shape[-2:])
+    images = images if images.ndim == 4 else images[None]
+    channels_last = images.shape[1] not in known and images.shape[3] in (*known, 1, 3, 4)
+    return images.permute(0, 3, 1, 2) if channels_last else images
+
+
+def as_images(owner: object, given: Any, channels: int | None = None) -> Tensor:
+    """A PIL image or a NumPy array as a batch (count, channels, height, width) of floats. A tensor stays as it is.
+
+    Whole numbers are divided by 255, or by 65,535 if they are 16-bit. An array with three axes is a batch of grey
+    images, unless `channels` says that there are several.
+    """
+    if is_picture(given):
+        from cortorch.data.photos import pixels_of
+
+        image = torch.from_numpy(np.ascontiguousarray(pixels_of(given)))[None]
+        return image if channels is None else with_channels(owner, image, channels)
+    if isinstance(given, np.ndarray):
+        return _from_array(owner, given, channels)
+    if not isinstance(given, Tensor):
+        forms = "tensors, NumPy arrays or PIL images. Read a file with cortorch.data.read_image"
+        raise check.fail(owner, f"images must be {forms}. Got a {type(given).__name__}.")
+    return given
+
+
+def with_channels(owner: object, images: Tensor, channels: int) -> Tensor:
+    """Grey as colour, or colour as grey. Any other difference is refused."""
+    have = images.shape[1]
+    if have in (1, channels):
+        return images.expand(-1, channels, -1, -1)
+    if (have, channels) != (3, 1):
+        raise check.fail(owner, f"the images have {have} channels, and it was trained on {channels}.")
+    return (images * images.new_tensor(_LUMINANCE)[:, None, None]).sum(1, keepdim=True)
+
+
+def with_size(images: Tensor, size: tuple[int, ...]) -> Tensor:
+    if images.shape[2:] == size:
+        return images
+    return nn.functional.interpolate(images, size, mode="bilinear", antialias=True)
+
+
+def batches(owner: object, loader: Any, channels: int, size: int = 32) -> Iterator[Tensor]:
+    """One pass over a loader, a data set, a list, a tensor or an array. Small PIL images are gathered into batches."""
+    if isinstance(loader, Tensor | np.ndarray):
+        loader = [loader[first : first + size] for first in range(0, len(loader), size)]
+    if isinstance(loader, str) or not (hasattr(loader, "__iter__") or hasattr(loader, "__getitem__")):
+        loader = [loader]
+    items = (item[0] if isinstance(item, tuple | list) else item for item in loader)
+    for picture_size, alike in groupby(items, lambda item: item.size if is_picture(item) else None):
+        small = picture_size is not None and picture_size[0] * picture_size[1] <= _SMALL
+        while group := [as_images(owner, item, channels) for item in islice(alike, size if small else 1)]:
+            images = torch.cat(group) if len(group) > 1 else group[0]
+            yield images[None] if images.ndim == 3 else images
+
+
+def epochs_of(
+    owner: object, loader: Any, channels: int, epochs: int | None, show: bool, name: str = ""
+) -> Iterator[Tensor]:
+    """The batches of all `epochs`, or of endlessly many, under one progress bar."""
+    with progress(show=show, desc=f"{name}learning", unit="batch") as bar:
+        for epoch in count(1) if epochs is None else range(1, check.count(owner, "epochs", epochs) + 1):
+            empty = True
+            for images in batches(owner, loader, channels):
+                if images.numel():
+                    empty = False
+                    bar.update()
+                    yield images
+            if empty:
+                again = " A generator can be gone through only once: give a list or a DataLoader." * (epoch > 1)
+                raise check.fail(owner, f"the loader gave no batch in {name}epoch {epoch}.{again}")

@@ -1,0 +1,191 @@
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from cortorch import _checks as check
+from cortorch._devices import send
+from cortorch._random import Device, Seed, derive, draw_seed
+from cortorch.functional.noise import mix
+from cortorch.kernels.choice import Backend
+from cortorch.nn import PlasticModule
+from cortorch.vision._images import epochs_of
+from cortorch.vision.layer4_conv import Layer4Conv2d, PaddingMode, training
+
+PATCHES_AN_IMAGE = 32  #: that a layer learns from. Neighbouring patches say much the same.
+_TINY = 1e-8  # keeps the gradient of the root finite
+
+
+def pooled(rates: Tensor, size: int, power: float = 0.5) -> Tensor:
+    """The root of the mean over windows of `size` at stride 2. Rates are nearly squares, so this is nearly a norm."""
+    if size > 1:
+        rates = nn.functional.avg_pool2d(rates, size, 2, (size - 1) // 2, count_include_pad=False)
+    return (rates + _TINY) ** power
+
+
+def on_grid(maps: Tensor, grid: int) -> Tensor:
+    """Each channel's mean in each cell of a grid, (batch, channels × grid²). Cells overlap where they must."""
+    return nn.functional.adaptive_avg_pool2d(maps, grid).flatten(1)
+
+
+class Stacked(nn.Module):
+    """Layers with pooling after each. The output is all their maps on one grid."""
+
+    def __init__(self, layers: Sequence[nn.Module], pool_sizes: Sequence[int], grid: int) -> None:
+        super().__init__()
+        self.layers: Any = nn.ModuleList(layers)
+        self.pool_sizes = tuple(pool_sizes)
+        self.grid = grid
+
+    @property
+    def out_features(self) -> int:
+        return sum(layer.out_channels for layer in self.layers) * self.grid**2
+
+    def _check_size(self, images: Tensor) -> None:
+        check.shape(self, "input", images, ("batch", "channels", "height", "width"))
+        size = given = tuple(images.shape[2:])
+        for number, (layer, pool) in enumerate(zip(self.layers, self.pool_sizes, strict=True), 1):
+            if min(size) < (least := max(*layer.kernel_size, min(pool, 2))):
+                left = f"{given[0]}x{given[1]} images are {size[0]}x{size[1]} at layer {number} of {len(self.layers)}"
+                advice = "Use fewer layers, a pool size of 1, or larger images."
+                raise check.fail(self, f"the stack is too deep: {left}, which needs {least}x{least}. {advice}")
+            size = tuple((side + pool % 2) // 2 if pool > 1 else side for side in size)
+
+    def _through(self, images: Tensor, layers: Sequence[Callable[[Tensor], Tensor]]) -> Iterator[Tensor]:
+        for layer, pool in zip(layers, self.pool_sizes, strict=False):
+            images = pooled(layer(images), pool)
+            yield images
+
+    def maps(self, images: Tensor) -> list[Tensor]:
+        """Each layer's output after its pooling, (batch, channels, rows, columns)."""
+        if isinstance(images, Tensor) and not torch.jit.is_tracing():
+            self._check_size(images)
+        return list(self._through(images, self.layers))
+
+    def forward(self, images: Tensor) -> Tensor:
+        return torch.cat([on_grid(maps, self.grid) for maps in self.maps(images)], 1)
+
+    def extra_repr(self) -> str:
+        return f"pool_sizes={self.pool_sizes}, grid={self.grid}"
+
+
+class Layer4Stack(Stacked, PlasticModule):
+    """Layers of :class:`Layer4Conv2d` with pooling between them, which learn one after another without labels.
+
+    Each layer keeps its input's size. Pooling then halves it, and takes the square root. The output is every layer's
+    pooled map, averaged over a `grid` × `grid` grid. Use :meth:`fit`, and then :meth:`fuse`. A plain call in training
+    mode updates all layers at once, which is far slower.
+
+    The arguments with a value for each layer default to those of ``configs/frontend_deep.toml``.
+
+    Args:
+        channels: the neurons of each layer.
+        kernel_sizes: by default 5 for the first layer, and then 3.
+        pool_sizes: the side of each pooling window. By default 4, and 6 for the last of several. 1 is no pooling.
+        epsilons: each :class:`~cortorch.nn.Whitening`'s. By default 0.02 on pixels, and then 1.
+        inhibitions: a factor on each layer's anti-Hebbian strength. By default 1, and then 4.
+        options: for every :class:`Layer4Conv2d`: `steps`, `contrast_floor` and `rate`.
+
+    Shape:
+        - input: (batch, in_channels, height, width)
+        - output: (batch, `out_features`), which is the sum of `channels` times `grid`²
+
+    >>> stack = Layer4Stack(3, (8, 16), grid=2, generator=0).fit(torch.rand(64, 3, 16, 16), show_progress=False)
+    >>> stack.fuse()(torch.rand(5, 3, 16, 16)).shape
+    torch.Size([5, 96])
+    """
+
+    def __init__(
+        self,
+        in_channels: int,
+        channels: Sequence[int] = (96, 1024),
+        *,
+        kernel_sizes: Sequence[int] | None = None,
+        pool_sizes: Sequence[int] | None = None,
+        epsilons: Sequence[float] | None = None,
+        inhibitions: Sequence[float] | None = None,
+        grid: int = 4,
+        padding_mode: PaddingMode = "reflect",
+        backend: Backend = "auto",
+        generator: Seed = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+        **options: Any,
+    ) -> None:
+        owner = "Layer4Stack"
+        if not isinstance(channels, Sequence) or not channels:
+            raise check.fail(owner, f"channels must list each layer's neurons, such as (96, 384); got {channels!r}.")
+        later = len(channels) - 1
+
+        def each(name: str, given: Sequence[Any] | None, default: list[Any]) -> Sequence[Any]:
+            if given is not None and (not isinstance(given, Sequence) or len(given) != len(channels)):
+                raise check.fail(
+                    owner, f"{name} must have a value for each of the {len(channels)} layers, got {given!r}."
+                )
+            return default if given is None else given
+
+        kernel_sizes = each("kernel_sizes", kernel_sizes, [5] + [3] * later)
+        pool_sizes = each("pool_sizes", pool_sizes, [4] * later + [6 if later else 4])
+        epsilons = each("epsilons", epsilons, [0.02] + [1.0] * later)
+        inhibitions = each("inhibitions", inhibitions, [1.0] + [4.0] * later)
+        seed, layers = draw_seed(generator), []
+        options |= {
+            "padding": "same",
+            "padding_mode": padding_mode,
+            "backend": backend,
+            "device": device,
+            "dtype": dtype,
+        }
+        for number, (before, size) in enumerate(zip([in_channels, *channels], channels, strict=False)):
+            layer = Layer4Conv2d(before, size, kernel_sizes[number], generator=derive(seed, number), **options)
+            layer.whitening.epsilon = check.positive(owner, "each epsilon", epsilons[number])
+            layer.column.plastic_inhibition.strength *= check.number(owner, "each inhibition", inhibitions[number], 0)
+            layers.append(layer)
+        super().__init__(
+            layers,
+            [check.count(owner, "each pool size", size) for size in pool_sizes],
+            check.count(owner, "grid", grid),
+        )
+
+    def learn(self, images: Tensor, layer: int) -> None:
+        """One update of the layer with this index, from 32 patches of each image. The layers below it run fused.
+
+        Batches of fewer than 63 images are pooled. Where the patches lie depends only on the layer's updates so far.
+        """
+        learner = self.layers[check.count(self, "layer", layer, 0, len(self.layers) - 1)]
+        self._check_size(images)
+        images = self.layers[0]._checked(images)
+        below = [images, *self._through(images, [lower.fuse() for lower in self.layers[:layer]])][-1]
+        windows = learner._windows(learner._padded(below))
+        rows, columns = windows.shape[1:3]
+        place = mix(learner.whitening.updates, torch.arange(PATCHES_AN_IMAGE, device=below.device)) % (rows * columns)
+        if learner.learning:
+            learner._learn_from_patches(learner._unit_contrast(windows[:, place // columns, place % columns]))
+
+    def fit(self, loader: Any, updates: int = 150, *, show_progress: bool = True) -> Layer4Stack:
+        """Train each layer in turn, and return the stack. The mode is left as it was.
+
+        Args:
+            loader: as for :meth:`Layer4Conv2d.fit`. It is gone through as often as is needed.
+            updates: for each layer. An update takes a batch, or as many as give 63 images.
+        """
+        first = self.layers[0]
+        check.count(self, "updates", updates)
+        with training(self):
+            for number, layer in enumerate(self.layers):
+                done, waiting, name = 0, 0, f"layer {number + 1}, "
+                for images in epochs_of(self, loader, first.in_channels, None, show_progress, name):
+                    self.learn(send(images, first.whitening.weight.device), number)
+                    waiting += len(images) * PATCHES_AN_IMAGE
+                    if waiting >= layer.whitening.statistics.min_samples:
+                        done, waiting = done + 1, 0
+                    if done == updates:
+                        break
+        return self
+
+    def fuse(self, exact: bool = False) -> nn.Module:
+        """The stack with every layer fused, as by :meth:`Layer4Conv2d.fuse`. It has `maps` and `grid` too."""
+        return Stacked([layer.fuse(exact) for layer in self.layers], self.pool_sizes, self.grid).eval()

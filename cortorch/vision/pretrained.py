@@ -1,0 +1,54 @@
+"""The first-layer weights that come with the package. `tools/make_layer4_weights.py` trains them."""
+
+from __future__ import annotations
+
+from enum import Enum
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from cortorch import _checks as check
+
+if TYPE_CHECKING:
+    from cortorch.vision.layer4_conv import Layer4Conv2d
+
+FILE = Path(__file__).with_name("layer4_weights.safetensors")
+
+
+class Layer4Weights(Enum):
+    """Colour layers that learned from CIFAR-10's training images, without labels. Any stride and padding will do.
+
+    Each value is (in_channels, out_channels, kernel size). "DEFAULT" stands for whichever fits the layer.
+    """
+
+    RGB_32_3X3 = (3, 32, 3)  #: the stem of MobileNetV2 and EfficientNet
+    RGB_64_3X3 = (3, 64, 3)  #: of VGG, and of ResNets for small images
+    RGB_64_7X7 = (3, 64, 7)  #: of ResNet and DenseNet
+    RGB_96_5X5 = (3, 96, 5)  #: of Layer4Stack
+
+
+def _shape(layer: Layer4Conv2d) -> tuple[Any, ...]:
+    height, width = layer.kernel_size
+    return layer.in_channels, layer.out_channels, height if height == width else (height, width)
+
+
+def _choose(layer: Layer4Conv2d, weights: Layer4Weights | str) -> Layer4Weights:
+    if not isinstance(weights, Layer4Weights):
+        name = check.choice(layer, "weights", weights, ["DEFAULT", *Layer4Weights.__members__])
+        fitting = [member for member in Layer4Weights if member.value == _shape(layer)]
+        if name == "DEFAULT" and not fitting:
+            known = ", ".join(str(member.value) for member in Layer4Weights)
+            problem = f"there are no weights for (in_channels, out_channels, kernel_size) = {_shape(layer)}"
+            raise check.fail(layer, f"{problem}, only for {known}. Let it learn from your images instead.")
+        weights = fitting[0] if name == "DEFAULT" else Layer4Weights[name]
+    if weights.value != _shape(layer):
+        wanted = f"(in_channels, out_channels, kernel_size) = {weights.value}"
+        raise check.fail(layer, f"the weights {weights.name} need {wanted}, got {_shape(layer)}.")
+    return weights
+
+
+def load_weights(layer: Layer4Conv2d, weights: Layer4Weights | str) -> None:
+    from safetensors.torch import load_file
+
+    prefix = f"{_choose(layer, weights).name}/"
+    stored = {name.removeprefix(prefix): value for name, value in load_file(FILE).items() if name.startswith(prefix)}
+    layer.load_state_dict(layer.state_dict() | stored)  # the file leaves out the statistics, which are empty
