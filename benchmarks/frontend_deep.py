@@ -1,7 +1,7 @@
 """The tables on the stack in docs/frontend.md. They take minutes to hours, and CI runs none of them.
 
 --table speed      a fused layer's time over that of nn.Conv2d and a ReLU
---table fusing     the accuracy of the stack in --run, fused and with all its settling
+--table fusing     the accuracy of the stack in --run, fused and not, by cross-validation on 8,000 training images
 --table search     settings for the controls, on 2,000 training images, leaving one out
 --table controls   the controls of --run, each with its best settings
 --table stem       a small ResNet with 1,000 labels, with its own stem and with ours
@@ -10,7 +10,6 @@
 from __future__ import annotations
 
 import statistics
-from itertools import product
 from pathlib import Path
 
 import torch
@@ -49,8 +48,16 @@ def experiment() -> StackExperiment:
 
 def fusing() -> None:
     run = experiment()
-    for name, exact in (("fused", False), ("with all its settling", True)):
-        print(name, run.judge(channels_last(run.model.fuse(exact)), name), flush=True)
+    rows, data = run.order[:8000], run.images
+    labels = data.train_labels[rows]
+    for name, encode in (("fused", run.model.fuse()), ("as it learned, with all its settling", run.model)):
+        features = run._features(channels_last(encode), data.train_images, rows, name)
+        folds = torch.arange(len(rows)) // 2000
+        accuracies = []
+        for fold in range(4):
+            readout = Readout(features[folds != fold], labels[folds != fold], len(data.classes))
+            accuracies.append(readout.accuracy(features[folds == fold], labels[folds == fold]))
+        print(f"{name}: {statistics.mean(accuracies):.2%}, from {accuracies}", flush=True)
 
 
 def search() -> None:
@@ -61,12 +68,11 @@ def search() -> None:
         "k-means": lambda settings: stack_controls.kmeans(run.new_stack(), run.batch, 0, settings),
     }
     for name, build in builders.items():
-        powers = (0.5, 1.0) if name == "k-means" else (0.5,)
-        for epsilons, power in product(((0.02, 1.0), (0.1, 0.1), (0.1, 1.0), (0.1, 5.0)), powers):
-            settings = Settings(*epsilons, power)
+        candidates = [Settings(0.02, 1.0), Settings(0.1, 0.2), Settings(0.1, 1.0), Settings(0.1, 5.0)]
+        for settings in candidates + [Settings(0.1, 1.0, power=1.0)] * (name == "k-means"):
             features = run._features(channels_last(build(settings)), data.train_images, rows, name)
             accuracy = Readout(features, data.train_labels[rows], len(data.classes)).validation
-            show(f"{name}, {settings}", 100 * accuracy, "%")
+            show(f"{name}, {tuple(settings)}", 100 * accuracy, "%")
 
 
 def controls() -> None:
@@ -77,9 +83,9 @@ def controls() -> None:
 
 
 def small_resnet() -> nn.Module:
-    """torchvision's stem, with its 7x7 filters at stride 1, and its first two stages with one block each."""
+    """torchvision's stem and its first two stages, with one block each."""
     model = ResNet(BasicBlock, [1, 1, 1, 1], num_classes=10)
-    model.conv1.stride, model.layer3, model.layer4, model.fc = (1, 1), nn.Identity(), nn.Identity(), nn.Linear(128, 10)
+    model.layer3, model.layer4, model.fc = nn.Identity(), nn.Identity(), nn.Linear(128, 10)
     return model
 
 
@@ -126,6 +132,6 @@ def stem() -> None:
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
-options = arguments(__doc__, table="speed", run="runs/frontend", data="CIFAR10", epochs=20)
+options = arguments(__doc__, table="speed", run="runs/frontend", data="CIFAR10", epochs=30)
 device = torch.device(options.device)
 {"speed": speed, "fusing": fusing, "search": search, "controls": controls, "stem": stem}[options.table]()

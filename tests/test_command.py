@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 import safetensors.torch
 import torch
+from PIL import Image
 
 import cortorch
 from cortorch import checkpoint, cli
@@ -229,3 +230,43 @@ def test_a_checkpoint_cannot_name_anything_but_a_known_module(tmp_path):
     safetensors.torch.save_file({}, tmp_path / "m", {"format_version": "1", "module": structure, "run": "{}"})
     with pytest.raises(cortorch.InputError, match="Import or define that class first"):
         cortorch.load(tmp_path / "m")
+
+
+@pytest.fixture
+def shapes(tmp_path):
+    """Class folders of pictures."""
+    for index in range(12):
+        (tmp_path / "shapes" / "ab"[index % 2]).mkdir(parents=True, exist_ok=True)
+        pixels = (255 * torch.rand(8, 8)).byte().numpy()
+        Image.fromarray(pixels).save(tmp_path / "shapes" / "ab"[index % 2] / f"{index}.png")
+    return tmp_path / "shapes"
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda data: (data / "a").rename(data / "z"), "added z/0.png, z/10.png, z/2.png and 3 more; removed a/0.png"),
+        (lambda data: (data / "b" / "3.png").unlink(), "removed b/3.png"),
+        (lambda data: (data / "b" / "3.png").write_bytes((data / "a" / "0.png").read_bytes()), "changed b/3.png"),
+    ],
+)
+def test_a_run_does_not_resume_on_changed_data(change, words, shapes, run, refused, tmp_path, no_figures):
+    run("train", "frontend", "--data", shapes, "--channels", 2, "--updates", 1, "--no-controls")
+    for harmless in (".DS_Store", "notes.txt", "a/._0.png"):
+        (shapes / harmless).write_text("x")
+    (shapes / "a" / "0.png").touch()
+    run("train", "frontend", "--resume", "--updates", 2)
+    before = {path: path.read_bytes() for path in (tmp_path / "out").iterdir() if path.is_file()}
+    change(shapes)
+    assert words in refused("train", "frontend", "--out", "out", "--resume", "--updates", 3)
+    assert before == {path: path.read_bytes() for path in (tmp_path / "out").iterdir() if path.is_file()}
+    run("train", "frontend", "--data", shapes, "--channels", 2, "--updates", 1, "--no-controls", "--overwrite")
+    run("train", "frontend", "--resume", "--updates", 2)
+
+
+def test_a_memory_with_no_digests_does_not_resume_on_other_people(run, refused, tmp_path, no_figures):
+    run(*tiny("memory", 1))
+    config = tmp_path / "out" / "config.toml"
+    config.write_text(config.read_text().replace("people = 3", "people = 4"))
+    assert "people are not those" in refused("train", "memory", "--out", "out", "--resume")
+    assert (tmp_path / "out" / "report.html").exists()

@@ -152,6 +152,7 @@ def test_a_stack_learns_one_layer_at_a_time():
         (lambda: Layer4Stack(1, (4, 4), kernel_sizes=(3,)), "each of the 2 layers"),
         (lambda: Layer4Stack(1, 4), "list each layer"),
         (lambda: Layer4Stack(1, (4, 4)).fit(iter([torch.rand(64, 1, 9, 9)]), 2), "only once"),
+        (lambda: Layer4Stack(1, (4,)).fit([torch.rand(0, 1, 9, 9)]), "layer 1 does not learn"),
         (lambda: Layer4Conv2d(1, 4, 3, padding_mode="mirror"), "padding_mode"),
         (lambda: Layer4Conv2d(1, 4, 3, padding=3, padding_mode="reflect")(torch.rand(1, 1, 3, 9)), "too small"),
         (lambda: Layer4Conv2d(3, 4, 3).fit(["a.png"]), "read_image"),

@@ -16,7 +16,21 @@ from cortorch import _checks as check
 from cortorch._files import PathLike
 
 MAX_PIXELS = 80_000_000
-_SUFFIXES = {".bmp", ".gif", ".jfif", ".jpeg", ".jpg", ".pbm", ".pgm", ".png", ".pnm", ".ppm", ".tif", ".tiff", ".webp"}
+PICTURE_SUFFIXES = {
+    ".bmp",
+    ".gif",
+    ".jfif",
+    ".jpeg",
+    ".jpg",
+    ".pbm",
+    ".pgm",
+    ".png",
+    ".pnm",
+    ".ppm",
+    ".tif",
+    ".tiff",
+    ".webp",
+}
 _UNREADABLE = {".heic", ".heif"}
 
 
@@ -38,7 +52,9 @@ def subfolders(folder: Path) -> list[Path]:
 
 def picture_files(folder: Path) -> list[Path]:
     """The pictures in `folder` in natural order. Other files are passed over."""
-    return [path for path in _visible(folder) if path.suffix.lower() in _SUFFIXES | _UNREADABLE and path.is_file()]
+    return [
+        path for path in _visible(folder) if path.suffix.lower() in PICTURE_SUFFIXES | _UNREADABLE and path.is_file()
+    ]
 
 
 def pixels_of(image: Image.Image) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import json
 import os
 import shutil
 import tempfile
@@ -14,9 +15,11 @@ from cortorch import _checks as check
 from cortorch import checkpoint
 from cortorch._files import write_atomically
 from cortorch.experiments.config import config_text, read_config
+from cortorch.experiments.manifest import changes, manifest_of
 
+_MANIFEST = "data.json"
 _RESULTS = ("metrics.json", "report.html", "pairs.csv")
-_FILES = (*_RESULTS, checkpoint.FILE_NAME, "config.toml")
+_FILES = (*_RESULTS, checkpoint.FILE_NAME, "config.toml", _MANIFEST)
 
 
 def default_folder(name: str, reuse: bool) -> Path:
@@ -69,7 +72,7 @@ class RunFolder:
             raise check.fail(str(self.path), f"it holds {state}. Choose another --out, or replace it with --overwrite.")
 
     def check_resumable(self, config: Any, free: tuple[str, ...]) -> None:
-        """Refuse to resume under settings that would make it a different run. Those in `free` may change."""
+        """Refuse to resume on settings or data that would make it another run. The `free` settings may change."""
         if not self.resume:
             return
         if not (self.path / "config.toml").exists():
@@ -85,6 +88,19 @@ class RunFolder:
                     f"this run began with {name} = {stored!r} and cannot resume with {getattr(config, name)!r}. "
                     "Leave that setting out, or choose another --out.",
                 )
+        self._check_data(config)
+
+    def _check_data(self, config: Any) -> None:
+        file = self.path / _MANIFEST
+        if not file.exists():  # the run has no data files, or is from the first release
+            return
+        try:
+            before = dict(json.loads(file.read_bytes()))
+        except (ValueError, TypeError):
+            raise check.fail(str(file), "it is damaged. If the data has not changed, delete it and resume.") from None
+        if changed := changes(before, manifest_of(config, self.path)):
+            advice = "Put the data back as it was, or train anew with another --out."
+            raise check.fail(str(self.path), f"its data has changed since the run began: {changed}. {advice}")
 
     def begin(self, config: Any) -> None:
         """Clear what this run will replace, and record its config."""
@@ -96,4 +112,6 @@ class RunFolder:
             shutil.rmtree(self.jobs, ignore_errors=True)
         for name in _FILES if self.overwrite else _RESULTS if was_a_run else ():
             (self.path / name).unlink(missing_ok=True)
+        if not (self.resume and (self.path / _MANIFEST).exists()) and (manifest := manifest_of(config, self.path)):
+            write_atomically(self.path / _MANIFEST, json.dumps(manifest, indent=0, sort_keys=True))
         write_atomically(self.path / "config.toml", config_text(config, self.name))

@@ -56,6 +56,10 @@ class Experiment(ABC):
         """How long its work takes on a CPU and on a GPU, by which the device is chosen."""
         return NO_KERNEL
 
+    def mismatch(self, saved: Any) -> str | None:
+        """Why a `saved` model is not of this data, as far as the model itself shows it."""
+        return None
+
     def seed(self, *labels: object) -> int:
         """A seed for one purpose, such as one step's stimuli."""
         return derive(self.config.seed, *labels)
@@ -112,6 +116,8 @@ def _restore(experiment: Experiment, folder: RunFolder) -> int:
         raise check.fail(str(folder.checkpoint), f"this is not the checkpoint of a {folder.name} run.")
     if saved.run["step"] > experiment.steps:
         raise check.fail(str(folder.path), f"it has trained for longer than {' and '.join(experiment.length)} asks.")
+    if mismatch := experiment.mismatch(saved.module):
+        raise check.fail(str(folder.path), f"{mismatch}. Put the data back as it was, or choose another --out.")
     experiment.model = saved.module.to(experiment.device).train()
     for module in experiment.model.modules():
         if hasattr(module, "backend"):

@@ -95,10 +95,9 @@ def epochs_of(
         for epoch in count(1) if epochs is None else range(1, check.count(owner, "epochs", epochs) + 1):
             empty = True
             for images in batches(owner, loader, channels):
-                if images.numel():
-                    empty = False
-                    bar.update()
-                    yield images
+                empty = False
+                bar.update()
+                yield images
             if empty:
                 again = " A generator can be gone through only once: give a list or a DataLoader." * (epoch > 1)
                 raise check.fail(owner, f"the loader gave no batch in {name}epoch {epoch}.{again}")

@@ -16,6 +16,7 @@ from cortorch.vision._images import epochs_of
 from cortorch.vision.layer4_conv import Layer4Conv2d, PaddingMode, training
 
 PATCHES_AN_IMAGE = 32  #: that a layer learns from. Neighbouring patches say much the same.
+_PATIENCE = 100  # batches for one update. Single images give one in 63.
 _TINY = 1e-8  # keeps the gradient of the root finite
 
 
@@ -101,7 +102,7 @@ class Layer4Stack(Stacked, PlasticModule):
     def __init__(
         self,
         in_channels: int,
-        channels: Sequence[int] = (96, 1024),
+        channels: Sequence[int] = (96, 1440),
         *,
         kernel_sizes: Sequence[int] | None = None,
         pool_sizes: Sequence[int] | None = None,
@@ -166,25 +167,30 @@ class Layer4Stack(Stacked, PlasticModule):
             learner._learn_from_patches(learner._unit_contrast(windows[:, place // columns, place % columns]))
 
     def fit(self, loader: Any, updates: int = 150, *, show_progress: bool = True) -> Layer4Stack:
-        """Train each layer in turn, and return the stack. The mode is left as it was.
+        """Train each layer in turn, unless it is frozen, and return the stack. The mode is left as it was.
 
         Args:
             loader: as for :meth:`Layer4Conv2d.fit`. It is gone through as often as is needed.
             updates: for each layer. An update takes a batch, or as many as give 63 images.
         """
-        first = self.layers[0]
         check.count(self, "updates", updates)
         with training(self):
             for number, layer in enumerate(self.layers):
-                done, waiting, name = 0, 0, f"layer {number + 1}, "
-                for images in epochs_of(self, loader, first.in_channels, None, show_progress, name):
-                    self.learn(send(images, first.whitening.weight.device), number)
-                    waiting += len(images) * PATCHES_AN_IMAGE
-                    if waiting >= layer.whitening.statistics.min_samples:
-                        done, waiting = done + 1, 0
-                    if done == updates:
-                        break
+                if layer.learning:
+                    self._fit_layer(number, loader, updates, show_progress)
         return self
+
+    def _fit_layer(self, number: int, loader: Any, updates: int, show: bool) -> None:
+        """It goes by the layer's own count of updates, which all ranks share whatever their shards."""
+        whitening, name = self.layers[number].whitening, f"layer {number + 1}, "
+        before = int(whitening.updates)
+        for seen, images in enumerate(epochs_of(self, loader, self.layers[0].in_channels, None, show, name)):
+            self.learn(send(images, whitening.weight.device), number)
+            if (done := int(whitening.updates) - before) >= updates:
+                return
+            if seen > _PATIENCE * (done + 1):
+                why = "its batches are empty or not finite, or its whitening is frozen"
+                raise check.fail(self, f"layer {number + 1} does not learn: {why}.")
 
     def fuse(self, exact: bool = False) -> nn.Module:
         """The stack with every layer fused, as by :meth:`Layer4Conv2d.fuse`. It has `maps` and `grid` too."""

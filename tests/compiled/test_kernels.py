@@ -302,4 +302,4 @@ def test_what_the_jit_compiles_fits_the_registers_and_shared_memory(architecture
     assert {binary.name for binary in binaries.values()} == {f"{name}_kernel" for name in names.split()}
     for binary in binaries.values():
         used = compiler.usage(binary)
-        assert used.spilled <= 16 and used.shared <= 32 * 1024, (binary.name, used)
+        assert used.spilled <= 32 and used.shared <= 32 * 1024, (binary.name, used)

@@ -37,7 +37,7 @@ class FrontendConfig(TrainConfig):
     robustness: bool = False
     """Whether to test under noise and low contrast too."""
     layers: tuple[int, ...] = ()
-    """The channels of each layer of a stack, such as 96 1024. Without them there is a single layer."""
+    """The channels of each layer of a stack, such as 96 1440. Without them there is a single layer."""
     kernel_sizes: tuple[int, ...] = ()
     """The side of a patch in each layer of the stack. This and the next three default as in Layer4Stack."""
     pool_sizes: tuple[int, ...] = ()

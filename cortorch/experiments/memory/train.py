@@ -157,6 +157,9 @@ class MemoryExperiment(Experiment):
         units = config.points * min(config.parts, people)
         return work.cycle(units * (people + (units + people) * config.recurrent))
 
+    def mismatch(self, saved: FaceMemory) -> str | None:
+        return None if list(saved.people) == self.faces.people else "the people are not those that the run began with"
+
     def _turns(self, index: int) -> Tensor:
         """One step's stretch of an endless row of shuffles."""
         people, first = len(self.faces.people), index * CYCLES_PER_STEP
