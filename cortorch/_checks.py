@@ -39,7 +39,9 @@ def warn(owner: object, message: str) -> None:
 
 def readable(tensor: Tensor) -> bool:
     """Whether the host can look at the values without waiting on a device or breaking a trace."""
-    return not torch.compiler.is_compiling() and tensor.device.type == "cpu" and not is_fake(tensor)
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or torch.jit.is_tracing():
+        return False
+    return tensor.device.type == "cpu" and not is_fake(tensor)
 
 
 def has_values(tensor: Tensor) -> bool:

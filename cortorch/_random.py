@@ -27,11 +27,15 @@ def as_generator(generator: Seed) -> torch.Generator | None:
 
 def seed_tensor(generator: Seed) -> torch.Tensor:
     """A 31-bit seed for a stream that torch does not run."""
+    return _seed(generator).to(torch.get_default_device())
+
+
+def _seed(generator: Seed) -> torch.Tensor:
     return torch.randint(2**31 - 1, (), generator=as_generator(generator), device="cpu")
 
 
 def draw_seed(generator: Seed) -> int:
-    return int(seed_tensor(generator))
+    return int(_seed(generator))
 
 
 def derive(*labels: object) -> int:

@@ -1,5 +1,7 @@
+import importlib.util
 import json
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -9,12 +11,16 @@ from cortorch.cli import main
 from cortorch.experiments import reproduction, training
 
 GPU = torch.cuda.is_available()
+SIMULATES = os.environ.get("TRITON_INTERPRET") != "1" and not GPU and shutil.which("g++")
+collect_ignore = [] if importlib.util.find_spec("triton") else ["compiled"]
 
 
 def pytest_collection_modifyitems(items):
     for item in items:
         if "gpu" in item.keywords and not GPU:
             item.add_marker(pytest.mark.skip(reason="needs a CUDA device"))
+        if item.get_closest_marker("compiled") and not SIMULATES:
+            item.add_marker(pytest.mark.skip(reason="needs g++, no interpreter and no GPU: use `make test-compiled`"))
 
 
 @pytest.fixture(autouse=True)

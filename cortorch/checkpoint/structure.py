@@ -7,6 +7,7 @@ our own classes are never stored: a class with fast state describes it in `_expo
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,11 +22,18 @@ from cortorch.nn import Since, Trace
 _TORCH_FIELDS = frozenset(vars(nn.Module())) - {"training"}
 _WORKINGS = ("_memory", "_surroundings", "_recipe")  # of the classes that have `_export`
 _RECORDS: dict[str, Any] = {"trace": Trace, "since": Since}
+_ACTIVATIONS = ("relu", "relu6", "leaky_relu", "elu", "selu", "gelu", "silu", "mish", "softplus", "hardswish")
+#: The only functions and other objects of torch that a file can name.
+_CONSTANTS: dict[str, Any] = {f"functional.{name}": getattr(nn.functional, name) for name in _ACTIVATIONS}
+_CONSTANTS |= {f"torch.{name}": getattr(torch, name) for name in ("relu", "tanh", "sigmoid")}
+_CONSTANTS |= {str(dtype): dtype for dtype in vars(torch).values() if isinstance(dtype, torch.dtype)}
+_RECURRENT = ("_flat_weights", "_flat_weight_refs")  # of torch's recurrent layers, which make them again
 
 
 def _settings(module: nn.Module) -> dict[str, Any]:
     """A module's attributes. Another library's or a user's private ones are kept, since only they know their use."""
     skipped = {*_TORCH_FIELDS, "_cache", *(_WORKINGS if hasattr(module, "_export") else ())}
+    skipped.update(_RECURRENT if isinstance(module, nn.RNNBase) else ())
     private_too = not is_ours(type(module))
     return {k: v for k, v in vars(module).items() if k not in skipped and (private_too or not k.startswith("_"))}
 
@@ -46,11 +54,18 @@ class Writer:
             return items if isinstance(value, list) else {kind: items}
         if isinstance(value, dict):
             return {"dict": [[self.encode(k, name), self.encode(v, f"{name}.{k}")] for k, v in value.items()]}
+        if isinstance(value, type) and issubclass(value, nn.Module):
+            return {"module_class": class_name(value)}
+        if isinstance(value, partial) and isinstance(value.func, type):
+            return {"partial": [self.encode(part, name) for part in (value.func, value.args, value.keywords)]}
+        if found := [key for key, known in _CONSTANTS.items() if value is known]:
+            return {"constant": found[0]}
         if not isinstance(value, Tensor | nn.Module):
             raise check.fail(
                 "save",
                 f"{name} is a {type(value).__name__}, which a checkpoint cannot hold. Modules may keep tensors, "
-                "modules, numbers, strings, and lists, tuples or dicts of those.",
+                "modules and their classes, dtypes, torch's activations, numbers, strings, "
+                "and lists, tuples or dicts of those.",
             )
         if id(value) in self.seen:
             return {"same_as": self.seen[id(value)][0]}
@@ -90,6 +105,15 @@ class Reader:
                 return cls(*self.decode(value[kind], name))
         if "dict" in value:
             return {self.decode(k, name): self.decode(v, f"{name}.{k}") for k, v in value["dict"]}
+        if "module_class" in value:
+            return find_class(value["module_class"])
+        if "partial" in value:
+            cls, args, keywords = self.decode(value["partial"], name)
+            if not isinstance(cls, type):
+                raise ValueError(f"{name} must be a partial of a module's class")
+            return partial(cls, *args, **keywords)
+        if "constant" in value:
+            return _CONSTANTS[value["constant"]]
         if "same_as" in value:
             return self.seen[value["same_as"]]
         if "tensor" in value:
@@ -116,6 +140,8 @@ class Reader:
                 if key in _TORCH_FIELDS or key == "_cache" or not isinstance(item, allowed):  # type: ignore[arg-type]
                     raise ValueError(f"{prefix + key} cannot be one of a module's {kind}")
                 group[key] = item
+        if isinstance(module, nn.RNNBase):
+            module._init_flat_weights()
         state = {key: self.decode(encoded, f"{prefix}state/{key}") for key, encoded in value["state"].items()}
         try:
             if hasattr(module, "_restore"):

@@ -1,14 +1,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from cortorch import _checks as check
+from cortorch._pace import Pace
 from cortorch._precision import full_precision
 from cortorch._random import Device, Seed, draw_seed, seed_tensor
+from cortorch._transforms import refuse_learning, tool
 from cortorch.circuits import _rate_synapse
 from cortorch.circuits._column_kernel import Given, Guests, NotLinearError, is_guest, run_native
 from cortorch.circuits._names import by_name, check_names, spans
@@ -24,6 +27,7 @@ from cortorch.nn.base import count_skips
 from cortorch.nn.gamma_column import Integrator
 
 Named = Mapping[str, Tensor] | Tensor
+_WEIGHTS_A_UNIT = 20  # that take as long as a unit's own equation
 _DT = {"fast": 0.2, "literal": 0.02}
 
 
@@ -206,6 +210,8 @@ class ColumnNetwork(PlasticModule):
     def _limit(self, backend: str) -> str | None:
         synapses = [link.synapse for link in self.projections]
         thresholds = [column.threshold for column in self.columns.values()]
+        if name := tool():
+            return f"{name} needs plain torch operations"
         if len({*synapses, *thresholds}) < len(synapses) + len(thresholds):
             return "a synapse or a threshold is used in two places"
         if len({(b.dtype, b.device) for b in self.buffers() if b.is_floating_point()}) > 1:
@@ -254,9 +260,8 @@ class ColumnNetwork(PlasticModule):
 
     def _work(self, batch: int) -> work.Work:
         sizes, routes, inputs, *_ = self._layout()
-        return work.cycle(
-            sum(sizes[r.column] * len(span) for r in routes for span in r.sources if span.start >= inputs)
-        )
+        weights = sum(sizes[r.column] * len(span) for r in routes for span in r.sources if span.start >= inputs)
+        return work.cycle(weights + _WEIGHTS_A_UNIT * sum(sizes))
 
     def extra_repr(self) -> str:
         return f"inputs={self.inputs}, integrator={self.integrator!r}, backend={self.backend!r}"
@@ -292,6 +297,30 @@ def _run(
         return next(filter(None, (net._limit(backend) for net in networks)), None)
 
     backend = choose(type(first).__name__, first.backend, first._like(), limit, _probe, set())
+    if any(net.learning for net in networks):
+        refuse_learning(first)
+    most = _cycles_at_once(networks, steps) if backend == "numba" else max(batch, 1)
+    pieces = []
+    for start in range(0, max(batch, 1), most):
+        part: Any = [tuple(field[start : start + most] for field in own) for own in given]
+        with Pace(0, 0, show=False) if backend == "numba" else nullcontext():  # Ctrl-C waits for whole cycles
+            pieces.append(_run_piece(backend, networks, part, record))
+    results = []
+    for net, own in zip(networks, zip(*pieces, strict=True), strict=True):
+        fields = own[0] if len(own) == 1 else map(torch.cat, zip(*own, strict=True))
+        named = [dict(zip(net.columns, field.split(list(sizes.values()), -1), strict=True)) for field in fields]
+        results.append(Cycles(named[0], named[1], named[2] if record else {}))
+    return results
+
+
+def _cycles_at_once(networks: Sequence[ColumnNetwork], steps: int) -> int:
+    """The CPU kernel cannot be interrupted, so a call of it should take about half a second at most."""
+    threads = torch.get_num_threads()
+    turns = -(-len(networks) // threads) if any(net.learning for net in networks) else len(networks) / threads
+    return max(int(0.5 / (networks[0]._work(1).cpu * steps / 125 * turns)), 1)
+
+
+def _run_piece(backend: str, networks: Sequence[ColumnNetwork], given: Sequence[Given], record: bool) -> list[Any]:
     with full_precision():
         if backend == "torch":
             outputs = [_run_torch(net, *part, record) for net, part in zip(networks, given, strict=True)]
@@ -299,15 +328,12 @@ def _run(
             outputs = [_run_guests(backend, net, part, record) for net, part in zip(networks, given, strict=True)]
         else:
             outputs = run_native(backend, networks, given, record)
-    results = []
     for net, output in zip(networks, outputs, strict=True):
         if net.learning:
-            net.cycles.add_(batch)
+            net.cycles.add_(len(output[0]))
             if backend == "triton":
                 net.skipped.add_((~output[1].isfinite().all(1)).sum())
-        named = [dict(zip(net.columns, field.split(list(sizes.values()), -1), strict=True)) for field in output]
-        results.append(Cycles(named[0], named[1], named[2] if record else {}))
-    return results
+    return outputs
 
 
 def _probe(device: torch.device, backend: Backend) -> Tensor:

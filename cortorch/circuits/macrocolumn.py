@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from cortorch import _checks as check
-from cortorch import distributed
+from cortorch import _transforms, distributed
 from cortorch._precision import full_precision
 from cortorch._random import Device, Seed
 from cortorch.circuits import _rate_synapse
@@ -152,6 +152,8 @@ class Macrocolumn(PlasticModule):
     def _limit(self, backend: str) -> str | None:
         if backend == "triton" and self.out_features > _TRITON_UNITS:
             return f"it has more than {_TRITON_UNITS:,} minicolumns"
+        if name := _transforms.tool():
+            return f"{name} needs plain torch operations"
         plastic = self.plastic_inhibition
         parts = [
             (self.neuron, TwoCompartmentNeuron),
@@ -180,7 +182,8 @@ class Macrocolumn(PlasticModule):
         steps, ramp_steps = to_steps(self.duration, neuron.dt), max(to_steps(self.ramp, neuron.dt), 1)
         backend = choose(type(self).__name__, self.backend, drive, self._limit, _probe)
         if backend == "torch":
-            if not (drive.requires_grad and check.has_values(drive)) or torch.compiler.is_compiling():
+            watched = torch.compiler.is_compiling() or _transforms.tool()
+            if watched or not (drive.requires_grad and check.has_values(drive)):
                 return settle(drive, self._lateral, neuron, steps, ramp_steps)
             return self._settle_with_replay(drive, steps, ramp_steps)
         self._check_sizes()  # parts can be assigned at any time, and a kernel checks no index
@@ -249,6 +252,8 @@ class Macrocolumn(PlasticModule):
 
     def forward(self, x: Tensor) -> Tensor:
         check.shape(self, "input", x, ("...", self.in_features))
+        if self.learning:
+            _transforms.refuse_repeating(self)
         batch = x.reshape(-1, self.in_features)
         response = self.settle(batch)
         if self.learning:

@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -117,11 +118,10 @@ class VisualMemory(ColumnNetwork):
         check.values(self, "the identity unit", prime, -1, size - 1)
         primed = prime[:, None] == torch.arange(size, device=prime.device)
         bias = {"identity": check.number(self, "strength", strength) * primed.to(self._like())}
-        frozen, self.frozen = self.frozen, True
-        try:
-            cycles: Cycles = self.run(jets, bias=bias, generator=generator)
-        finally:
-            self.frozen = frozen
+        still = copy.copy(self)  # it shares every part. Freezing the memory itself would race with other threads.
+        still.frozen = True
+        cycles: Cycles = still.run(jets, bias=bias, generator=generator)
+        self._cache = still._cache
         activity, winners = (torch.stack(f, 1) for f in zip(*(p.max(1) for p in cycles.final.values()), strict=True))
         return Recall(winners[:, -1], winners[:, :-1], activity.mean(1))
 

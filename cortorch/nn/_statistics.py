@@ -15,7 +15,7 @@ from cortorch._devices import as_float64
 from cortorch._random import Device
 from cortorch.distributed import world_size
 from cortorch.functional.statistics import Moments, correlation, merge_moments, moments, shift_moments
-from cortorch.nn.base import accept, count_skips
+from cortorch.nn.base import Whole, accept, count_skips
 
 
 def _over_ranks(local: Moments) -> Moments:
@@ -33,7 +33,7 @@ def _over_ranks(local: Moments) -> Moments:
     return Moments(*(part.to(local.cross) for part in total))
 
 
-class BatchStatistics(nn.Module):
+class BatchStatistics(Whole):
     """Moments that wait, in ``state_dict``, until they cover `min_samples`."""
 
     _cache: Moments | None = None  #: the earlier pieces of a batch that comes in pieces

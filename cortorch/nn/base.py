@@ -8,18 +8,22 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.fx import Proxy
 
 from cortorch import _checks
 from cortorch._precision import full_precision
+from cortorch._transforms import refuse_learning
 
 M = TypeVar("M", bound=nn.Module)
 F = TypeVar("F", bound=Callable[..., None])
+_COUNTERS = ("skipped", "probes")
 
 
 def _only_while_learning(learn: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(learn)
     def guarded(self: PlasticModule, *args: Any, **kwargs: Any) -> None:
         if self.learning:
+            refuse_learning(self)
             with torch.no_grad(), full_precision():
                 learn(self, *args, **kwargs)
 
@@ -32,7 +36,32 @@ def also_when_not_learning(learn: F) -> F:
     return learn
 
 
-class PlasticModule(nn.Module):
+class Whole(nn.Module):
+    """The base of our modules. ``torch.fx`` records a call of one whole, as it does for torch's own."""
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        first = args[0] if args else None
+        first = next(iter(first.values()), None) if isinstance(first, dict) else first
+        if not isinstance(first, Proxy):
+            return super().__call__(*args, **kwargs)
+        tracer: Any = first.tracer
+        is_leaf = tracer.is_leaf_module
+        tracer.is_leaf_module = lambda module, name: module is self or is_leaf(module, name)
+        try:
+            return super().__call__(*args, **kwargs)
+        finally:
+            tracer.is_leaf_module = is_leaf
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        """Counters are not in ``state_dict``, so a module that was made on the meta device has none yet."""
+        super()._load_from_state_dict(*args)
+        stored = [b for name, b in self._buffers.items() if name not in self._non_persistent_buffers_set]
+        for name in _COUNTERS if stored and stored[0] is not None else ():
+            if name in self._non_persistent_buffers_set:
+                self._buffers[name] = torch.zeros((), dtype=torch.long, device=stored[0].device)  # type: ignore[union-attr]
+
+
+class PlasticModule(Whole):
     """A module that learns by a local rule, in place and outside autograd.
 
     Keep what is learned in buffers and write the rule as a method named ``learn``. That method then runs

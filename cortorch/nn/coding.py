@@ -6,13 +6,13 @@ from collections.abc import Mapping
 from typing import Literal
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from cortorch import _checks as check
 from cortorch._random import Device, Seed, seed_tensor
 from cortorch.functional.noise import mix, uniform
 from cortorch.functional.time import to_steps
-from cortorch.nn.base import PlasticModule
+from cortorch.nn.base import PlasticModule, Whole
 
 
 def _pick(owner: object, given: Tensor | Mapping[str, Tensor], name: str | None) -> Tensor:
@@ -98,7 +98,7 @@ class RateToSpikes(PlasticModule):
         return f"{self.duration:g}, max_rate={self.max_rate:g}, code={self.code!r}, dt={self.dt:g}"
 
 
-class SpikesToRates(nn.Module):
+class SpikesToRates(Whole):
     """Each unit's mean rate, as a share of `max_rate`. Gradients pass through.
 
     Args:

@@ -1,13 +1,14 @@
 from __future__ import annotations
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from cortorch import _checks as check
 from cortorch._random import Device
+from cortorch.nn.base import Whole
 
 
-class FixedInhibition(nn.Module):
+class FixedInhibition(Whole):
     r"""Lateral inhibition that never changes: :math:`I_i = C \sum_j w_{ij} F_j`.
 
     Gong (2008), chapter 2, where :math:`w` marks adjacent minicolumns.

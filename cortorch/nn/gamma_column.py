@@ -3,17 +3,18 @@ from __future__ import annotations
 from typing import Literal, get_args
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from cortorch import _checks as check
 from cortorch._random import Device
 from cortorch.functional.columns import column_step
+from cortorch.nn.base import Whole
 from cortorch.nn.homeostatic_threshold import HomeostaticThreshold
 
 Integrator = Literal["fast", "literal"]
 
 
-class GammaColumn(nn.Module):
+class GammaColumn(Whole):
     r"""Units that compete under a rising inhibitory rhythm until one is left.
 
     .. math::

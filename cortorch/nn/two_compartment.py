@@ -1,14 +1,14 @@
 from __future__ import annotations
 
 import torch
-from torch import nn
 
 from cortorch import _checks as check
 from cortorch._random import Device
 from cortorch.functional.layer4 import Conductances, Response, two_compartment_step
+from cortorch.nn.base import Whole
 
 
-class TwoCompartmentNeuron(nn.Module):
+class TwoCompartmentNeuron(Whole):
     r"""Rate neurons with a distal compartment that sums input and a proximal one that fires.
 
     .. math::

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,14 @@ BLUE, RED, GREEN = COLOURS[:3]
 GREY = COLOURS[-1]
 
 
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """So that a notebook shows it, although pyplot never switched its inline back end on."""
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
+
+
 def array(data: Any) -> np.ndarray:
     return np.asarray(data.detach().cpu() if hasattr(data, "detach") else data)
 
@@ -22,7 +31,7 @@ def panels(
     title: str, rows: int = 1, columns: int = 1, size: tuple[float, float] = (4.6, 3.5), **options: Any
 ) -> tuple[Figure, list[Axes]]:
     """A titled figure, and its axes in reading order. `size` is one panel's, in inches."""
-    figure = Figure(figsize=(max(size[0] * columns, 6.0), size[1] * rows + 0.4), layout="constrained")
+    figure = _Figure(figsize=(max(size[0] * columns, 6.0), size[1] * rows + 0.4), layout="constrained")
     figure.suptitle(title, fontweight="bold", parse_math=False)
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
     for ax in axes:

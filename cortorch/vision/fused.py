@@ -8,12 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from cortorch import _checks as check
+from cortorch import _transforms
 from cortorch._precision import full_precision
 from cortorch.circuits._rate_synapse import LinearProbe
 from cortorch.functional.layer4 import Conductances, two_compartment_response
 from cortorch.functional.time import to_steps
 from cortorch.kernels.macrocolumn import forces
 from cortorch.nn import HebbianSynapse, TwoCompartmentNeuron
+from cortorch.nn.base import Whole
 
 if TYPE_CHECKING:
     from cortorch.vision.layer4_conv import Layer4Conv2d
@@ -61,7 +63,7 @@ def _by_channel(values: Tensor) -> Tensor:
     return values[:, None, None].clone()
 
 
-class FusedLayer4Conv2d(nn.Module):
+class FusedLayer4Conv2d(Whole):
     r"""What :meth:`Layer4Conv2d.fuse` returns: a convolution, a division by each patch's contrast, and a nonlinearity.
 
     Each neuron meets the inhibition that it meets on average. Its rate is then a function of its own drive,
@@ -141,9 +143,8 @@ class FusedLayer4Conv2d(nn.Module):
         return torch.div(power, torch.addcmul(power, load, load), out=out)
 
     def _can_work_in_place(self, filtered: Tensor) -> bool:
-        traced = torch.compiler.is_compiling() or torch.jit.is_tracing() or type(filtered) is not Tensor
-        transformed = traced or torch._C._functorch.is_functorch_wrapped_tensor(filtered)
-        return not (transformed or torch.is_grad_enabled()) and filtered.is_cpu and self.lateral is None
+        watched = torch.compiler.is_compiling() or _transforms.tool() or type(filtered) is not Tensor
+        return not (watched or torch.is_grad_enabled()) and filtered.is_cpu and self.lateral is None
 
     def forward(self, images: Tensor) -> Tensor:
         if isinstance(images, Tensor) and images.ndim == 3:

@@ -9,12 +9,13 @@ from cortorch import _checks as check
 from cortorch._precision import full_precision
 from cortorch._random import Device
 from cortorch.functional.gabor import gabor_responses
+from cortorch.nn.base import Whole
 
 _CHUNK_VALUES = 2**22
 _FLAT = 1e-5  # amplitudes below this are rounding, and are not scaled up to unit length
 
 
-class GaborJets(nn.Module):
+class GaborJets(Whole):
     r"""Amplitudes of Gabor wavelets at several scales and orientations: a model of complex cells.
 
     Scale :math:`v` has the wave number :math:`k = k_\max 2^{-v/2}` and an envelope of width :math:`\sigma/k`

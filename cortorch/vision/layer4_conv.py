@@ -8,12 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from cortorch import _checks as check
+from cortorch import _transforms
 from cortorch._devices import send
 from cortorch._precision import full_precision
 from cortorch._random import Device, Seed
 from cortorch.circuits import Macrocolumn
 from cortorch.functional import Response, hexagonal_lattice, neighbours
-from cortorch.kernels.choice import Backend
+from cortorch.kernels.choice import BACKENDS, Backend
 from cortorch.nn import (
     AntiHebbianInhibition,
     FixedInhibition,
@@ -175,6 +176,15 @@ class Layer4Conv2d(PlasticModule):
         if weights is not None:
             load_weights(self, weights)
 
+    @property
+    def backend(self) -> str:
+        """That of its `column`."""
+        return self.column.backend
+
+    @backend.setter
+    def backend(self, name: str) -> None:
+        self.column.backend = check.choice(self, "backend", name, BACKENDS)
+
     def _spans(self) -> list[int]:
         return [d * (k - 1) + 1 for k, d in zip(self.kernel_size, self.dilation, strict=True)]
 
@@ -282,9 +292,14 @@ class Layer4Conv2d(PlasticModule):
     def forward(self, images: Tensor) -> Tensor:
         padded = self._padded(images)
         batch, rows, columns = self._windows(padded).shape[:3]
+        if self.learning:
+            _transforms.refuse_repeating(self)
+        elif _transforms.tool():  # it could not follow the pieces into the output
+            rates = self._rates(padded).view(batch, rows, columns, self.out_channels).permute(0, 3, 1, 2)
+            return rates if images.ndim == 4 else rates[0]
         channels_last = images.ndim == 4 and images.stride(1) == 1 and images.stride(3) == self.in_channels > 1
         layout = torch.channels_last if channels_last else torch.contiguous_format
-        lowered = torch.is_autocast_enabled(padded.device.type) and padded.dtype == torch.float32
+        lowered = not padded.is_meta and torch.is_autocast_enabled(padded.device.type) and padded.dtype == torch.float32
         dtype = torch.get_autocast_dtype(padded.device.type) if lowered else padded.dtype
         out = torch.empty(
             batch, self.out_channels, rows, columns, dtype=dtype, device=padded.device, memory_format=layout

@@ -12,6 +12,7 @@ from cortorch._random import Device, Seed, derive, draw_seed
 from cortorch.functional.noise import mix
 from cortorch.kernels.choice import Backend
 from cortorch.nn import PlasticModule
+from cortorch.nn.base import Whole
 from cortorch.vision._images import epochs_of
 from cortorch.vision.layer4_conv import Layer4Conv2d, PaddingMode, training
 
@@ -32,7 +33,7 @@ def on_grid(maps: Tensor, grid: int) -> Tensor:
     return nn.functional.adaptive_avg_pool2d(maps, grid).flatten(1)
 
 
-class Stacked(nn.Module):
+class Stacked(Whole):
     """Layers with pooling after each. The output is all their maps on one grid."""
 
     def __init__(self, layers: Sequence[nn.Module], pool_sizes: Sequence[int], grid: int) -> None:
@@ -150,6 +151,16 @@ class Layer4Stack(Stacked, PlasticModule):
             [check.count(owner, "each pool size", size) for size in pool_sizes],
             check.count(owner, "grid", grid),
         )
+
+    @property
+    def backend(self) -> str:
+        """That of its layers."""
+        return self.layers[0].backend
+
+    @backend.setter
+    def backend(self, name: str) -> None:
+        for layer in self.layers:
+            layer.backend = name
 
     def learn(self, images: Tensor, layer: int) -> None:
         """One update of the layer with this index, from 32 patches of each image. The layers below it run fused.

@@ -29,6 +29,14 @@ from tools.gpu.simulator import Simulator
 pytestmark = [pytest.mark.compiled, pytest.mark.filterwarnings("ignore:.*too coarse")]
 
 
+@pytest.fixture
+def simulator():
+    """backend="triton" runs its PTX on the CPU, and must show no race and no bad address."""
+    with Simulator().running() as running, torch.no_grad():
+        yield running
+    assert not running.faults
+
+
 @pytest.fixture(params=["whole", "spread", "cut"])
 def launches(request, monkeypatch):
     """Each way to launch: a program for a whole network; many; and the shortest launches that there can be."""

@@ -10,11 +10,12 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numba import int32, njit, prange, uint64
+from numba import int32, prange, uint64
 from torch import Tensor
 
 from cortorch.functional.noise import BYTE_SUM_MEAN, BYTE_SUM_SPREAD
 from cortorch.kernels.columns import Learned, Settings, Wiring
+from cortorch.kernels.cpu.caching import cached
 from cortorch.kernels.cpu.noise import byte_sum, mix
 from cortorch.kernels.cpu.simd import REGISTER, aligned, store, vectors
 from cortorch.kernels.cpu.threads import team
@@ -22,9 +23,9 @@ from cortorch.kernels.cpu.threads import team
 Array = np.ndarray
 BYTES = 2 * REGISTER
 load, zeros = vectors(2)
-_OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "nnan"}}
-_fast = njit(**_OPTIONS)
-_inner = njit(**_OPTIONS, _nrt=False)  # allocates nothing, so it need not count references to its arrays
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "nnan"}}
+_fast = cached(**_OPTIONS)
+_inner = cached(**_OPTIONS, _nrt=False)  # allocates nothing, so it need not count references to its arrays
 
 
 @_inner
@@ -216,7 +217,7 @@ def _cycles(job: int, parts: int, wiring: Any, settings: Any, state: Any, given:
                 theta[i] += units[7, i] * (units[6, i] - mean[i])
 
 
-@njit(cache=True, parallel=True)
+@cached(parallel=True)
 def _cycles_shared(
     jobs: int, parts: int, wiring: Any, settings: Any, state: Any, given: Any, out: Any, literal: bool
 ) -> None:

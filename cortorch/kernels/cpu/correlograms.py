@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
+
+from cortorch.kernels.cpu.caching import cached
 
 Array = np.ndarray
 
 
-@njit(cache=True, nogil=True)
+@cached(nogil=True)
 def sweep(bins: Array, units: Array, first: Array, second: Array, size: int, reach: int) -> Array:
     """Counts (pairs, 2 × reach + 1) of the `second` unit's spikes at each lag from the `first`'s. `bins` is sorted."""
     later = np.zeros((size, size, reach + 1), np.int32)
@@ -27,7 +29,7 @@ def sweep(bins: Array, units: Array, first: Array, second: Array, size: int, rea
     return counts
 
 
-@njit(cache=True, nogil=True)
+@cached(nogil=True)
 def redraw(draws: Array, offsets: Array, lengths: Array, pooled: Array, pool_start: Array) -> Array:
     """New offsets in the windows: uniform, but shuffled among the spikes of each pool. `draws` are in [0, 1)."""
     new = (draws * lengths).astype(np.int64)
@@ -38,7 +40,7 @@ def redraw(draws: Array, offsets: Array, lengths: Array, pooled: Array, pool_sta
     return new
 
 
-@njit(cache=True, nogil=True)
+@cached(nogil=True)
 def arrange(starts: Array, offsets: Array, units: Array, window: int) -> tuple[Array, Array]:
     """Spikes in order of bin, given in order of the `starts` of windows that do not overlap."""
     bins, owners, place = np.empty_like(starts), np.empty_like(units), np.zeros(window + 1, np.int64)

@@ -14,6 +14,7 @@ import torch
 from numba import njit, prange
 from torch import Tensor
 
+from cortorch.kernels.cpu.caching import cached
 from cortorch.kernels.cpu.simd import REGISTER, aligned, store, vectors
 from cortorch.kernels.cpu.threads import team
 
@@ -24,7 +25,7 @@ BYTES = 4 * REGISTER
 load, zeros = vectors(4)
 
 
-@njit(cache=True)
+@cached()
 def _compress(lateral: Array, lanes: int) -> Rows:
     """The nonzero weights by (unit, conductance), with their sources' offsets. Each row is padded to pairs."""
     units = lateral.shape[1]
@@ -54,7 +55,7 @@ def _lateral(start: Array, source: Array, weight: Array, row: int, trace: Array,
     return total + odd
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@cached(nogil=True, error_model="numpy")
 def _settle_tiles(
     first: int, last: int, drive: Array, rows: Rows, forces: Array, neuron: Array, rate: Array, distal: Array
 ) -> None:
@@ -96,7 +97,7 @@ def _settle_tiles(
                 distal[np.uint64(begin + s), np.uint64(i)] = tile[np.uint64(i * lanes + s)]
 
 
-@njit(cache=True, parallel=True)
+@cached(parallel=True)
 def _settle_shared(
     threads: int, tiles: int, drive: Array, rows: Rows, forces: Array, neuron: Array, rate: Array, distal: Array
 ) -> None:

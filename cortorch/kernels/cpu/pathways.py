@@ -7,9 +7,10 @@ from __future__ import annotations
 
 import numpy as np
 import torch
-from numba import njit, prange, uint32, uint64
+from numba import prange, uint32, uint64
 from torch import Tensor
 
+from cortorch.kernels.cpu.caching import cached
 from cortorch.kernels.cpu.noise import mix
 from cortorch.kernels.cpu.threads import team
 
@@ -17,7 +18,7 @@ Array = np.ndarray
 LINE = 64
 
 
-@njit(cache=True, nogil=True)
+@cached(nogil=True)
 def _sample(part: int, parts: int, keys: Array, level: Array, spikes: Array) -> None:
     for tile in range(len(spikes)):
         own = keys[tile].copy()  # so that the compiler knows that no spike overwrites it
@@ -27,13 +28,13 @@ def _sample(part: int, parts: int, keys: Array, level: Array, spikes: Array) -> 
                 spikes[tile, neuron, trial] = live & (mix(own[trial], neuron) <= last)
 
 
-@njit(cache=True, parallel=True)
+@cached(parallel=True)
 def _sample_shared(parts: int, keys: Array, level: Array, spikes: Array) -> None:
     for part in prange(parts):
         _sample(np.int64(part), parts, keys, level, spikes)
 
 
-@njit(cache=True, nogil=True)
+@cached(nogil=True)
 def _evoke(signals: Array, members: Array, keys: Array, level: Array, spikes: Array) -> None:
     for trial in range(len(signals)):
         key, column = keys[trial // LINE, trial % LINE], spikes[trial // LINE, :, trial % LINE]
@@ -43,7 +44,7 @@ def _evoke(signals: Array, members: Array, keys: Array, level: Array, spikes: Ar
                     column[uint64(neuron)] = mix(key, neuron) < level[uint64(neuron)]
 
 
-@njit(cache=True, nogil=True)
+@cached(nogil=True)
 def _count(part: int, parts: int, members: Array, weight: Array, spikes: Array, counts: Array) -> None:
     chosen, words = np.empty(members.shape[1], np.uint64), spikes.view(np.uint64)
     running = np.empty(LINE // 8, np.uint64)  # eight counters in a word, which 255 spikes cannot overflow
@@ -64,7 +65,7 @@ def _count(part: int, parts: int, members: Array, weight: Array, spikes: Array, 
                     counts[pathway, tile, trial] += tallies[trial]
 
 
-@njit(cache=True, parallel=True)
+@cached(parallel=True)
 def _count_shared(parts: int, members: Array, weight: Array, spikes: Array, counts: Array) -> None:
     for part in prange(parts):
         _count(np.int64(part), parts, members, weight, spikes, counts)

@@ -12,8 +12,10 @@ from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
-from numba import njit, types
+from numba import types
 from numba.extending import intrinsic, models, overload, register_model
+
+from cortorch.kernels.cpu.caching import cached
 
 
 def _register_bytes() -> int:
@@ -143,7 +145,7 @@ _define(operator.mul, "fmul")
 _define(operator.truediv, "fdiv")
 
 
-@njit(cache=True)
+@cached()
 def aligned(size: int, like: np.ndarray) -> np.ndarray:
     """`size` zeros of `like`'s type that start on a cache line, so that no load straddles two."""
     raw = np.zeros(size + 16, like.dtype)

@@ -33,12 +33,13 @@ def moments(pre: Tensor, post: Tensor) -> Moments:
 
 
 @triton.jit
-def _all_finite(values, count):  # type: ignore[no-untyped-def]
+def _poison(values, count):  # type: ignore[no-untyped-def]
+    """0 if all are finite, and NaN otherwise."""
     total = tl.zeros((LANES,), tl.float32)
     for first in range(0, count, LANES):
         k = first + tl.arange(0, LANES)
         total += tl.load(values + k, k < count, 0.0) * 0.0
-    return tl.sum(total) == 0
+    return tl.sum(total)
 
 
 @triton.jit
@@ -60,11 +61,12 @@ def merge_kernel(  # type: ignore[no-untyped-def]
     skipped, pres, posts,
 ):  # fmt: skip
     """`merge_moments`, with a batch that is not finite left out and counted."""
-    good = _all_finite(new_pre_square, pres) & _all_finite(new_post_square, posts)
-    before, added = tl.load(samples), tl.load(new_samples, good, 0.0)
+    poison = _poison(new_pre_square, pres) + _poison(new_post_square, posts)
+    good = tl.zeros((LANES,), tl.float32) + poison == 0
+    before, added = tl.load(samples), tl.load(new_samples, poison == 0, 0.0)
     share = added / tl.maximum(before + added, 1.0)
     if tl.program_id(0) == 0:
-        skips = tl.load(skipped) + (good == 0)
+        skips = tl.load(skipped) + tl.where(poison == 0, 0, 1)
         tl.debug_barrier()
         tl.store(skipped, skips)
         tl.store(all_samples, before + added)
@@ -86,8 +88,8 @@ def merge_kernel(  # type: ignore[no-untyped-def]
 
 
 @triton.jit
-def _keep(k, count, ready, total, waiting):  # type: ignore[no-untyped-def]
-    tl.store(waiting + k, tl.load(total + k, (k < count) & (ready == 0), 0.0), k < count)
+def _keep(k, count, too_few, total, waiting):  # type: ignore[no-untyped-def]
+    tl.store(waiting + k, tl.load(total + k, (k < count) & too_few, 0.0), k < count)
 
 
 @triton.jit(do_not_specialize=["pres", "posts", "min_samples"])
@@ -97,16 +99,16 @@ def keep_kernel(  # type: ignore[no-untyped-def]
     is_ready, pres, posts, min_samples,
 ):  # fmt: skip
     """Let the totals wait for the next batch, unless there are enough samples."""
-    ready = tl.load(all_samples) >= min_samples
-    tl.store(is_ready, ready, tl.program_id(0) == 0)
+    too_few = tl.zeros((LANES,), tl.float32) + tl.load(all_samples) < min_samples
+    tl.store(is_ready, tl.load(all_samples) >= min_samples, tl.program_id(0) == 0)
     for first in range(tl.program_id(0) * LANES, tl.maximum(pres, 1) * posts, tl.num_programs(0) * LANES):
         k = first + tl.arange(0, LANES)
-        _keep(k, 1, ready, all_samples, samples)
-        _keep(k, pres, ready, all_pre_mean, pre_mean)
-        _keep(k, pres, ready, all_pre_square, pre_square)
-        _keep(k, posts, ready, all_post_mean, post_mean)
-        _keep(k, posts, ready, all_post_square, post_square)
-        _keep(k, pres * posts, ready, all_cross, cross)
+        _keep(k, 1, too_few, all_samples, samples)
+        _keep(k, pres, too_few, all_pre_mean, pre_mean)
+        _keep(k, pres, too_few, all_pre_square, pre_square)
+        _keep(k, posts, too_few, all_post_mean, post_mean)
+        _keep(k, posts, too_few, all_post_square, post_square)
+        _keep(k, pres * posts, too_few, all_cross, cross)
 
 
 @triton.jit
