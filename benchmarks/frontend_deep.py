@@ -2,13 +2,14 @@
 
 --table speed      a fused layer's time over that of nn.Conv2d and a ReLU
 --table fusing     the accuracy of the stack in --run, fused and not, by cross-validation on 8,000 training images
---table search     settings for the controls, on 2,000 training images, leaving one out
---table controls   the controls of --run, each with its best settings
+--table search     settings for the controls with a second layer of 256, on 2,000 training images, leaving one out
+--table controls   the controls of --run, with the settings in stack_controls.py
 --table stem       a small ResNet with 1,000 labels, with its own stem and with ours
 """
 
 from __future__ import annotations
 
+import dataclasses
 import statistics
 from pathlib import Path
 
@@ -62,6 +63,7 @@ def fusing() -> None:
 
 def search() -> None:
     run = experiment()
+    run.config = dataclasses.replace(run.config, layers=(run.config.layers[0], 256))
     rows, data = run.order[:2000], run.images
     builders = {
         "untrained": lambda settings: stack_controls.untrained(run.new_stack(), run.batch, settings),

@@ -1,4 +1,4 @@
-"""What a stack must beat: the same layers and pooling, untrained or with k-means. Each has settings of its own."""
+"""What a stack must beat: the same layers and pooling, untrained or with k-means. Each has its own settings."""
 
 from __future__ import annotations
 
@@ -27,8 +27,8 @@ class Settings(NamedTuple):
     power: float = 0.5  #: applied after each pooling. An untrained stack's is always the root.
 
 
-#: The best on training images, in `benchmarks/frontend_deep.py --table search`.
-UNTRAINED, KMEANS = Settings(0.1, 1.0), Settings(0.1, 1.0, 1.0)
+UNTRAINED = Settings(0.1, 5.0)  #: the best of four on training images, by `benchmarks/frontend_deep.py --table search`
+KMEANS = Settings(0.1, 1.0, 1.0)  #: not tuned
 
 
 def _blank(stack: Layer4Stack, settings: Settings) -> Layer4Stack:
