@@ -93,7 +93,7 @@ class Layer4Stack(Stacked, PlasticModule):
 
     Shape:
         - input: (batch, in_channels, height, width)
-        - output: (batch, `out_features`), which is the sum of `channels` times `grid`²
+        - output: (batch, `out_features`), which is the sum of `channels` times the square of `grid`
 
     >>> stack = Layer4Stack(3, (8, 16), grid=2, generator=0).fit(torch.rand(64, 3, 16, 16), show_progress=False)
     >>> stack.fuse()(torch.rand(5, 3, 16, 16)).shape
