@@ -28,7 +28,7 @@ class Settings(NamedTuple):
 
 
 UNTRAINED = Settings(0.1, 5.0)  #: the best of four on training images, by `benchmarks/frontend_deep.py --table search`
-KMEANS = Settings(0.1, 1.0, 1.0)  #: not tuned
+KMEANS = Settings(0.1, 0.2)
 
 
 def _blank(stack: Layer4Stack, settings: Settings) -> Layer4Stack:
