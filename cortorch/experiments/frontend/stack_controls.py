@@ -27,8 +27,8 @@ class Settings(NamedTuple):
     power: float = 0.5  #: applied after each pooling. An untrained stack's is always the root.
 
 
-UNTRAINED = Settings(0.1, 5.0)  #: the best of four on training images, by `benchmarks/frontend_deep.py --table search`
-KMEANS = Settings(0.1, 0.2)
+#: For each, the best on training images of those in `benchmarks/frontend_deep.py --table search`.
+UNTRAINED, KMEANS = Settings(0.1, 5.0), Settings(0.1, 5.0)
 
 
 def _blank(stack: Layer4Stack, settings: Settings) -> Layer4Stack:
