@@ -45,6 +45,21 @@ def write_atomically(path: Path, content: bytes | str) -> None:
         file.write(content.encode(errors="backslashreplace") if isinstance(content, str) else content)
 
 
+def inert(text: str) -> str:
+    """A CSV cell that a spreadsheet will not run as a formula."""
+    return f"'{text}" if re.match(r"[=+@\t\r]|-(?!\d+$)", text) else text
+
+
+def check_output(out: Path, suffix: str, overwrite: bool) -> None:
+    """Refuse a command's ``--out`` file before any work is done."""
+    if out.suffix.lower() != suffix or out.is_dir():
+        raise check.fail(str(out), f"--out must be a file whose name ends in {suffix}.")
+    if out.exists() and not overwrite:
+        raise check.fail(str(out), "it is there already. Choose another --out, or replace it with --overwrite.")
+    if not os.access(out.absolute().parent, os.W_OK):
+        raise check.fail(str(out), "its folder is missing, or cannot be written to. Choose another --out.")
+
+
 def read_text(path: Path, limit: int) -> str:
     """A file of at most `limit` bytes in UTF-8, -16 or -32, or else Windows-1252, with plain newlines."""
     if not path.is_file():

@@ -41,6 +41,12 @@ _REPRODUCE = {
     "ring": "ring.reproduce:RingReproduction",
     "pathways": "pathways.reproduce:PathwaysReproduction",
 }
+# A command that uses a trained run: what describes its arguments, and what it does with them.
+_USE = {
+    "recognize": ("memory.use:describe_recognize", "memory.use:recognize"),
+    "add-person": ("memory.use:describe_add_person", "memory.use:add_person"),
+    "extract": ("frontend.extract:describe", "frontend.extract:extract"),
+}
 _USAGE = f"""\
 usage: cortorch COMMAND ... [--help]
 
@@ -48,6 +54,9 @@ usage: cortorch COMMAND ... [--help]
                         train a network by its local rules and write a report
   reproduce {{{",".join(_REPRODUCE)}}}
                         a paper's tables and figures, beside ours
+  recognize RUN PHOTOS  name the faces in photos, with a trained memory
+  add-person RUN NAME PHOTOS
+                        teach a trained memory one more person
   extract RUN IMAGES    the features of images, from a trained front end
   analyze RECORDING     tuning and synchrony in a recording, or in a run of the ring
   capacity              how many signals can N stochastic neurons carry?
@@ -167,15 +176,16 @@ def _dispatch(args: Sequence[str]) -> int:
     elif args[0] == "capacity":
         default, about = _experiment("pathways.calculator:CapacityConfig")(), "How many signals can N neurons carry?"
         print(_experiment("pathways.calculator:answer")(_parse("cortorch capacity", args[1:], default, about)))
-    elif args[0] == "extract":
-        parser = _Parser("cortorch extract", allow_abbrev=False)
-        _experiment("frontend.extract:describe")(parser)
-        _experiment("frontend.extract:extract")(parser.parse_args(args[1:]))
+    elif args[0] in _USE:
+        describe, action = map(_experiment, _USE[args[0]])
+        parser = _Parser(f"cortorch {args[0]}", allow_abbrev=False)
+        describe(parser)
+        action(parser.parse_intermixed_args(args[1:]))
     elif args[0] == "benchmark":
         default, about = _experiment("benchmark:BenchmarkConfig")(), "Check and time each back end on this machine."
         return int(not _experiment("benchmark:benchmark")(_parse("cortorch benchmark", args[1:], default, about)))
     else:
-        commands = ("train", "reproduce", "extract", "analyze", "capacity", "benchmark")
+        commands = ("train", "reproduce", *_USE, "analyze", "capacity", "benchmark")
         _network(check.choice("usage", "command", args[0], commands), args[1:])
     return 0
 

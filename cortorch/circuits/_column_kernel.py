@@ -32,7 +32,10 @@ def is_guest(synapse: Any) -> bool:
 def _settings(networks: Sequence[ColumnNetwork], synapses: Sequence[Sequence[Any]]) -> kernel.Settings:
     like, sizes = networks[0]._like(), list(networks[0]._sizes().values())
     pairs = zip(networks, synapses, strict=True)
-    rows = [kernel.settings(list(net.columns.values()), own, net.dt, net.period, net.learning) for net, own in pairs]
+    rows = [
+        kernel.settings(list(net.columns.values()), own, net.dt, net.period, net.learning, net._asleep)
+        for net, own in pairs
+    ]
     units, rules = (torch.tensor(table, dtype=like.dtype) for table in zip(*rows, strict=True))
     units = units.repeat_interleave(torch.tensor(sizes), 1, output_size=sum(sizes)).transpose(1, 2).contiguous()
     return kernel.Settings(send(units, like.device), send(rules, like.device))
@@ -138,7 +141,8 @@ class Guests:
 
     def run(self, given: Given, record: bool) -> tuple[Tensor, ...]:
         net, (x, bias, keys) = self.net, given
-        learners = [(k, g) for k, g in self.guests.items() if net.learning and hasattr(g.synapse, "learn")]
+        awake = net.learning and not net._asleep
+        learners = [(k, g) for k, g in self.guests.items() if awake and hasattr(g.synapse, "learn")]
         forms = [form_of(guest.synapse, "course") for _, guest in learners]
         batch, units = len(x), self.starts[-1]
         inputs = torch.cat([x, x.new_zeros(batch, self.width - self.inputs)], 1)

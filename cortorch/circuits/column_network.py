@@ -27,8 +27,8 @@ from cortorch.nn.base import count_skips
 from cortorch.nn.gamma_column import Integrator
 
 Named = Mapping[str, Tensor] | Tensor
-_WEIGHTS_A_UNIT = 20  # that take as long as a unit's own equation
-_DT = {"fast": 0.2, "literal": 0.02}
+_NAP = 1000  # cycles of sleep in one call
+_DT = {"fast": 0.2, "literal": 0.02, "coarse": 0.5}
 
 
 class Cycles(NamedTuple):
@@ -55,7 +55,8 @@ class ColumnNetwork(PlasticModule):
             (1, features); a ``learn(pre, post, dt)`` gets their course. The dynamics stay on the kernel, unless
             a synapse that is fed by columns is not linear.
         period: the length of a cycle, in ms.
-        integrator: "literal" is the paper's Euler method at 0.02 ms; "fast" is semi-implicit at 0.2 ms.
+        integrator: "literal" is the paper's Euler method at 0.02 ms; "fast" is semi-implicit at 0.2 ms, and
+            "coarse" at 0.5 ms.
         generator: seeds the noise.
 
     Shape:
@@ -70,6 +71,7 @@ class ColumnNetwork(PlasticModule):
     noise_seed: Tensor
     cycles: Tensor  #: how many it has learned from
     _cache: Any = None
+    _asleep = False  # while it is, no synapse learns
 
     def __init__(
         self,
@@ -196,7 +198,7 @@ class ColumnNetwork(PlasticModule):
         if self.learning:
             seen = split(x[:, None].expand(-1, steps, -1), self.inputs) | split(trace, sizes)
             for link in self.projections:
-                if not hasattr(link.synapse, "learn"):
+                if self._asleep or not hasattr(link.synapse, "learn"):
                     continue
                 pre, post = torch.cat([seen[name] for name in link.source], -1), seen[link.target]
                 if _rate_synapse.form_of(link.synapse, "course") == "course":
@@ -244,6 +246,29 @@ class ColumnNetwork(PlasticModule):
     def forward(self, inputs: Named) -> Any:
         return self.run(inputs).final
 
+    def sleep(self, cycles: int = 500) -> None:
+        """Run `cycles` with no input, in which only the thresholds adapt.
+
+        Learning leaves some units easier to excite than others, and those then win for weak or unfamiliar input.
+        Sleep evens that out (Jitsev and von der Malsburg 2010). It acts in ``eval()`` too, but not when frozen.
+        """
+        check.count(self, "cycles", cycles, 0)
+        if self.frozen:
+            raise check.fail(self, "it is frozen, and sleep would change its thresholds. Call cortorch.unfreeze first.")
+        adapting = [self, *(column.threshold for column in self.columns.values())]
+        modes = [module.training for module in adapting]
+        name, size = next(iter(self._sizes().items()))
+        try:
+            self._asleep = True
+            for module in adapting:
+                module.training = True
+            for done in range(0, cycles, _NAP):
+                self.run(bias={name: self._like().new_zeros(min(_NAP, cycles - done), size)})
+        finally:
+            del self._asleep
+            for module, mode in zip(adapting, modes, strict=True):
+                module.training = mode
+
     @staticmethod
     def run_together(networks: Sequence[ColumnNetwork], inputs: Sequence[Named]) -> list[Cycles]:
         """Run networks of one wiring side by side, each on its own batch, all of one length.
@@ -261,7 +286,7 @@ class ColumnNetwork(PlasticModule):
     def _work(self, batch: int) -> work.Work:
         sizes, routes, inputs, *_ = self._layout()
         weights = sum(sizes[r.column] * len(span) for r in routes for span in r.sources if span.start >= inputs)
-        return work.cycle(weights + _WEIGHTS_A_UNIT * sum(sizes))
+        return work.cycle(weights, sum(sizes))
 
     def extra_repr(self) -> str:
         return f"inputs={self.inputs}, integrator={self.integrator!r}, backend={self.backend!r}"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 import warnings
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -55,6 +56,27 @@ def picture_files(folder: Path) -> list[Path]:
     return [
         path for path in _visible(folder) if path.suffix.lower() in PICTURE_SUFFIXES | _UNREADABLE and path.is_file()
     ]
+
+
+def _within(folder: Path, visited: set[Path]) -> Iterator[Path]:
+    if folder.resolve() not in visited:  # a link may lead back
+        visited.add(folder.resolve())
+        yield from picture_files(folder)
+        for inner in subfolders(folder):
+            yield from _within(inner, visited)
+
+
+def pictures_under(given: Sequence[Path]) -> list[Path]:
+    """The files that are named, and the pictures in the folders that are, at any depth. Each comes once."""
+    files = []
+    for path in (path.expanduser() for path in given):
+        if not path.exists():
+            raise check.fail(str(path), "no such file or folder.")
+        found = list(_within(path, set())) if path.is_dir() else [path]
+        if not found:
+            raise check.fail(str(path), "there are no pictures in this folder. Name any other kind of file itself.")
+        files += found
+    return list(dict.fromkeys(files))
 
 
 def pixels_of(image: Image.Image) -> np.ndarray:

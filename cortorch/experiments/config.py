@@ -16,7 +16,7 @@ from cortorch import _checks as check
 from cortorch._files import read_text
 from cortorch.kernels.choice import Backend
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 C = TypeVar("C")
 
 
@@ -77,6 +77,7 @@ def read_config(path: Path, base: C, name: str) -> C:
     except tomllib.TOMLDecodeError as error:
         hint = "Put a Windows path in single quotes." if "\\" in text else 'Lines look like: seed = 1, device = "cpu".'
         raise check.fail(owner, f"this is not valid TOML: {error}. {hint}") from None
+    stated = "format_version" in settings
     if (version := _convert(owner, "format_version", settings.pop("format_version", 1), int)) > FORMAT_VERSION:
         raise check.fail(
             owner, f"the config has format {version}, newer than this release's {FORMAT_VERSION}. Upgrade cortorch."
@@ -91,7 +92,20 @@ def read_config(path: Path, base: C, name: str) -> C:
             hint = "Settings go at the top, under no [heading]." if isinstance(value, dict) else ""
             raise check.fail(owner, f"unknown setting {key!r}. {hint or check.suggest(field, kinds)}")
         changes[field] = _convert(owner, field, value, kinds[field])
+    if version < 2:
+        changes = _from_format_1(owner, base, changes, stated)
     return dataclasses.replace(base, **changes)  # type: ignore[type-var]
+
+
+def _from_format_1(owner: str, base: Any, changes: dict[str, Any], stated: bool) -> dict[str, Any]:
+    """A setting that a format-1 file leaves out has the default of that time, so the file keeps its meaning."""
+    if not stated and changes.keys() & set(getattr(base, "new_in_format_2", ())):
+        return changes
+    former = {name: value for name, value in getattr(base, "format_1_defaults", {}).items() if name not in changes}
+    if not stated and (differing := [name for name, value in former.items() if getattr(base, name) != value]):
+        advice = "For today's, add the line: format_version = 2"
+        check.warn(owner, f"it states no format, so {', '.join(differing)} keep the defaults of format 1. {advice}")
+    return former | changes
 
 
 def config_text(config: Any, name: str) -> str:

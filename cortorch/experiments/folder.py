@@ -11,15 +11,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import safetensors.torch
+from torch import Tensor
+
 from cortorch import _checks as check
 from cortorch import checkpoint
 from cortorch._files import write_atomically
 from cortorch.experiments.config import config_text, read_config
 from cortorch.experiments.manifest import changes, manifest_of
 
-_MANIFEST = "data.json"
+_MANIFEST, _PREPARED = "data_digests.json", "prepared.safetensors"
 _RESULTS = ("metrics.json", "report.html", "pairs.csv")
-_FILES = (*_RESULTS, checkpoint.FILE_NAME, "config.toml", _MANIFEST)
+_FILES = (*_RESULTS, checkpoint.FILE_NAME, "config.toml", _MANIFEST, _PREPARED)
 
 
 def default_folder(name: str, reuse: bool) -> Path:
@@ -102,8 +105,15 @@ class RunFolder:
             advice = "Put the data back as it was, or train anew with another --out."
             raise check.fail(str(self.path), f"its data has changed since the run began: {changed}. {advice}")
 
-    def begin(self, config: Any) -> None:
-        """Clear what this run will replace, and record its config."""
+    def prepared(self) -> dict[str, Tensor]:
+        """What the run being resumed worked out from its data. If that is lost, it is worked out again."""
+        try:
+            return safetensors.torch.load((self.path / _PREPARED).read_bytes()) if self.resume else {}
+        except (OSError, safetensors.SafetensorError):
+            return {}
+
+    def begin(self, config: Any, prepared: dict[str, Tensor] | None = None) -> None:
+        """Clear what this run will replace, and record its config and what it has `prepared` from its data."""
         self.path.mkdir(parents=True, exist_ok=True)
         was_a_run = (self.path / "report.html").exists() or (self.path / "config.toml").exists()
         if self.overwrite and was_a_run:
@@ -114,4 +124,6 @@ class RunFolder:
             (self.path / name).unlink(missing_ok=True)
         if not (self.resume and (self.path / _MANIFEST).exists()) and (manifest := manifest_of(config, self.path)):
             write_atomically(self.path / _MANIFEST, json.dumps(manifest, indent=0, sort_keys=True))
+        if prepared:
+            write_atomically(self.path / _PREPARED, safetensors.torch.save(prepared))
         write_atomically(self.path / "config.toml", config_text(config, self.name))

@@ -37,6 +37,12 @@ class ReproduceConfig(RunConfig):
         self.at_least(1, "seeds")
 
 
+def _sharing(kind: Callable[..., Any], config: Any, **settings: Any) -> Any:
+    base = kind()
+    shared = {name: value for name, value in vars(config).items() if hasattr(base, name)}
+    return dataclasses.replace(base, **shared | settings)
+
+
 class Reproduction(ABC):
     """A paper's settings, and the report that sets our results beside its own."""
 
@@ -45,20 +51,20 @@ class Reproduction(ABC):
 
     def __init__(self, config: Any, device: torch.device) -> None:
         self.config, self.device = config, device
+        self.prepared: dict[str, Tensor] = {}
+
+    @classmethod
+    def open(cls, config: Any, device: torch.device, prepared: dict[str, Tensor]) -> Reproduction:
+        """As `Experiment.open`."""
+        return cls(config, device)
 
     @classmethod
     def step_work(cls, config: Any) -> Work:
-        if cls.trains is None:
-            return NO_KERNEL
-        base = cls.trains.Config()
-        shared = {name: value for name, value in vars(config).items() if hasattr(base, name)}
-        return cls.trains.step_work(dataclasses.replace(base, **shared))
+        return NO_KERNEL if cls.trains is None else cls.trains.step_work(_sharing(cls.trains.Config, config))
 
     def configure(self, kind: Callable[..., Any], seed: int, **settings: Any) -> Any:
         """A training config of `kind` with every field that it shares with this one, and `settings` on top."""
-        base = kind()
-        shared = {name: value for name, value in vars(self.config).items() if hasattr(base, name)}
-        return dataclasses.replace(base, **{**shared, "seed": seed, **settings})
+        return _sharing(kind, self.config, **{"seed": seed, **settings})
 
     @abstractmethod
     def settings(self) -> Mapping[str, Any]:
@@ -81,7 +87,7 @@ def reproduce(kind: type[Reproduction], config: Any, folder: RunFolder) -> Repor
     device = ranks.own_device(config.device, lambda: kind.step_work(config))
     folder.check()
     folder.check_resumable(config, ("seeds",))
-    paper = kind(config, device)
+    paper = kind.open(config, device, folder.prepared())
     settings, seeds = paper.settings(), range(config.seed, config.seed + config.seeds)
     files = {
         (name, seed): folder.jobs / f"{re.sub(r'[^a-z0-9.]+', '_', name.lower())}-{seed}.safetensors"
@@ -104,7 +110,7 @@ def reproduce(kind: type[Reproduction], config: Any, folder: RunFolder) -> Repor
         rank, size = distributed.rank(), distributed.world_size()
         todo = ranks.from_all([job for job in files if not finished(job)])[0]
         if rank == 0:
-            folder.begin(config)
+            folder.begin(config, paper.prepared)
             folder.jobs.mkdir(exist_ok=True)
         done = len(files) - len(todo)
         with progress(desc=folder.name, total=len(files), initial=done, unit="run") as bar:

@@ -45,6 +45,12 @@ class Experiment(ABC):
     def __init__(self, config: Any, device: torch.device) -> None:
         self.config, self.device = config, device
         self.history: dict[str, list[Tensor]] = defaultdict(list)
+        self.prepared: dict[str, Tensor] = {}  #: what took long to get from the data, and is kept for a resume
+
+    @classmethod
+    def open(cls, config: Any, device: torch.device, prepared: dict[str, Tensor]) -> Experiment:
+        """The experiment, with what an earlier start of the same run has `prepared`."""
+        return cls(config, device)
 
     @classmethod
     def for_config(cls, config: Any) -> type[Experiment]:
@@ -74,6 +80,12 @@ class Experiment(ABC):
     @abstractmethod
     def step(self, index: int) -> None: ...
 
+    def finish(self) -> None:  # noqa: B027
+        """A last phase, after all the steps."""
+
+    def reopen(self) -> None:  # noqa: B027
+        """Undo `finish` in a restored model, if it has been through it, so that more steps can follow."""
+
     @abstractmethod
     def evaluate(self) -> Report: ...
 
@@ -81,6 +93,7 @@ class Experiment(ABC):
         """Train in memory, with no folder."""
         for index in range(self.steps):
             self.step(index)
+        self.finish()
         self.model.eval()
 
 
@@ -123,6 +136,7 @@ def _restore(experiment: Experiment, folder: RunFolder) -> int:
         if hasattr(module, "backend"):
             module.backend = experiment.config.backend
     experiment.history.update({name: list(values) for name, values in saved.history.items()})
+    experiment.reopen()
     return saved.run["step"]
 
 
@@ -139,7 +153,7 @@ def _loop(experiment: Experiment, folder: RunFolder, start: int) -> None:
     bar = progress(desc=folder.name, total=experiment.steps, initial=start, unit=experiment.unit)
     with _deferred_signals() as caught, bar:
         if writes:
-            folder.begin(experiment.config)
+            folder.begin(experiment.config, experiment.prepared)
         last = time.monotonic()
         for index in range(start, experiment.steps):
             experiment.step(index)
@@ -152,6 +166,7 @@ def _loop(experiment: Experiment, folder: RunFolder, start: int) -> None:
                 ranks.highest(0)  # no rank leaves before the checkpoint is written
                 where = f"{experiment.unit} {index + 1} of {experiment.steps}"
                 raise StoppedError(stop, f"saved at {where}. Go on with --out {folder.path} --resume.")
+        experiment.finish()
         save(experiment.steps)
     if caught:
         raise StoppedError(caught[0], f"trained and saved. For the report, use --out {folder.path} --resume.")
@@ -166,7 +181,7 @@ def train(kind: type[Experiment], config: Any, folder: RunFolder) -> Report | No
     with ranks.process_group(device), torch.no_grad():
         if distributed.world_size() > 1 and not kind.shards:
             raise check.fail(folder.name, "it learns one stimulus after another, so it trains in one process.")
-        experiment = kind(config, device)
+        experiment = kind.open(config, device, folder.prepared())
         start = _restore(experiment, folder) if folder.resume else 0
         ranks.highest(0)  # every rank has looked at the folder before rank 0 changes it
         _loop(experiment, folder, start)

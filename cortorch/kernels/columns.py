@@ -76,7 +76,12 @@ def wiring(sizes: Sequence[int], routes: Sequence[Route], inputs: int, steps: in
 
 
 def settings(
-    columns: Sequence[GammaColumn], synapses: Sequence[BidirectionalSynapse], dt: float, period: float, learning: bool
+    columns: Sequence[GammaColumn],
+    synapses: Sequence[BidirectionalSynapse],
+    dt: float,
+    period: float,
+    learning: bool,
+    asleep: bool,
 ) -> tuple[list[list[float]], list[list[float]]]:
     """One network's rows of `Settings`, a row for each column and each projection."""
     units = [
@@ -89,7 +94,7 @@ def settings(
     projections = [
         [
             *(s.strength, s.rate * dt, min(s.floor_rate * period, 1), min(s.ceiling_rate * period, 1)),
-            s.scale_every * (learning and s.learning),
+            s.scale_every * (learning and not asleep and s.learning),
         ]
         for s in synapses
     ]

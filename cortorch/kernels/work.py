@@ -31,8 +31,9 @@ def settling(stimuli: int, inputs: int, units: int, steps: int) -> Work:
     return Work(3e-4 + cpu, 100 * _LAUNCH + cpu / 50)
 
 
-def cycle(weights: int) -> Work:
-    """One learning cycle of a column network. A large one takes two launches a step."""
+def cycle(weights: int, units: int) -> Work:
+    """One learning cycle of a column network, by its weights from columns. A large one takes two launches a step."""
+    weights += 20 * units  # so many take as long as a unit's own equation
     return Work(2e-5 + 8e-9 * weights, min(2.5e-4 + 3.3e-9 * weights, 260 * _LAUNCH + 1e-10 * weights))
 
 

@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from cortorch import _checks as check
 from cortorch._random import Device, Seed
 from cortorch.circuits.column_network import ColumnNetwork, Cycles, Integrator
 from cortorch.circuits.projection import Projection
 from cortorch.kernels.choice import Backend
+from cortorch.models._growth import grow
 from cortorch.nn import BidirectionalSynapse, GammaColumn, HomeostaticThreshold
 
 
@@ -149,6 +151,30 @@ class VisualMemory(ColumnNetwork):
         """
         check.shape(self, "identities", identities, ("batch",))
         return self._decide(None, identities, strength, generator)
+
+    def expected(self) -> Tensor:
+        """The input (identities, landmarks, features) that each identity unit stands for, of mean 0 and length 1.
+
+        At each landmark it is the bottom-up weights of the parts that the unit is tied to most.
+        """
+        weights = {kind: w - w.mean(2, keepdim=True) for kind, w in self.weights().items()}
+        ties = weights["identity"][0].unflatten(1, (len(self.inputs), -1)).relu().square()
+        return normalize(torch.einsum("ilu,luf->ilf", ties, weights["bottom_up"]), dim=2)
+
+    @torch.no_grad()
+    def add_identity(self, jets: Tensor) -> int:
+        """Learn one more identity at once from its `jets` (views, landmarks, features), and return its unit.
+
+        Every column gains a unit. Its weights take the shape of the jets' mean, or tie it to the other new units, as
+        the rule would over many cycles. No weight between the old units changes.
+        """
+        jets = check.activity(self, "jets", jets, ("views", len(self.inputs), self.inputs["jet0"]), self._like(), 0)
+        if not len(jets):
+            raise check.fail(self, "a new identity needs at least one view.")
+        if any(type(link.synapse) is not BidirectionalSynapse for link in self.projections):
+            raise check.fail(self, "it can only grow if every synapse is a BidirectionalSynapse.")
+        grow(self, dict(zip(self.inputs, jets.mean(0), strict=True)))
+        return self.columns["identity"].size - 1
 
     def _kinds(self) -> dict[str, list[Projection]]:
         kinds: dict[str, list[Projection]] = {}

@@ -11,7 +11,7 @@ from cortorch.functional.columns import column_step
 from cortorch.nn.base import Whole
 from cortorch.nn.homeostatic_threshold import HomeostaticThreshold
 
-Integrator = Literal["fast", "literal"]
+Integrator = Literal["fast", "literal", "coarse"]
 
 
 class GammaColumn(Whole):
@@ -85,7 +85,8 @@ class GammaColumn(Whole):
     ) -> Tensor:
         """The activities `dt` ms later. `eta` is noise of variance 1, and an input left out is 0.
 
-        "literal" takes the paper's Euler step, which needs ``dt <= tau``; "fast" allows ten times that.
+        "literal" takes the paper's Euler step, which needs ``dt <= tau``; "fast" and "coarse" are
+        one semi-implicit step, which allows 25 times that.
         """
         theta = self.threshold()
         p = check.activity(self, "p", p, ("...", self.size), theta, 0)

@@ -1,5 +1,7 @@
 from __future__ import annotations
 
+import math
+import unicodedata
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,7 +14,7 @@ from cortorch._devices import as_float64
 from cortorch.nn import PlasticModule
 from cortorch.vision.alignment import LANDMARKS, align_face, crop_places
 from cortorch.vision.gabor import GaborJets
-from cortorch.vision.landmarks import find_landmarks
+from cortorch.vision.landmarks import find_faces, find_landmarks
 
 if TYPE_CHECKING:
     from cortorch.circuits import Cycles
@@ -25,6 +27,7 @@ FURTHER_POINTS = (
     *(1.55j, -0.85 + 1.1j, 0.85 + 1.1j, -1.05j),
 )
 _MEMORY = 8  # calls of `label` that names are taken over
+_HELD_OUT, _MARGIN = 64, 2.5  # people who play the stranger; standard deviations from their match to the threshold
 
 
 class Recognition(NamedTuple):
@@ -36,10 +39,32 @@ class Recognition(NamedTuple):
     landmarks: Tensor  #: (6, 2) in the photo
 
 
+class Sighting(NamedTuple):
+    """One face in a photo."""
+
+    person: str | None  #: None for a stranger
+    confidence: float  #: the face's correlation with what the memory expects of `closest`, from -1 to 1
+    closest: str | None  #: whom the memory recalls, however poor the match
+    landmarks: Tensor  #: (6, 2) in the photo
+
+
+def _shapes(inputs: Tensor) -> Tensor:
+    return functional.normalize(inputs - inputs.mean(-1, keepdim=True), dim=-1)
+
+
+def _statistics(roots: Tensor, damping: float) -> tuple[Tensor, Tensor]:
+    """The mean of `roots` (batch, points, 40), and the matrices that decorrelate them."""
+    exact = as_float64(roots)
+    spread = exact - exact.mean(0)
+    variance, axes = torch.linalg.eigh(torch.einsum("bpi,bpj->pij", spread, spread) / len(roots))
+    damped = variance + damping * variance.mean(1, keepdim=True) + 1e-12  # weak directions are mostly noise
+    return exact.mean(0).to(roots), (axes * damped.rsqrt()[:, None] @ axes.mT).to(roots)
+
+
 class FaceMemory(PlasticModule):
     """A :class:`~cortorch.models.VisualMemory` with all that it needs to go from a photo to a name.
 
-    This is what ``cortorch train memory`` saves. The memory learns without the names: they only label its units.
+    This is what ``cortorch train memory`` saves. The names only label the memory's units.
 
     Args:
         memory: with 6 to 20 landmarks. The first six are :data:`LANDMARKS`; the rest lie at fixed places
@@ -56,6 +81,7 @@ class FaceMemory(PlasticModule):
     whitening: Tensor
     votes: Tensor
     usual: Tensor
+    threshold: float | None = None  #: the least confidence at which :meth:`identify` gives a name
 
     def __init__(self, memory: VisualMemory, people: Sequence[str]) -> None:
         super().__init__()
@@ -86,14 +112,14 @@ class FaceMemory(PlasticModule):
         face, marks = align_face(image, find_landmarks(image) if landmarks is None else landmarks, EYE_DISTANCE, SIZE)
         return self.gabor(face[None].to(self.mean), self.places(marks))[0]
 
-    def calibrate(self, jets: Tensor) -> None:
-        """Take the mean face, and how faces vary about it, from `jets` (batch, points, 40). Do this before learning."""
-        roots = as_float64(self._roots(jets))
-        spread = roots - roots.mean(0)
-        variance, axes = torch.linalg.eigh(torch.einsum("bpi,bpj->pij", spread, spread) / len(jets))
-        damped = variance + variance.mean(1, keepdim=True) / 2 + 1e-12  # weak directions are mostly noise
-        self.mean.copy_(roots.mean(0))
-        self.whitening.copy_(axes * damped.rsqrt()[:, None] @ axes.mT)
+    def calibrate(self, jets: Tensor, damping: float = 0.5) -> None:
+        """Take the mean face, and how faces vary about it, from `jets` (batch, points, 40). Do this before learning.
+
+        `damping` times the mean variance is added to each direction's. Few faces need more of it.
+        """
+        mean, whitening = _statistics(self._roots(jets), check.number(self, "damping", damping, 0))
+        self.mean.copy_(mean)
+        self.whitening.copy_(whitening)
 
     def _roots(self, jets: Tensor) -> Tensor:
         return functional.normalize(
@@ -102,9 +128,12 @@ class FaceMemory(PlasticModule):
 
     def encode(self, jets: Tensor) -> Tensor:
         """The memory's input for `jets` (batch, points, 40)."""
+        return self._coded(jets, self.mean, self.whitening)
+
+    def _coded(self, jets: Tensor, mean: Tensor, whitening: Tensor) -> Tensor:
         if self.memory.inputs["jet0"] == self.mean.shape[1]:
             return jets
-        white = functional.normalize(torch.einsum("bpi,pij->bpj", self._roots(jets) - self.mean, self.whitening), dim=2)
+        white = functional.normalize(torch.einsum("bpi,pij->bpj", self._roots(jets) - mean, whitening), dim=2)
         return torch.cat([white, -white], 2).relu()
 
     def forward(self, jets: Tensor) -> Tensor:
@@ -137,7 +166,7 @@ class FaceMemory(PlasticModule):
         hidden: Sequence[str | int] = (),
         prime: str | None = None,
     ) -> Recognition:
-        """Recall the person in a photo (channels, height, width), without learning.
+        """Recall the person in a photo (channels, height, width), without learning. A stranger gets a name too.
 
         Args:
             hidden: points to give no input, by number or by their name in :data:`LANDMARKS`.
@@ -155,3 +184,76 @@ class FaceMemory(PlasticModule):
         person = int(self.persons()[recall.identity])
         name = self.people[person] if person >= 0 else None
         return Recognition(name, recall.parts[0], float(recall.confidence / self.usual), landmarks)
+
+    def match(self, jets: Tensor) -> tuple[Tensor, Tensor]:
+        """For `jets` (batch, points, 40): the person recalled, by number or -1, and a :class:`Sighting`'s confidence."""
+        inputs = self.encode(jets)
+        units = self.memory.recall(inputs).identity
+        return self.persons()[units], (_shapes(inputs) * self.memory.expected()[units]).sum(2).mean(1)
+
+    def set_threshold(self, jets: Tensor, persons: Tensor, damping: float = 0.5) -> float:
+        """Set :attr:`threshold` from the training photos' `jets` (batch, points, 40) and `persons`, and return it.
+
+        Each person in turn plays a stranger: the code is calibrated without them, with `damping`, and their photos are
+        matched to everyone else. The threshold lies 2.5 standard deviations above the mean of the best matches.
+        """
+        roots = self._roots(jets)
+        check.shape(self, "persons", persons, (len(jets),))
+        present, persons = persons.to(jets.device).unique(return_inverse=True)
+        if len(present) < 2:
+            raise check.fail(self, "the threshold needs the photos of at least two people.")
+        best = []
+        for stranger in range(0, len(present), -(-len(present) // _HELD_OUT)):
+            own = persons == stranger
+            inputs = self._coded(jets, *_statistics(roots[~own], damping))
+            known = _shapes(
+                inputs.new_zeros(len(present), *inputs.shape[1:]).index_add_(0, persons[~own], inputs[~own])
+            )
+            best.append(torch.einsum("bpf,kpf->bk", _shapes(inputs[own]), known).amax(1) / self.points)
+        matches = torch.cat(best)
+        chance = 3 / math.sqrt(self.mean.numel())  # a few people say little about strangers
+        self.threshold = max(float(matches.mean() + _MARGIN * matches.std()), chance)
+        return self.threshold
+
+    def identify(
+        self, image: Tensor, landmarks: Tensor | None = None, *, threshold: float | None = None
+    ) -> list[Sighting]:
+        """Name every face in a photo (channels, height, width), from left to right, and turn strangers away.
+
+        Args:
+            landmarks: (faces, 6, 2). They are found if not given.
+            threshold: in place of the memory's own.
+        """
+        threshold = self.threshold if threshold is None else check.number(self, "threshold", threshold, -1, 1)
+        if threshold is None:
+            raise check.fail(self, "it has no threshold for strangers. Give one, or call set_threshold first.")
+        faces = find_faces(image) if landmarks is None else landmarks
+        check.shape(self, "landmarks", faces, ("faces", len(LANDMARKS), 2))
+        if not len(faces):
+            return []
+        persons, matches = self.match(torch.stack([self.jets(image, marks) for marks in faces]))
+        names = [self.people[person] if person >= 0 else None for person in persons.tolist()]
+        found = zip(names, matches.tolist(), faces, strict=True)
+        return [Sighting(name if match >= threshold else None, match, name, marks) for name, match, marks in found]
+
+    def add_person(self, name: str, images: Sequence[Tensor], landmarks: Sequence[Tensor] | None = None) -> None:
+        """Learn one more person from `images` of them alone. It needs none of the others' photos, and takes no cycles.
+
+        Args:
+            landmarks: (6, 2) for each image. They are found if not given.
+        """
+        if isinstance(images, Tensor) and images.ndim == 3:
+            raise check.fail(self, "images must be a list. For one photo, give [image].")
+        if not len(images) or (landmarks is not None and len(landmarks) != len(images)):
+            raise check.fail(self, "give at least one image, and landmarks for each or for none.")
+        jets = [self.jets(image, None if landmarks is None else landmarks[i]) for i, image in enumerate(images)]
+        self._add(name, torch.stack(jets))
+
+    def _add(self, name: str, jets: Tensor) -> None:
+        name = unicodedata.normalize("NFC", name).strip()
+        if not name or name in self.people:
+            raise check.fail(self, f"it knows {name!r} already. Choose another name." if name else "the name is empty.")
+        self.memory.add_identity(self.encode(jets))
+        self.people.append(name)
+        self.votes = functional.pad(self.votes, (0, 1, 0, 1))
+        self.votes[:, -1, -1] = 1

@@ -1,81 +1,41 @@
-"""Finding a face and its landmarks by matching Gabor jets.
+"""Finding faces and their landmarks.
 
-A linear template over a grid of jets is slid over the image at every size. Each of its best matches starts a
-few steps of linear regression from the jets at the present landmarks to better landmarks, and a second
-template judges the jets where those end. `face_model.safetensors` holds all three.
- `tools/fit_face_model.py` fits it to people 41-102 of the Face Research Lab London Set
-(DeBruine and Jones 2017, CC BY 4.0).
+dlib's detector proposes boxes. Each box starts a few steps of linear regression, from the Gabor jets at the present
+landmarks to better landmarks. A linear judge then scores the jets where those end.
+
+`tools/fit_face_model.py` fits the starts, the regressions and the judge in `face_model.safetensors`, to people 41-102
+of the Face Research Lab London Set (DeBruine and Jones 2017, CC BY 4.0).
 """
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator
 from importlib import resources
+from typing import NamedTuple
 
 import safetensors.torch
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from cortorch import _checks as check
-from cortorch.vision.alignment import TYPICAL_FACE, crop, crop_places, face_frame, to_complex
+from cortorch._precision import full_precision
+from cortorch.vision._detector import Box, detect
+from cortorch.vision.alignment import LANDMARKS, crop, crop_places, face_frame, to_complex
 from cortorch.vision.gabor import GaborJets
 
-SEARCH_EYES, STRIDE, WINDOW = 12.0, 2, 13  # pixels between the eyes, pixels between jets, jets a side
-BRIDGE = (6, 4)  # its jet in the window
-_LARGEST_LEVEL, _LEVEL_STEP, _MARGIN = 1280, 2 ** (1 / 5), 6
-_FACE, _SURE = -14.0, 3.0  # the least total score of a face; a template score that ends the search
-_CANDIDATES = 4
+PROPOSED = -0.7  #: the least score of a box that is looked at
 _REFINE_EYES, _REFINE_SIZE = 24.0, 72
+_BOX_WEIGHT = 4.0  # what a point of the detector's score adds to the judge's log odds
+_FACE, _SURE = -2.0, 2.0  # the least total score of a face, and one that ends the search
+# The detector needs 26 pixels between the eyes. Each search scales the picture to a longer side of so many pixels,
+# and by no more than a factor.
+_COARSE, _GROUP, _FINE = (640, 1.5), (2600, 2.0), (2600, 2.6)
 
 
-def search_features(image: Tensor) -> Tensor:
-    """Jets and shading (features, rows, columns) of a grey (height, width) image, scaled by local contrast."""
-    jets = GaborJets(3, 6, sigma=math.pi, normalize=False, stride=STRIDE)(image[None, None])
-
-    def smooth(x: Tensor, size: int, stride: int = 1) -> Tensor:
-        return functional.avg_pool2d(x, size, stride, size // 2, count_include_pad=False)
-
-    contrast = smooth(jets.square().sum(1, keepdim=True), 3).sqrt() + 0.004
-    shading = smooth(image[None, None], 3, STRIDE) - smooth(image[None, None], 9, STRIDE)
-    return torch.cat([(jets / contrast).sqrt(), (shading / contrast).tanh() / 2], 1)[0]
-
-
-def pyramid(image: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """`search_features` from the smallest copy of `image` to the largest, with the (x, y) scale of each."""
-    height, width = image.shape
-    scale = 1.6 * SEARCH_EYES / min(height, width)
-    while scale <= 1.2 and scale * max(height, width) <= _LARGEST_LEVEL:
-        sides = [round(height * scale), round(width * scale)]
-        level = functional.interpolate(image[None, None], sides, mode="bilinear", antialias=True)
-        padded = functional.pad(level, [_MARGIN] * 4, mode="replicate")[0, 0]
-        yield search_features(padded), torch.tensor([sides[1] / width, sides[0] / height])
-        scale *= _LEVEL_STEP
-
-
-def window_frame(row: Tensor, column: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
-    """The bridge (complex) and the eye distance, in the image, of a face that fills these windows."""
-    place = (torch.stack([column, row], -1) + torch.tensor(BRIDGE)) * STRIDE - _MARGIN
-    return to_complex((place + 0.5) / scale - 0.5), SEARCH_EYES / scale.mean()
-
-
-def refine_features(image: Tensor, landmarks: Tensor) -> Tensor:
-    """Amplitude and phase at the landmarks, and amplitude on a grid over the face, as one vector."""
-    origin, step = face_frame(landmarks)
-    face = crop(image[None], origin, step, _REFINE_EYES, _REFINE_SIZE)
-    grid = torch.tensor([complex(x, y) for y in (-0.35, 0.3, 0.8, 1.35) for x in (-0.6, -0.2, 0.2, 0.6)])
-    places = crop_places(torch.cat([(to_complex(landmarks) - origin) / step, grid]), _REFINE_EYES, _REFINE_SIZE)
-    waves = GaborJets(5, 6, sigma=0.7 * math.pi).responses(face[None], places.clamp(0, _REFINE_SIZE - 1))[0]
-    waves = waves / (waves.abs().norm(dim=1, keepdim=True) + 0.01)
-    return torch.cat([waves.abs().flatten(), torch.view_as_real(waves[: len(landmarks)]).flatten(), torch.ones(1)])
-
-
-def refine(image: Tensor, landmarks: Tensor, regression: Tensor) -> Tensor:
-    """One step towards the true landmarks. `regression` gives the moves in eye distances."""
-    moves = to_complex((refine_features(image, landmarks) @ regression).view(-1, 2))
-    return landmarks + torch.view_as_real(moves * face_frame(landmarks)[1])
+class _Face(NamedTuple):
+    score: float
+    landmarks: Tensor
 
 
 @functools.cache
@@ -84,52 +44,98 @@ def _model() -> dict[str, Tensor]:
     return {name: tensor.float() for name, tensor in tensors.items()}
 
 
-def typical_landmarks(origin: Tensor, distance: Tensor) -> Tensor:
-    """An upright typical face with its bridge at the complex `origin`."""
-    return torch.view_as_real(origin + distance * to_complex(torch.tensor(TYPICAL_FACE)))
+def first_guess(box: Box, starts: Tensor) -> Tensor:
+    """The landmarks of a typical face in `box`. `starts` (poses, 6, 2) has them in sides from the centre."""
+    return torch.view_as_real(box.centre + box.side * to_complex(starts[box.pose]))
 
 
-def _search(image: Tensor) -> tuple[float, Tensor]:
-    """The likeliest face: its score, in log odds, and its landmarks."""
-    model, candidates, sure = _model(), [], 0
-    for features, scale in pyramid(image):
-        scores = functional.conv2d(features[None], model["template"], model["bias"])[0, 0]
-        row, column = torch.unravel_index(scores.argmax(), scores.shape)
-        # The more windows a level has, the better its best one is by chance alone.
-        odds = float(scores.max()) - math.log(scores.numel())
-        candidates.append((odds, typical_landmarks(*window_frame(row, column, scale))))
-        sure += bool(sure or scores.max() > _SURE)
-        if sure > 2:
+def refine_features(image: Tensor, landmarks: Tensor) -> Tensor:
+    """Amplitude and phase at the landmarks, and amplitude on a grid over the face, as one vector."""
+    origin, step = face_frame(landmarks)
+    face = crop(image[None], origin, step, _REFINE_EYES, _REFINE_SIZE)
+    grid = [complex(x, y) for y in (-0.35, 0.3, 0.8, 1.35) for x in (-0.6, -0.2, 0.2, 0.6)]
+    points = torch.cat([(to_complex(landmarks) - origin) / step, torch.tensor(grid, dtype=torch.complex64)])
+    places = crop_places(points, _REFINE_EYES, _REFINE_SIZE).clamp(0, _REFINE_SIZE - 1)
+    waves = GaborJets(5, 6, sigma=0.7 * math.pi, dtype=torch.float32).responses(face[None], places)[0]
+    waves = waves / (waves.abs().norm(dim=1, keepdim=True) + 0.01)
+    phases = torch.view_as_real(waves[: len(landmarks)])
+    return torch.cat([waves.abs().flatten(), phases.flatten(), image.new_ones(1)])
+
+
+def refine(image: Tensor, landmarks: Tensor, regression: Tensor) -> Tensor:
+    """One step towards the true landmarks. `regression` gives the moves in eye distances."""
+    moves = to_complex((refine_features(image, landmarks) @ regression).view(-1, 2))
+    return landmarks + torch.view_as_real(moves * face_frame(landmarks)[1])
+
+
+def _judge(grey: Tensor, box: Box) -> _Face:
+    model = _model()
+    landmarks = first_guess(box, model["starts"])
+    for regression in model["regressions"]:
+        landmarks = refine(grey, landmarks, regression)
+    return _Face(_BOX_WEIGHT * box.score + float(refine_features(grey, landmarks) @ model["judge"]), landmarks)
+
+
+def _look(grey: Tensor, search: tuple[int, float], quarter_turns: int, only_one: bool) -> list[_Face]:
+    side, most = search
+    faces = []
+    for box in detect(grey, min(side / max(grey.shape), most), quarter_turns, PROPOSED):
+        faces.append(_judge(grey, box))
+        if only_one and faces[-1].score > _SURE:
             break
-    judged = [(-math.inf, torch.empty(0))]
-    for odds, landmarks in sorted(candidates, key=lambda candidate: -candidate[0])[:_CANDIDATES]:
-        for regression in model["regressions"]:
-            landmarks = refine(image, landmarks, regression)
-        judged.append((odds + float(refine_features(image, landmarks) @ model["judge"]), landmarks))
-    return max(judged, key=lambda candidate: candidate[0])
+    return [face for face in faces if face.score > _FACE]
 
 
-@torch.no_grad()
+def _search(image: Tensor, owner: str, only_one: bool) -> list[Tensor]:
+    """The faces' landmarks, the likeliest first. The search goes on, finer and turned, until one face is sure."""
+    check.shape(owner, "image", image, ("channels", "height", "width"))
+    with torch.no_grad(), full_precision():
+        grey = GaborJets(dtype=torch.float32)._grey(image[None].cpu().float())[0].clamp(min=0)
+        grey = grey / grey.amax().clamp(min=1e-6)
+        first = _COARSE if only_one else _GROUP
+        found: list[_Face] = []
+        for search, quarter_turns in ((first, 0), (first, 2), (first, 1), (first, 3), (_FINE, 0)):
+            found += _look(grey, search, quarter_turns, only_one)
+            if any(face.score > _SURE for face in found):
+                break
+    kept: list[Tensor] = []
+    for face in sorted(found, key=lambda face: -face.score):
+        if not any(_overlap(face.landmarks, other) for other in kept):
+            kept.append(face.landmarks)
+    last = torch.tensor([image.shape[2], image.shape[1]]) - 1
+    return [landmarks.clamp(min=0).minimum(last) for landmarks in kept]
+
+
+def _overlap(one: Tensor, other: Tensor) -> bool:
+    eyes = max(float(face_frame(landmarks)[1].abs()) for landmarks in (one, other))
+    return float((one.mean(0) - other.mean(0)).norm()) < 1.2 * eyes
+
+
 def find_landmarks(image: Tensor) -> Tensor:
     """The eyes, the bridge, the base of the nose and the mouth's corners of the face in `image`.
 
-    The face must be roughly frontal and upright. It may be anywhere, with at least 10 pixels between the
-    eyes, and at least 1% of the picture's longer side. Of several faces, a large clear one is taken.
+    The head may be tilted by 40° and turned a little, and the photo may be on its side or upside down. The face may
+    be anywhere, with at least 10 pixels between the eyes, and at least 1% of the picture's longer side. Of several
+    faces, a large clear one is taken.
 
     Args:
         image: (channels, height, width) from 0 to 1, as :func:`cortorch.data.read_image` gives.
 
     Returns:
-        (6, 2), x then y in pixels, in the order of :data:`LANDMARKS`.
+        (6, 2), x then y in pixels, in the order of :data:`LANDMARKS`. "Left" is on the left once the face is upright.
 
     Raises:
         InputError: if there is no face.
     """
-    check.shape("find_landmarks", "image", image, ("channels", "height", "width"))
-    grey = GaborJets()._grey(image[None].cpu())[0]
-    grey = grey / grey.amax().clamp(min=1e-6)
-    score, landmarks = _search(grey)
-    if score < _FACE:
+    if not (faces := _search(image, "find_landmarks", only_one=True)):
         raise check.fail("find_landmarks", "no face was found.")
-    last = torch.tensor([image.shape[2], image.shape[1]]) - 1
-    return landmarks.clamp(min=0).minimum(last).to(image.device)
+    return faces[0].to(image.device)
+
+
+def find_faces(image: Tensor) -> Tensor:
+    """The landmarks (faces, 6, 2) of every face in `image`, from left to right. There may be none.
+
+    It is :func:`find_landmarks` for a group photo. A face needs 13 pixels between the eyes.
+    """
+    faces = sorted(_search(image, "find_faces", only_one=False), key=lambda landmarks: float(landmarks[2, 0]))
+    return (torch.stack(faces) if faces else torch.zeros(0, len(LANDMARKS), 2, dtype=torch.float32)).to(image.device)

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import argparse
-import os
 import sys
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -14,11 +13,11 @@ import torch
 from torch import Tensor
 
 from cortorch import _checks as check
-from cortorch._files import opened_atomically
+from cortorch._files import check_output, opened_atomically
 from cortorch._progress import progress
 from cortorch.data.arrays import read_arrays
 from cortorch.data.images import IMAGE_KEYS
-from cortorch.data.photos import picture_files, read_image, subfolders
+from cortorch.data.photos import pictures_under, read_image
 from cortorch.experiments.frontend.extractor import Extractor
 from cortorch.kernels import work
 from cortorch.kernels.device import resolve
@@ -38,26 +37,6 @@ def describe(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, default=Path("features.npz"), help="the default is features.npz")
     parser.add_argument("--overwrite", action="store_true", help="replace that file if it is there")
     parser.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:N or mps")
-
-
-def _within(folder: Path, visited: set[Path]) -> Iterator[Path]:
-    if folder.resolve() not in visited:  # a link may lead back
-        visited.add(folder.resolve())
-        yield from picture_files(folder)
-        for inner in subfolders(folder):
-            yield from _within(inner, visited)
-
-
-def _files(given: Sequence[Path]) -> list[Path]:
-    files = []
-    for path in (path.expanduser() for path in given):
-        if not path.exists():
-            raise check.fail(str(path), "no such file or folder.")
-        found = list(_within(path, set())) if path.is_dir() else [path]
-        if not found:
-            raise check.fail(str(path), "there are no pictures in this folder. Name an .npy or .npz file itself.")
-        files += found
-    return files
 
 
 def _array(path: Path) -> np.ndarray:
@@ -81,15 +60,6 @@ def _read(path: Path) -> Iterator[tuple[list[str], Tensor]]:
         yield [f"{path}[{first + k}]" for k in range(len(images))], images
 
 
-def _check_out(out: Path, overwrite: bool) -> None:
-    if out.suffix.lower() != ".npz" or out.is_dir():
-        raise check.fail(str(out), "--out must be a file whose name ends in .npz.")
-    if out.exists() and not overwrite:
-        raise check.fail(str(out), "it is there already. Choose another --out, or replace it with --overwrite.")
-    if not os.access(out.absolute().parent, os.W_OK):
-        raise check.fail(str(out), "its folder is missing, or cannot be written to. Choose another --out.")
-
-
 def _say(adapted: Counter[tuple[int, ...]], extractor: Extractor, skipped: dict[str, str]) -> None:
     resized = sum(count for (_, *size), count in adapted.items() if extractor.size not in (None, tuple(size)))
     recoloured = sum(count for (channels, *_), count in adapted.items() if channels != extractor.channels)
@@ -106,8 +76,8 @@ def _say(adapted: Counter[tuple[int, ...]], extractor: Extractor, skipped: dict[
 
 
 def extract(options: argparse.Namespace) -> None:
-    out, files = options.out.expanduser(), _files(options.images)
-    _check_out(out, options.overwrite)
+    out, files = options.out.expanduser(), pictures_under(options.images)
+    check_output(out, ".npz", options.overwrite)
     many = len(files) if not any(path.suffix.lower() in _ARRAYS for path in files) else 10_000
     device = resolve(options.device, lambda: work.settling(200 * many, 192, 64, 6))
     extractor = Extractor.load(options.run.expanduser(), device)

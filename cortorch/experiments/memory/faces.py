@@ -1,32 +1,34 @@
-"""From a config's ``--data`` to photos with landmarks."""
+"""From a config's ``--data`` to aligned faces."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from cortorch import _checks as check
 from cortorch._progress import progress
-from cortorch.data.faces import FolderLayout, Photo, generate_faces, list_photos, olivetti_faces, read_landmarks
-from cortorch.vision import LANDMARKS, find_landmarks
+from cortorch.data.faces import Photo, generate_faces, list_photos, olivetti_faces, read_landmarks
+from cortorch.data.photos import natural_key
+from cortorch.experiments.memory.config import MemoryConfig
+from cortorch.vision import LANDMARKS, align_face, find_landmarks
 from cortorch.vision.alignment import TYPICAL_FACE, face_frame, to_complex
+from cortorch.vision.face_memory import EYE_DISTANCE, SIZE
 
 
-def gather_photos(
-    data: str, layout: FolderLayout, landmarks: str, skip: int, people: int
-) -> tuple[list[Photo], list[str]]:
+def gather_photos(config: MemoryConfig) -> tuple[list[Photo], list[str]]:
     """The photos of the chosen people, and what the user should know about them."""
+    data, landmarks, skip, people = config.data, config.landmarks, config.skip, config.people
     notes = []
     if not data:
-        photos = generate_faces(skip + (people or 40), generator=0)
+        photos = generate_faces(skip + (people or 40), max(3, config.train_views + 1), generator=0)
         notes.append("These faces are generated drawings, not photos. Give --data FOLDER to train on real ones.")
     elif data.lower() == "olivetti" and not Path(data).exists():
         photos = olivetti_faces()
     else:
-        photos = list_photos(data, layout)
+        photos = list_photos(data, config.layout)
     if landmarks:
         if not isinstance(photos[0].source, Path):
             raise check.fail("config", "--landmarks needs --data to be a folder of photos.")
@@ -60,25 +62,71 @@ def _complete(name: str, image: Tensor, marks: Tensor) -> Tensor:
     return torch.where(marks.isnan(), torch.view_as_real(origin + step * to_complex(torch.tensor(TYPICAL_FACE))), marks)
 
 
-def with_landmarks(photos: list[Photo]) -> Iterator[tuple[Tensor, Tensor]]:
-    """Each photo's pixels and landmarks, one at a time. Every photo with no face is named at the end."""
-    faceless = []
-    for photo in progress(photos, desc="faces", unit="photo", leave=False):
+class Faces(NamedTuple):
+    """Aligned photos, by person and then by view."""
+
+    people: list[str]
+    person: Tensor
+    views: list[str]
+    images: Tensor
+    landmarks: Tensor
+    notes: list[str]
+    found: Tensor  #: (photos, 6, 2) the landmarks in every photo, skipped ones included, where they are NaN
+    skipped: list[str]  #: the photos with no face
+
+    def trained(self, views: int) -> Tensor:
+        """Which photos are among their person's first `views`."""
+        return torch.arange(len(self.person)) - torch.searchsorted(self.person, self.person) < views
+
+
+def _name(photo: Photo) -> str:
+    return str(photo.source) if isinstance(photo.source, Path) else photo.person
+
+
+def _landmarks(photo: Photo, image: Tensor) -> Tensor:
+    if photo.landmarks is not None:
+        return _complete(_name(photo), image, photo.landmarks)
+    try:
+        return find_landmarks(image)
+    except check.InputError:
+        return torch.full((len(LANDMARKS), 2), torch.nan)
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
+
+
+def load_faces(config: MemoryConfig, found: Tensor | None = None) -> Faces:
+    """`found` is from an earlier start of the same run, and saves the search."""
+    photos, notes = gather_photos(config)
+    if found is not None and found.shape != (len(photos), len(LANDMARKS), 2):
+        found = None
+    marks, usable, aligned, skipped = [], [], [], []
+    for index, photo in enumerate(progress(photos, desc="faces", unit="photo", leave=False)):
         image = photo.read()
-        if photo.landmarks is not None:
-            yield (
-                image,
-                _complete(
-                    str(photo.source) if isinstance(photo.source, Path) else photo.person, image, photo.landmarks
-                ),
-            )
-            continue
-        try:
-            marks = find_landmarks(image)
-        except check.InputError:
-            faceless.append(str(photo.source))
+        marks.append(_landmarks(photo, image) if found is None else found[index])
+        if marks[-1].isnan().any():
+            skipped.append(photo)
         else:
-            yield image, marks
-    if faceless:
-        names = ", ".join(faceless[:10]) + (f" and {len(faceless) - 10} more" if len(faceless) > 10 else "")
-        raise check.fail(names, "no face was found. Remove the photo, or give its eyes with --landmarks.")
+            usable.append(photo)
+            aligned.append(align_face(image, marks[-1], EYE_DISTANCE, SIZE))
+    numbers = {name: number for number, name in enumerate(dict.fromkeys(photo.person for photo in usable))}
+    if lost := [photo for photo in skipped if photo.person not in numbers]:
+        people = _listed(list(dict.fromkeys(photo.person for photo in lost)))
+        advice = "Add a photo, remove the person, or give the eyes with --landmarks."
+        raise check.fail(_listed([_name(p) for p in lost]), f"no face was found, so {people} has no photo. {advice}")
+    if skipped:
+        notes.append(
+            f"No face was found in {len(skipped)} photos, which were skipped: {_listed([*map(_name, skipped)])}."
+        )
+    person = torch.tensor([numbers[photo.person] for photo in usable])
+    images, landmarks = (torch.stack(field) for field in zip(*aligned, strict=True))
+    views = [photo.view for photo in usable]
+    return Faces(list(numbers), person, views, images, landmarks, notes, torch.stack(marks), [*map(_name, skipped)])
+
+
+def by_view(faces: Faces, trained: Tensor, wrong: Tensor) -> dict[str, Tensor]:
+    """Which recalls were `wrong`, for the `trained` photos together and for each unseen view."""
+    views = ["trained" if seen else view for seen, view in zip(trained.tolist(), faces.views, strict=True)]
+    order = ["trained", *sorted(set(views) - {"trained"}, key=natural_key)]
+    return {name: wrong[[view == name for view in views]] for name in order}

@@ -2,19 +2,32 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from cortorch.data.faces import FolderLayout
 from cortorch.experiments.memory import pictures
-from cortorch.experiments.memory.train import MemoryConfig, MemoryExperiment, by_view, load_faces
+from cortorch.experiments.memory.config import MemoryConfig
+from cortorch.experiments.memory.faces import by_view, load_faces
+from cortorch.experiments.memory.train import MemoryExperiment
 from cortorch.experiments.report import Report, Table, spread
 from cortorch.experiments.reproduction import ReproduceConfig, Reproduction, Results, over_seeds
 
 #: The settings in which the default departs from the paper, at the paper's values.
 DEPARTURES: dict[str, dict[str, Any]] = {
+    "6 landmarks": {"points": 6},
+    "20 parts": {"parts": 20},
+    "raw jets": {"code": "raw"},
+    "random order": {"order": "random"},
+    "no sleep": {"sleep": 0},
+}
+PAPER = {name: value for settings in DEPARTURES.values() for name, value in settings.items()}
+PAPER |= {"integrator": "fast", "window": 2000}
+_PAPER_CYCLES = 60_000
+#: What a run of format 1 compared: that format's default, the paper, and the default with each departure undone.
+_FORMAT_1 = {
     "6 landmarks": {"points": 6},
     "raw jets": {"code": "raw"},
     "no jitter": {"jitter": 0.0},
@@ -23,8 +36,6 @@ DEPARTURES: dict[str, dict[str, Any]] = {
     "bottom-up strength 1": {"bottom_up_strength": 1.0},
     "lateral and top-down strength 1": {"lateral_strength": 1.0, "top_down_strength": 1.0},
 }
-PAPER = {name: value for settings in DEPARTURES.values() for name, value in settings.items()}
-_PAPER_CYCLES = 60_000
 _MEASURES = ("learning_error", "unseen_error", "nearest_neighbour_error", "half_hidden_error")
 _TABLE_1 = [  # the paper's errors in %, on the AR faces
     ["recurrent", "0.10", "6.06", "4.02", "1.64", "13.41", "8.74"],
@@ -50,8 +61,12 @@ class MemoryReproduceConfig(ReproduceConfig):
     """Cycles for every setting. 0 takes the default's own, and 60,000 for the closest reading of the paper."""
     departures: bool = False
     """Also undo each departure from the paper, one at a time."""
+    defaults: Literal["current", "format-1"] = "current"
+    """format-1 compares the paper with the default of that config format: weak couplings, jitter and no sleep."""
 
     paths = ("data", "landmarks")
+    new_in_format_2 = ("defaults",)
+    format_1_defaults = {"defaults": "format-1"}
 
 
 class MemoryReproduction(Reproduction):
@@ -60,18 +75,26 @@ class MemoryReproduction(Reproduction):
     Config = MemoryReproduceConfig
     trains = MemoryExperiment
 
-    def __init__(self, config: MemoryReproduceConfig, device: torch.device) -> None:
+    def __init__(self, config: MemoryReproduceConfig, device: torch.device, found: Tensor | None = None) -> None:
         super().__init__(config, device)
-        self.faces = load_faces(self.configure(MemoryConfig, 0))
+        self.faces = load_faces(self.configure(MemoryConfig, 0), found)
+        self.prepared = {"landmarks": self.faces.found}
+
+    @classmethod
+    def open(cls, config: MemoryReproduceConfig, device: torch.device, prepared: dict[str, Tensor]) -> Reproduction:
+        return cls(config, device, prepared.get("landmarks"))
 
     def settings(self) -> Mapping[str, Any]:
         paper = {**PAPER, "cycles": self.config.cycles or _PAPER_CYCLES}
+        base, departures = ({}, DEPARTURES)
+        if self.config.defaults == "format-1":
+            base, departures = MemoryConfig.format_1_defaults, _FORMAT_1
         return {
-            "recurrent": {},
-            "feed-forward": {"recurrent": False},
+            "recurrent": base,
+            "feed-forward": {**base, "recurrent": False},
             "closest reading, recurrent": paper,
             "closest reading, feed-forward": {**paper, "recurrent": False},
-            **{f"recurrent with {name}": settings for name, settings in DEPARTURES.items() if self.config.departures},
+            **{f"recurrent with {name}": base | own for name, own in departures.items() if self.config.departures},
         }
 
     def job(self, setting: Any, seed: int) -> Mapping[str, Tensor | float]:
@@ -80,9 +103,12 @@ class MemoryReproduction(Reproduction):
         return experiment.measure()
 
     def report(self, results: Results) -> Report:
+        for result in (result for runs in results.values() for result in runs):
+            result.setdefault("cycles_per_step", torch.tensor(250))  # as in every job that the first release wrote
+        trained = self.faces.trained(1)
         measures = [name for name in _MEASURES if name in results["recurrent"][0]]
         caption = f"Mean ± standard deviation over {self.config.seeds} seeds, on {len(self.faces.people)} people."
-        views = {name: by_view(self.faces, over_seeds(runs, "wrong").T) for name, runs in results.items()}
+        views = {name: by_view(self.faces, trained, over_seeds(runs, "wrong").T) for name, runs in results.items()}
         rows = [[name, *(spread(100 * w.double().mean(0), 1) for w in found.values())] for name, found in views.items()]
         overall = [
             [
@@ -111,10 +137,9 @@ class MemoryReproduction(Reproduction):
             + "."
         )
         first = results["closest reading, recurrent"][0]
-        errors = {name: over_seeds(results[name], "error") for name in list(results)[:4]}
         drawn = [
             pictures.rhythm_picture(),
-            pictures.error_picture(errors),
+            pictures.error_picture({name: results[name] for name in list(results)[:4]}),
             *pictures.development(first),
             *pictures.cycles(first),
         ]

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import csv
 import io
-import re
 from typing import Any
 
 import numpy as np
 
 from cortorch import analysis, plot
+from cortorch._files import inert
 from cortorch.experiments.report import Table
 from cortorch.experiments.synchrony import measures
 from cortorch.experiments.synchrony.study import Study
@@ -26,11 +26,6 @@ _COLUMNS = [
     "duplicate",
     "same_channel",
 ]
-
-
-def _as_text(name: str) -> str:
-    """A name that a spreadsheet will not run as a formula."""
-    return f"'{name}" if re.match(r"[=+@\t\r]|-(?!\d+$)", name) else name
 
 
 def tune(study: Study) -> None:
@@ -170,5 +165,5 @@ def table(study: Study) -> str:
                 )
             ]
             numbers.append(similar[at[a], at[b]] if a in at and b in at else np.nan)
-            writer.writerow([_as_text(a), _as_text(b), *("" if np.isnan(x) else f"{float(x):.8g}" for x in numbers)])
+            writer.writerow([inert(a), inert(b), *("" if np.isnan(x) else f"{float(x):.8g}" for x in numbers)])
     return text.getvalue()

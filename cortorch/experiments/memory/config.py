@@ -1,0 +1,104 @@
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from cortorch import _checks as check
+from cortorch.circuits.column_network import Integrator
+from cortorch.data.faces import FolderLayout
+from cortorch.experiments.config import TrainConfig
+
+WINDOW_STEPS = 8  #: a window is shown in so many steps, as `FaceMemory.label` expects
+
+
+@dataclass(frozen=True)
+class MemoryConfig(TrainConfig):
+    data: str = ""
+    """A folder of photos, or olivetti. Without it, the faces are generated."""
+    layout: FolderLayout = "by-person"
+    """A folder for each person, or a folder for each view with files named by person."""
+    landmarks: str = ""
+    """A CSV of landmarks. Those of photos that it leaves out are found."""
+    people: int = 0
+    """Take the first so many people. 0 takes all, or 40 generated ones."""
+    skip: int = 0
+    """Pass over so many people first."""
+    train_views: int = 1
+    """Learn from each person's first so many photos. The others are for testing."""
+    guidance: float = 1.0
+    """With several photos of a person, extra drive to that person's identity unit. 0 learns with no labels."""
+    cycles: int = 0
+    """Decision cycles to learn for, rounded up to an eighth of the window. 0 takes the next two settings."""
+    cycles_per_person: int = 128
+    """For --cycles 0."""
+    least_cycles: int = 3000
+    """For --cycles 0, however few the people."""
+    window: int = 0
+    """Cycles that the units' names and the learning error are taken over. 0 takes 16 a person, and at least 400."""
+    sleep: int = 500
+    """Cycles with no input at the end, in which only the thresholds adapt."""
+    points: int = 16
+    """Places on the face that get a column, from 6 (the paper's landmarks) to 20."""
+    parts: int = 40
+    """Units in each of those columns, or as many as there are people if that is fewer. The paper has 20."""
+    code: Literal["contrast", "raw"] = "contrast"
+    """raw is the paper's jets. contrast is how they differ from the mean face, as ON and OFF parts."""
+    damping: float = 0.0
+    """Holds back the whitening of the contrast code. 0 takes 0.5 + 20 / people."""
+    jitter: float = 0.0
+    """How far jets stray in training, in pixels where the eyes are 34 apart."""
+    order: Literal["shuffled", "random"] = "shuffled"
+    """shuffled shows everyone once before anyone comes again. The paper draws each face at random."""
+    recurrent: bool = True
+    """Whether there are lateral and top-down projections."""
+    bottom_up_strength: float = 1.0
+    """kappa_BU."""
+    lateral_strength: float = 1.0
+    """kappa_LAT."""
+    top_down_strength: float = 1.0
+    """kappa_TD."""
+    rate: float = 5e-4
+    """Of the synapses, per ms."""
+    threshold_rate: float = 1e-4
+    """Of the thresholds, per ms."""
+    integrator: Integrator = "coarse"
+    """coarse takes 50 steps a cycle and fast 125. literal is the paper's Euler method, with 1,250."""
+
+    paths = ("data", "landmarks")
+    new_in_format_2 = ("train_views", "guidance", "cycles_per_person", "least_cycles", "window", "sleep", "damping")
+    format_1_defaults = {
+        "train_views": 1,
+        "cycles_per_person": 800,
+        "least_cycles": 20_000,
+        "window": 2000,
+        "sleep": 0,
+        "parts": 20,
+        "damping": 0.5,
+        "jitter": 2.0,
+        "bottom_up_strength": 0.6,
+        "lateral_strength": 0.1,
+        "top_down_strength": 0.1,
+        "threshold_rate": 3e-5,
+        "integrator": "fast",
+    }
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.at_least(0, "people", "skip", "cycles", "cycles_per_person", "window", "sleep")
+        self.at_least(1, "train_views", "least_cycles")
+        self.at_least(2, "parts")
+        check.count("config", "points", self.points, 6, 20)
+        check.number("config", "jitter", self.jitter, 0, 16)
+        check.number("config", "guidance", self.guidance, 0, 10)
+        check.number("config", "damping", self.damping, 0)
+
+    def cycles_per_step(self, people: int) -> int:
+        return math.ceil((self.window or max(16 * people, 400)) / WINDOW_STEPS)
+
+    def steps(self, people: int) -> int:
+        cycles = self.cycles or max(self.cycles_per_person * people, self.least_cycles)
+        return math.ceil(cycles / self.cycles_per_step(people))
+
+    def damping_for(self, people: int) -> float:
+        return self.damping or 0.5 + 20 / people

@@ -1,0 +1,142 @@
+"""Testing a trained memory with everything frozen, and the report of one run."""
+
+from __future__ import annotations
+
+import copy
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from cortorch import plot
+from cortorch.experiments.memory import pictures
+from cortorch.experiments.memory.config import WINDOW_STEPS
+from cortorch.experiments.memory.faces import by_view
+from cortorch.experiments.report import Picture, Report, Table
+from cortorch.models import VisualMemory
+
+if TYPE_CHECKING:
+    from cortorch.experiments.memory.train import MemoryExperiment
+
+_SHOWN = 40  # faces in the report, and in the comparison with the slow literal integrator
+
+
+def _share(which: Tensor) -> float:
+    return float(which.cpu().double().mean())
+
+
+def _spread_over(count: int) -> Tensor:
+    return torch.linspace(0, count - 1, min(_SHOWN, count)).round().long()
+
+
+def _courses(memory: VisualMemory, known: Tensor, failures: Tensor) -> dict[str, Tensor]:
+    """Every step of six good recalls and then a failed one: a real failure, or else a face made of several."""
+    points = torch.arange(known.shape[1])
+    failed = failures[0] if len(failures) else known[points % len(known), points]
+    shown = torch.cat([known[torch.tensor([0, 1, 2, 1, 3, 4]) % len(known)], failed[None]])
+    course = memory.run(shown, record=True).course
+    steps = course["identity"].shape[1]
+    signals = memory.signals(shown[-2:, None].expand(-1, steps, -1, -1), {name: p[-2:] for name, p in course.items()})
+    return {
+        "course_identity": course.pop("identity"),
+        "course_parts": torch.stack(list(course.values()), 2),
+        "failure_is_real": torch.tensor(len(failures) > 0),
+        **{f"signal_{kind}": signal for kind, signal in signals.items() if kind != "identity"},
+    }
+
+
+def _on_unseen_views(run: MemoryExperiment, inputs: Tensor, wrong: Tensor, activity: Tensor) -> dict[str, float]:
+    model, person, unseen = run.model, run.faces.person, ~run.trained
+    nearest = torch.cdist(inputs[unseen].flatten(1), inputs[~unseen].flatten(1)).argmin(1).cpu()
+    recalled, match = (values.cpu() for values in model.match(run.jets[unseen]))
+    measures = {
+        "unseen_error": _share(wrong[unseen]),
+        "nearest_neighbour_error": _share(person[~unseen][nearest] != person[unseen]),
+        "unseen_named_rightly": _share((recalled == person[unseen]) & (match >= (model.threshold or -1))),
+    }
+    if run.config.sleep:
+        awake = copy.deepcopy(model.memory)
+        run.wake(awake)
+        answers = model.persons()[awake.recall(inputs[unseen]).identity].cpu()
+        measures["unseen_error_before_sleep"] = _share(answers != person[unseen])
+    for name, which in (("right", ~wrong & unseen), ("wrong", wrong & unseen)):
+        if which.any():
+            measures[f"confidence_when_{name}"] = float(activity[which].mean() / model.usual)
+    return measures
+
+
+def measure(run: MemoryExperiment) -> dict[str, Tensor | float]:
+    """The measures, as floats, and what the figures are drawn from."""
+    model, memory, trained = run.model, run.model.memory, run.trained
+    inputs, person, names = model.encode(run.jets), run.faces.person, model.persons().cpu()
+    recall = memory.recall(inputs)
+    wrong = names[recall.identity.cpu()] != person
+    first = run.faces.trained(1)
+    own_units = model.votes.sum(0).argmax(0)
+    half = torch.arange(run.config.points) % 2 == 0
+    half_hidden = names[memory.recall(inputs[trained], hidden=half).identity.cpu()]
+    other = copy.deepcopy(memory)
+    other.integrator = "fast" if memory.integrator == "literal" else "literal"
+    sample = first.nonzero()[_spread_over(len(model.people)), 0]
+    measures = {
+        "learning_error": float(run.recorded("error")[-WINDOW_STEPS:].mean()),
+        "trained_view_error": _share(wrong[trained]),
+        "half_hidden_error": _share(half_hidden != person[trained]),
+        "replayed_parts": _share(memory.replay(own_units).parts == recall.parts[first]),
+        "integrator_agreement": _share(other.recall(inputs[sample]).identity == recall.identity[sample]),
+        "winner_activity": float(recall.confidence[trained].mean()),
+        "unknown_threshold": model.threshold or 0.0,
+    }
+    if not trained.all():
+        measures |= _on_unseen_views(run, inputs, wrong, recall.confidence)
+    final = {f"final_{kind}": weight[0] for kind, weight in memory.weights().items()}
+    history = {name: run.recorded(name) for name, values in run.history.items() if values}
+    drawn_from = {"wrong": wrong, "cycles_per_step": torch.tensor(run.cycles_per_step), "last_theta": run._thresholds()}
+    return {**measures, **drawn_from, **history, **final, **_courses(memory, inputs[first], inputs[wrong])}
+
+
+def _notes(run: MemoryExperiment) -> list[str]:
+    notes = list(run.faces.notes)
+    if run.guided:
+        notes.append(
+            "Knowing which photos belong together guided the learning: each person's identity unit got extra drive. "
+            "So the learning error says little. --guidance 0 learns with no labels."
+        )
+    if short := int((run.photos_of < run.config.train_views).sum()):
+        notes.append(
+            f"People with fewer than {run.config.train_views} photos, learned from all that they have: {short}."
+        )
+    if run.trained.all():
+        notes.append("Every photo was trained on, so nothing was left to test.")
+    return notes
+
+
+def report(run: MemoryExperiment) -> Report:
+    result, faces, trained = measure(run), run.faces, run.trained
+    metrics: dict[str, object] = {name: value for name, value in result.items() if isinstance(value, float)}
+    arrays = {name: torch.as_tensor(value).cpu() for name, value in result.items()}
+    verdict = (
+        f"After {run.steps * run.cycles_per_step:,} cycles on {int(trained.sum()):,} photos of {len(faces.people):,} "
+        f"people, the learning error is {result['learning_error']:.1%}."
+    )
+    tables = []
+    if trained.all():
+        metrics |= {"unseen_error": None, "nearest_neighbour_error": None}
+    else:
+        verdict += (
+            f" On {int((~trained).sum()):,} unseen views, with everything frozen, the error is "
+            f"{result['unseen_error']:.1%}; the nearest neighbour on the same jets has "
+            f"{result['nearest_neighbour_error']:.1%}."
+        )
+        views = by_view(faces, trained, arrays["wrong"])
+        rows = [[view, len(errors), f"{100 * _share(errors):.1f}"] for view, errors in views.items()]
+        tables.append(Table("Error by view", ["", "photos", "error (%)"], rows))
+    if faces.skipped:
+        tables.append(Table("Skipped, because no face was found", ["photo"], [[name] for name in faces.skipped]))
+    shown = _spread_over(len(faces.views))
+    names = [f"{faces.people[faces.person[i]]}, {faces.views[i]}" for i in shown]
+    figure = plot.landmarks_on_faces(faces.images[shown, 0], run.places[shown], names)
+    caption = "A sample of the aligned photos. The dots should sit on the pupils, the nose and the mouth's corners."
+    drawn = [Picture("landmarks", figure, caption), pictures.error_picture({"this run": [arrays]})]
+    drawn += pictures.development(arrays) + pictures.cycles(arrays)
+    return Report("Layered visual memory", verdict, metrics, tables, drawn, _notes(run))
