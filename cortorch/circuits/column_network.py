@@ -246,17 +246,22 @@ class ColumnNetwork(PlasticModule):
     def forward(self, inputs: Named) -> Any:
         return self.run(inputs).final
 
-    def sleep(self, cycles: int = 500) -> None:
+    def sleep(self, cycles: int = 500, *, keep_level: bool = True) -> None:
         """Run `cycles` with no input, in which only the thresholds adapt.
 
         Learning leaves some units easier to excite than others, and those then win for weak or unfamiliar input.
         Sleep evens that out (Jitsev and von der Malsburg 2010). It acts in ``eval()`` too, but not when frozen.
+
+        Args:
+            keep_level: give each column its mean threshold back at the end. A column is busier with no input than with
+                some, so sleep also lowers all its thresholds together, until weak input picks no winner.
         """
         check.count(self, "cycles", cycles, 0)
         if self.frozen:
             raise check.fail(self, "it is frozen, and sleep would change its thresholds. Call cortorch.unfreeze first.")
         adapting = [self, *(column.threshold for column in self.columns.values())]
         modes = [module.training for module in adapting]
+        levels = [column.threshold.theta.mean() for column in self.columns.values()]
         name, size = next(iter(self._sizes().items()))
         try:
             self._asleep = True
@@ -268,6 +273,8 @@ class ColumnNetwork(PlasticModule):
             del self._asleep
             for module, mode in zip(adapting, modes, strict=True):
                 module.training = mode
+            for column, level in zip(self.columns.values(), levels, strict=True) if keep_level else ():
+                column.threshold.theta.add_(level - column.threshold.theta.mean())
 
     @staticmethod
     def run_together(networks: Sequence[ColumnNetwork], inputs: Sequence[Named]) -> list[Cycles]:

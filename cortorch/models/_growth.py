@@ -47,6 +47,5 @@ def grow(network: ColumnNetwork, inputs: Mapping[str, Tensor]) -> None:
         column.size = threshold.size = column.size + 1
         pattern[name] = _with(threshold.theta.new_zeros(column.size - 1), threshold.theta.new_ones(()))
     for link in network.projections:
-        _grow_synapse(
-            link.synapse, [pattern[name] for name in link.source], [name not in inputs for name in link.source]
-        )
+        grown = [name not in inputs for name in link.source]
+        _grow_synapse(link.synapse, [pattern[name] for name in link.source], grown)

@@ -44,8 +44,7 @@ def detect(grey: Tensor, scale: float, quarter_turns: int, least: float) -> list
     boxes = []
     for found, score, pose in zip(*_detector().run(pixels, 0, least), strict=True):
         offset = (complex(found.left() + found.right(), found.top() + found.bottom()) / 2 - middle) * back
-        centre = complex(
-            offset.real * width / columns + (width - 1) / 2, offset.imag * height / rows + (height - 1) / 2
-        )
+        offset = complex(offset.real * width / columns, offset.imag * height / rows)
+        centre = offset + complex(width - 1, height - 1) / 2
         boxes.append(Box(centre, back * found.width() / scale, int(pose), score))
     return boxes

@@ -29,6 +29,11 @@ def crop_places(points: Tensor, eye_distance: float, size: int) -> Tensor:
     return torch.view_as_real((points - _CENTRE) * eye_distance) + (size - 1) / 2
 
 
+def crop_points(places: Tensor, eye_distance: float, size: int) -> Tensor:
+    """The inverse of `crop_places`."""
+    return to_complex(places - (size - 1) / 2) / eye_distance + _CENTRE
+
+
 def crop(image: Tensor, origin: Tensor, step: Tensor, eye_distance: float, size: int) -> Tensor:
     """A square of `image` (channels, height, width) around the face frame `origin`, `step`."""
     axis = (torch.arange(size, device=image.device, dtype=image.dtype) - (size - 1) / 2) / eye_distance

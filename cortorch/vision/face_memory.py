@@ -12,6 +12,7 @@ from torch.nn import functional
 from cortorch import _checks as check
 from cortorch._devices import as_float64
 from cortorch.nn import PlasticModule
+from cortorch.vision._turning import turned_views
 from cortorch.vision.alignment import LANDMARKS, align_face, crop_places
 from cortorch.vision.gabor import GaborJets
 from cortorch.vision.landmarks import find_faces, find_landmarks
@@ -112,6 +113,23 @@ class FaceMemory(PlasticModule):
         face, marks = align_face(image, find_landmarks(image) if landmarks is None else landmarks, EYE_DISTANCE, SIZE)
         return self.gabor(face[None].to(self.mean), self.places(marks))[0]
 
+    def imagine(self, image: Tensor, landmarks: Tensor | None = None) -> Tensor:
+        """:meth:`jets`, and then those of the face as it might look with the head turned: (14, points, 40)."""
+        face, marks = align_face(image, find_landmarks(image) if landmarks is None else landmarks, EYE_DISTANCE, SIZE)
+        return self._imagine(face, marks)
+
+    def _imagine(self, face: Tensor, landmarks: Tensor) -> Tensor:
+        faces, marks = turned_views(face.cpu().float(), landmarks.cpu().float(), EYE_DISTANCE)
+        return self.gabor(faces.to(self.mean), self.places(marks))
+
+    def pool(self, views: Tensor) -> Tensor:
+        """One set of jets (..., points, 40) that stands for all its `views` (..., views, points, 40).
+
+        Learning from it makes recall tolerant of the differences between them.
+        """
+        check.shape(self, "views", views, ("...", "views", *self.mean.shape))
+        return functional.normalize(functional.normalize(views.sqrt(), dim=-1).mean(-3).square(), dim=-1)
+
     def calibrate(self, jets: Tensor, damping: float = 0.5) -> None:
         """Take the mean face, and how faces vary about it, from `jets` (batch, points, 40). Do this before learning.
 
@@ -186,30 +204,37 @@ class FaceMemory(PlasticModule):
         return Recognition(name, recall.parts[0], float(recall.confidence / self.usual), landmarks)
 
     def match(self, jets: Tensor) -> tuple[Tensor, Tensor]:
-        """For `jets` (batch, points, 40): the person recalled, by number or -1, and a :class:`Sighting`'s confidence."""
+        """The person recalled for `jets` (batch, points, 40), by number or -1, and the confidence of a Sighting."""
         inputs = self.encode(jets)
         units = self.memory.recall(inputs).identity
         return self.persons()[units], (_shapes(inputs) * self.memory.expected()[units]).sum(2).mean(1)
 
-    def set_threshold(self, jets: Tensor, persons: Tensor, damping: float = 0.5) -> float:
-        """Set :attr:`threshold` from the training photos' `jets` (batch, points, 40) and `persons`, and return it.
+    def set_threshold(self, views: Tensor, persons: Tensor, damping: float = 0.5) -> float:
+        """Set :attr:`threshold` from the training photos alone, and return it.
 
-        Each person in turn plays a stranger: the code is calibrated without them, with `damping`, and their photos are
-        matched to everyone else. The threshold lies 2.5 standard deviations above the mean of the best matches.
+        Each person in turn plays a stranger: the code is calibrated without them, and their photos are matched to
+        everyone else. The threshold lies 2.5 standard deviations above the mean of the best matches.
+
+        Args:
+            views: (photos, views, points, 40) the jets that :meth:`calibrate` got. Each photo's own come first.
+            persons: (photos,) by number.
+            damping: as for :meth:`calibrate`.
         """
-        roots = self._roots(jets)
-        check.shape(self, "persons", persons, (len(jets),))
-        present, persons = persons.to(jets.device).unique(return_inverse=True)
+        check.shape(self, "views", views, ("photos", "views", *self.mean.shape))
+        check.shape(self, "persons", persons, (len(views),))
+        present, persons = persons.cpu().unique(return_inverse=True)
         if len(present) < 2:
             raise check.fail(self, "the threshold needs the photos of at least two people.")
-        best = []
+        roots = self._roots(views.flatten(0, 1)).unflatten(0, views.shape[:2])
+        pooled, best = self.pool(views), []
         for stranger in range(0, len(present), -(-len(present) // _HELD_OUT)):
-            own = persons == stranger
-            inputs = self._coded(jets, *_statistics(roots[~own], damping))
-            known = _shapes(
-                inputs.new_zeros(len(present), *inputs.shape[1:]).index_add_(0, persons[~own], inputs[~own])
-            )
-            best.append(torch.einsum("bpf,kpf->bk", _shapes(inputs[own]), known).amax(1) / self.points)
+            own, others = (which.nonzero()[:, 0] for which in (persons == stranger, persons != stranger))
+            code = _statistics(roots[others].flatten(0, 1), damping)
+            learned = self._coded(pooled[others], *code)
+            known = learned.new_zeros(len(present), *learned.shape[1:])
+            known.index_add_(0, persons[others].to(known.device), learned)
+            probes = self._coded(views[own, 0], *code)
+            best.append(torch.einsum("bpf,kpf->bk", _shapes(probes), _shapes(known)).amax(1) / self.points)
         matches = torch.cat(best)
         chance = 3 / math.sqrt(self.mean.numel())  # a few people say little about strangers
         self.threshold = max(float(matches.mean() + _MARGIN * matches.std()), chance)
@@ -246,14 +271,14 @@ class FaceMemory(PlasticModule):
             raise check.fail(self, "images must be a list. For one photo, give [image].")
         if not len(images) or (landmarks is not None and len(landmarks) != len(images)):
             raise check.fail(self, "give at least one image, and landmarks for each or for none.")
-        jets = [self.jets(image, None if landmarks is None else landmarks[i]) for i, image in enumerate(images)]
-        self._add(name, torch.stack(jets))
+        views = [self.imagine(image, None if landmarks is None else landmarks[i]) for i, image in enumerate(images)]
+        self._add(name, torch.stack(views))
 
-    def _add(self, name: str, jets: Tensor) -> None:
+    def _add(self, name: str, views: Tensor) -> None:
         name = unicodedata.normalize("NFC", name).strip()
         if not name or name in self.people:
             raise check.fail(self, f"it knows {name!r} already. Choose another name." if name else "the name is empty.")
-        self.memory.add_identity(self.encode(jets))
+        self.memory.add_identity(self.encode(self.pool(views)))
         self.people.append(name)
         self.votes = functional.pad(self.votes, (0, 1, 0, 1))
         self.votes[:, -1, -1] = 1

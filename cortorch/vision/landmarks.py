@@ -27,7 +27,7 @@ from cortorch.vision.gabor import GaborJets
 PROPOSED = -0.7  #: the least score of a box that is looked at
 _REFINE_EYES, _REFINE_SIZE = 24.0, 72
 _BOX_WEIGHT = 4.0  # what a point of the detector's score adds to the judge's log odds
-_FACE, _SURE = -2.0, 2.0  # the least total score of a face, and one that ends the search
+_FACE, _FURTHER, _SURE = -3.5, -1.0, 2.0  # the least total score of a face, of a second one, and to end the search
 # The detector needs 26 pixels between the eyes. Each search scales the picture to a longer side of so many pixels,
 # and by no more than a factor.
 _COARSE, _GROUP, _FINE = (640, 1.5), (2600, 2.0), (2600, 2.6)
@@ -100,7 +100,7 @@ def _search(image: Tensor, owner: str, only_one: bool) -> list[Tensor]:
                 break
     kept: list[Tensor] = []
     for face in sorted(found, key=lambda face: -face.score):
-        if not any(_overlap(face.landmarks, other) for other in kept):
+        if not kept or (face.score > _FURTHER and not any(_overlap(face.landmarks, other) for other in kept)):
             kept.append(face.landmarks)
     last = torch.tensor([image.shape[2], image.shape[1]]) - 1
     return [landmarks.clamp(min=0).minimum(last) for landmarks in kept]

@@ -38,6 +38,8 @@ class MemoryConfig(TrainConfig):
     """Cycles that the units' names and the learning error are taken over. 0 takes 16 a person, and at least 400."""
     sleep: int = 500
     """Cycles with no input at the end, in which only the thresholds adapt."""
+    keep_level: bool = True
+    """Sleep evens out each column's thresholds, and leaves their mean as it was."""
     points: int = 16
     """Places on the face that get a column, from 6 (the paper's landmarks) to 20."""
     parts: int = 40
@@ -45,9 +47,11 @@ class MemoryConfig(TrainConfig):
     code: Literal["contrast", "raw"] = "contrast"
     """raw is the paper's jets. contrast is how they differ from the mean face, as ON and OFF parts."""
     damping: float = 0.0
-    """Holds back the whitening of the contrast code. 0 takes 0.5 + 20 / people."""
+    """Holds back the whitening of the contrast code. 0 takes 0.25 + 10 / people."""
+    imagine: bool = True
+    """Learn each photo as the mean of its jets over imagined turns of the head."""
     jitter: float = 0.0
-    """How far jets stray in training, in pixels where the eyes are 34 apart."""
+    """In place of that, let the jets stray in training, by so many pixels where the eyes are 34 apart."""
     order: Literal["shuffled", "random"] = "shuffled"
     """shuffled shows everyone once before anyone comes again. The paper draws each face at random."""
     recurrent: bool = True
@@ -66,7 +70,10 @@ class MemoryConfig(TrainConfig):
     """coarse takes 50 steps a cycle and fast 125. literal is the paper's Euler method, with 1,250."""
 
     paths = ("data", "landmarks")
-    new_in_format_2 = ("train_views", "guidance", "cycles_per_person", "least_cycles", "window", "sleep", "damping")
+    new_in_format_2 = (
+        *("train_views", "guidance", "cycles_per_person", "least_cycles", "window"),
+        *("sleep", "keep_level", "damping", "imagine"),
+    )
     format_1_defaults = {
         "train_views": 1,
         "cycles_per_person": 800,
@@ -75,6 +82,7 @@ class MemoryConfig(TrainConfig):
         "sleep": 0,
         "parts": 20,
         "damping": 0.5,
+        "imagine": False,
         "jitter": 2.0,
         "bottom_up_strength": 0.6,
         "lateral_strength": 0.1,
@@ -101,4 +109,4 @@ class MemoryConfig(TrainConfig):
         return math.ceil(cycles / self.cycles_per_step(people))
 
     def damping_for(self, people: int) -> float:
-        return self.damping or 0.5 + 20 / people
+        return self.damping or 0.25 + 10 / people

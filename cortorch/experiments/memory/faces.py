@@ -116,9 +116,7 @@ def load_faces(config: MemoryConfig, found: Tensor | None = None) -> Faces:
         advice = "Add a photo, remove the person, or give the eyes with --landmarks."
         raise check.fail(_listed([_name(p) for p in lost]), f"no face was found, so {people} has no photo. {advice}")
     if skipped:
-        notes.append(
-            f"No face was found in {len(skipped)} photos, which were skipped: {_listed([*map(_name, skipped)])}."
-        )
+        notes.append(f"Photos that were skipped, because no face was found: {_listed([*map(_name, skipped)])}.")
     person = torch.tensor([numbers[photo.person] for photo in usable])
     images, landmarks = (torch.stack(field) for field in zip(*aligned, strict=True))
     views = [photo.view for photo in usable]

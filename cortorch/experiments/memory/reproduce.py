@@ -21,7 +21,9 @@ DEPARTURES: dict[str, dict[str, Any]] = {
     "20 parts": {"parts": 20},
     "raw jets": {"code": "raw"},
     "random order": {"order": "random"},
+    "no imagined turns": {"imagine": False},
     "no sleep": {"sleep": 0},
+    "sleep that lowers the thresholds": {"keep_level": False},
 }
 PAPER = {name: value for settings in DEPARTURES.values() for name, value in settings.items()}
 PAPER |= {"integrator": "fast", "window": 2000}

@@ -54,6 +54,9 @@ def _on_unseen_views(run: MemoryExperiment, inputs: Tensor, wrong: Tensor, activ
         "nearest_neighbour_error": _share(person[~unseen][nearest] != person[unseen]),
         "unseen_named_rightly": _share((recalled == person[unseen]) & (match >= (model.threshold or -1))),
     }
+    if run.config.imagine and not run.config.jitter:
+        nearest = torch.cdist(inputs[unseen].flatten(1), model.encode(run.copies[:, 0]).flatten(1)).argmin(1).cpu()
+        measures["nearest_imagined_error"] = _share(person[~unseen][nearest] != person[unseen])
     if run.config.sleep:
         awake = copy.deepcopy(model.memory)
         run.wake(awake)
@@ -103,9 +106,7 @@ def _notes(run: MemoryExperiment) -> list[str]:
             "So the learning error says little. --guidance 0 learns with no labels."
         )
     if short := int((run.photos_of < run.config.train_views).sum()):
-        notes.append(
-            f"People with fewer than {run.config.train_views} photos, learned from all that they have: {short}."
-        )
+        notes.append(f"People with fewer than {run.config.train_views} photos, all of which were learned: {short}.")
     if run.trained.all():
         notes.append("Every photo was trained on, so nothing was left to test.")
     return notes

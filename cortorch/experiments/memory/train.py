@@ -29,6 +29,7 @@ class MemoryExperiment(Experiment):
     unit = "step"
     length = ("cycles", "sleep")
     model: FaceMemory
+    copies: Tensor  #: (trained photos, copies, points, 40) the jets that are shown
 
     def __init__(self, config: MemoryConfig, device: torch.device, faces: Faces | None = None) -> None:
         super().__init__(config, device)
@@ -58,8 +59,18 @@ class MemoryExperiment(Experiment):
         self.photos_of = faces.person[self.trained].bincount()  #: how many each person is learned from
         self.guided = bool(config.guidance and self.photos_of.max() > 1)
         self.jets = model.gabor(faces.images.to(device), self.places)
-        self.copies = self._jittered() if config.jitter else self.jets[self.trained][:, None]
-        model.calibrate(self.copies.flatten(0, 1), config.damping_for(people))
+        #: (trained photos, views, points, 40) each photo's own jets, and then its variations
+        self.views = self.jets[self.trained][:, None]
+        if config.jitter:
+            self.copies = calibrated = self._jittered()
+            self.views = torch.cat([self.views, self.copies], 1)
+        elif config.imagine:
+            photos = zip(faces.images[self.trained], faces.landmarks[self.trained], strict=True)
+            self.views = calibrated = torch.stack([model._imagine(*photo) for photo in photos])
+            self.copies = model.pool(self.views)[:, None]
+        else:
+            self.copies = calibrated = self.views
+        model.calibrate(calibrated.flatten(0, 1), config.damping_for(people))
         memory.recall(model.encode(self.jets[:0]))  # a wrong back end fails here
 
     @classmethod
@@ -140,9 +151,9 @@ class MemoryExperiment(Experiment):
         model, config = self.model, self.config
         if config.sleep:
             self.record(awake_theta=self._thresholds(), awake_cycles=model.memory.cycles)
-            model.memory.sleep(config.sleep)
+            model.memory.sleep(config.sleep, keep_level=config.keep_level)
         damping = config.damping_for(len(model.people))
-        model.set_threshold(self.jets[self.trained], self.faces.person[self.trained], damping)
+        model.set_threshold(self.views, self.faces.person[self.trained], damping)
 
     def wake(self, memory: VisualMemory) -> None:
         """Put into `memory` what it was before it slept."""

@@ -36,13 +36,9 @@ def describe_recognize(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("run", type=Path, metavar="RUN", help=_RUN_HELP)
     parser.add_argument("photos", type=Path, nargs="+", metavar="PHOTO", help="pictures, or folders of them")
-    parser.add_argument(
-        "--out", type=Path, help="the CSV. The default is the first free one of faces.csv, faces-2.csv ..."
-    )
+    parser.add_argument("--out", type=Path, help="the CSV. The default is faces.csv, or faces-2.csv ...")
     parser.add_argument("--draw", type=Path, metavar="DIR", help="write each photo there, with boxes and names on it")
-    parser.add_argument(
-        "--threshold", type=float, help="the least confidence for a name. The default is the run's own."
-    )
+    parser.add_argument("--threshold", type=float, help="the least confidence for a name, in place of the run's")
     parser.add_argument("--overwrite", action="store_true", help="replace --out and the drawings if they are there")
 
 
@@ -142,9 +138,8 @@ def _csv(rows: Sequence[Row]) -> str:
     text = io.StringIO()
     writer = csv.DictWriter(text, _COLUMNS, lineterminator="\n")
     writer.writeheader()
-    writer.writerows(
-        {name: inert(cell) if isinstance(cell, str) else cell for name, cell in row.items()} for row in rows
-    )
+    for row in rows:
+        writer.writerow({name: inert(cell) if isinstance(cell, str) else cell for name, cell in row.items()})
     return text.getvalue()
 
 
@@ -192,21 +187,21 @@ def add_person(options: argparse.Namespace) -> None:
     if options.out:
         check_output(options.out.expanduser(), ".safetensors", options.overwrite)
     saved, model = _open(run)
-    jets, skipped = [], dict[Path, str]()
+    views, skipped = [], dict[Path, str]()
     for path, image in _readable(files, skipped):
         faces = find_faces(image)
         if len(faces) == 1:
-            jets.append(model.jets(image, faces[0]))
+            views.append(model.imagine(image, faces[0]))
         else:
             skipped[path] = f"it shows {len(faces)} faces. Crop it to one." if len(faces) else "no face was found."
-    if not jets:
+    if not views:
         raise check.fail(*next((str(path), reason) for path, reason in skipped.items()))
     for path, reason in skipped.items():
         print(f"cortorch: skipped {path}: {reason}", file=sys.stderr)
-    persons, matches = model.match(torch.stack(jets))
-    model._add(options.name, torch.stack(jets))
+    persons, matches = model.match(torch.stack(views)[:, 0])
+    model._add(options.name, torch.stack(views))
     if (best := int(persons[matches.argmax()])) >= 0 and float(matches.max()) > 2 * (model.threshold or 1):
         check.warn(options.name, f"these photos look much like {model.people[best]}, whom the memory knows already.")
     out = options.out.expanduser() if options.out else run / checkpoint.FILE_NAME if run.is_dir() else run
     checkpoint.write(out, saved)
-    print(f"Added {model.people[-1]} from {len(jets)} photos. It knows {len(model.people)} people: {out.resolve()}")
+    print(f"Added {model.people[-1]} from {len(views)} photos. It knows {len(model.people)} people: {out.resolve()}")
