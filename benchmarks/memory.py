@@ -12,8 +12,9 @@ from _measure import arguments, peak_gb, race, show
 from torch import Tensor
 
 from cortorch.circuits import ColumnNetwork
+from cortorch.experiments.memory.config import MemoryConfig
 from cortorch.experiments.memory.reproduce import PAPER
-from cortorch.experiments.memory.train import MemoryConfig, MemoryExperiment
+from cortorch.experiments.memory.train import MemoryExperiment
 from cortorch.functional import bidirectional_gate, column_step, gamma_rhythms
 from cortorch.models import VisualMemory
 

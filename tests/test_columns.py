@@ -1,3 +1,5 @@
+import copy
+
 import pytest
 import torch
 from hypothesis import given
@@ -112,3 +114,33 @@ def test_mistakes_in_wiring_are_named():
         ColumnNetwork({"x": 3}, {"a": 2}, [Projection("x", "a", BidirectionalSynapse(2, 3))])
     with pytest.raises(cortorch.InputError, match="used twice"):
         ColumnNetwork({"a": 3}, {"a": 2}, [Projection("a", "a")])
+
+
+def drowsy(synapse=None, **options):
+    links = [Projection("x", "a", synapse), Projection("a", "b"), Projection("b", "a", role="modulating")]
+    net = ColumnNetwork({"x": 6}, {"a": 4, "b": 3}, links, generator=0, **options)
+    net.columns["a"].threshold.theta.copy_(torch.tensor([0.02, -0.01, -0.03, -0.02]))
+    return net
+
+
+@pytest.mark.parametrize("guest", [False, True])
+def test_sleep_changes_the_thresholds_alone_by_their_own_rule(on, guest):
+    net = drowsy(cortorch.nn.HebbianSynapse(6, 4) if guest else None, period=2, **on)
+    twin = copy.deepcopy(net)
+    for link in twin.projections:
+        cortorch.freeze(link.synapse)
+    before = copy.deepcopy(net.projections.state_dict())
+    net.eval().sleep(3, keep_level=False)
+    twin(torch.zeros(3, 6, device=on["device"]))
+    assert_close(net.projections.state_dict(), before, rtol=0, atol=0)
+    assert_close(net.columns.state_dict(), twin.columns.state_dict())
+    assert net.columns["b"].threshold.theta.any() and not any(module.training for module in net.modules())
+
+
+def test_sleep_evens_out_the_thresholds_and_keeps_their_mean():
+    net = drowsy()
+    net.sleep()
+    theta = net.columns["a"].threshold.theta
+    assert theta.std() < 0.002 and float(theta.mean()) == pytest.approx(-0.01, abs=1e-6)
+    with pytest.raises(cortorch.InputError, match="frozen"):
+        cortorch.freeze(net).sleep()

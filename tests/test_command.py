@@ -27,7 +27,7 @@ TINY = {
 
 
 def tiny(name, steps):
-    return ["train", name, *TINY[name].split(), str(steps * (250 if name == "memory" else 1))]
+    return ["train", name, *TINY[name].split(), str(steps * (50 if name == "memory" else 1))]
 
 
 def same_run(a, b):
@@ -157,7 +157,7 @@ def test_a_mistake_gets_one_line_and_leaves_nothing(refused, tmp_path, args, mes
         ("channels = 2.5", "channels must be a whole number"),
         ("rate = 0,1", "not valid TOML"),
         ('data = "C:\\new\\table"', "single quotes"),
-        ("format_version = 2", "Upgrade cortorch"),
+        ("format_version = 3", "Upgrade cortorch"),
         ("[model]\nrate = 0.1", "no [heading]"),
     ],
 )

@@ -34,7 +34,7 @@ def one_gpu(monkeypatch):
     ("name", "small", "large"),
     [
         ("ring", {}, {"size": 50_000}),
-        ("memory", {}, {"people": 3000}),
+        ("memory", {"people": 10}, {"people": 3000}),
         ("layer4", {"batch_size": 20}, {}),
         ("frontend", {"channels": 4}, {"data": "CIFAR10"}),
     ],

@@ -8,6 +8,9 @@ from PIL import Image
 import cortorch
 from cortorch.data import generate_faces, list_photos, read_image
 from cortorch.data.faces import read_landmarks
+from cortorch.experiments.config import read_config
+from cortorch.experiments.memory.config import MemoryConfig
+from cortorch.experiments.memory.pictures import error_picture
 from cortorch.vision import LANDMARKS, align_face, find_landmarks
 
 QUICK = ("--cycles", 500, "--points", 6, "--jitter", 0)
@@ -139,7 +142,8 @@ def test_a_bad_photo_is_named(album, refused, fault):
     if fault == "corrupt":
         (folder / "s2" / "2.PNG").write_bytes((folder / "s2" / "2.PNG").read_bytes()[:900])
     elif fault == "faceless":
-        Image.new("RGB", (90, 90), "grey").save(folder / "s2" / "wall.jpg")
+        (folder / "nobody").mkdir()
+        Image.new("RGB", (90, 90), "grey").save(folder / "nobody" / "wall.jpg")
     elif fault == "outside":
         Image.new("L", (40, 40)).save(folder / "s2" / "2.PNG")
     elif fault == "empty":
@@ -149,7 +153,7 @@ def test_a_bad_photo_is_named(album, refused, fault):
     message = refused("train", "memory", "--data", folder, "--landmarks", marks, *QUICK)
     wanted = {
         "corrupt": "2.PNG: this picture is corrupt",
-        "faceless": "wall.jpg: no face",
+        "faceless": "wall.jpg: no face was found, so nobody has no photo",
         "outside": "outside the 40x40 image",
     }
     assert (wanted | {"empty": "nobody: this folder is empty", "unknown": "'s10/2.PNG' is not among"})[fault] in message
@@ -161,3 +165,51 @@ def test_olivetti_goes_through_scikit_learns_fetcher(monkeypatch, run):
     images = torch.stack([photo.read()[0, 32:96, 32:96] for photo in generate_faces(2, 3, generator=0)]).numpy()
     monkeypatch.setattr("sklearn.datasets.fetch_olivetti_faces", lambda: Bunch(images=images, target=np.arange(6) // 3))
     assert 0 <= run("train", "memory", "--data", "olivetti", *QUICK)["unseen_error"] <= 1
+
+
+def turned(image, pupils, degrees):
+    picture = Image.fromarray((255 * image).byte().permute(1, 2, 0).numpy()).rotate(degrees, Image.BICUBIC)
+    centre, back = (image.shape[2] - 1) / 2, torch.polar(torch.ones(()), torch.tensor(-np.radians(degrees)).float())
+    moved = torch.view_as_real(torch.view_as_complex(pupils.float() - centre) * back) + centre
+    return torch.from_numpy(np.array(picture)).permute(2, 0, 1) / 255, moved
+
+
+@pytest.mark.parametrize("degrees", [-30, 30, 90, 180])
+def test_a_tilted_or_upside_down_face_has_the_right_landmarks(data, degrees):
+    assert max(pupil_error(*turned(*face, degrees)) for face in london(data, 6)) < 0.06
+
+
+def test_a_photo_with_no_face_is_skipped_and_no_face_is_sought_twice(album, run, tmp_path, monkeypatch, no_figures):
+    Image.new("RGB", (90, 90), "grey").save(album[0] / "s2" / "1.jpg")
+    metrics = run("train", "memory", "--data", album[0], "--landmarks", album[1], *QUICK)
+    assert metrics["unseen_error"] is not None and "1.jpg" in (tmp_path / "out" / "report.html").read_text("utf-8")
+    monkeypatch.setattr("cortorch.experiments.memory.faces.find_landmarks", lambda image: 1 / 0)
+    assert run("train", "memory", "--resume") == metrics
+
+
+def test_several_views_are_learned_together_and_the_report_says_so(run, capsys, no_figures):
+    metrics = run("train", "memory", "--people", 4, "--train-views", 3)
+    said = capsys.readouterr().out
+    assert "on 12 photos of 4 people" in said and "On 4 unseen views" in said and "guided the learning" in said
+    assert metrics["unseen_error"] == 0
+    run("train", "memory", "--people", 4, "--train-views", 2, "--no-merge-views", *QUICK, out="free")
+    assert "guided" not in capsys.readouterr().out
+
+
+def test_the_learning_curve_leaves_out_units_with_no_name():
+    result = {"error": torch.tensor([1.0, 0.75, 0.25]), "unnamed": torch.tensor([1.0, 0.5, 0]), "cycles_per_step": 50}
+    (line,) = error_picture({"run": [result]}).figure.axes[0].lines
+    np.testing.assert_equal(line.get_ydata(), [np.nan, 50, 25])
+
+
+def test_a_format_1_config_keeps_its_defaults(tmp_path):
+    file = tmp_path / "c.toml"
+    file.write_text("format_version = 1\nparts = 7")
+    old = read_config(file, MemoryConfig(), "memory")
+    assert (old.parts, old.sleep, old.jitter, old.lateral_strength, old.integrator) == (7, 0, 2, 0.1, "fast")
+    assert (old.steps(40), old.steps(3), old.cycles_per_step(3)) == (128, 80, 250)
+    file.write_text("parts = 7")
+    with pytest.warns(RuntimeWarning, match="format_version = 2"):
+        assert read_config(file, MemoryConfig(), "memory") == old
+    file.write_text("sleep = 7")
+    assert read_config(file, MemoryConfig(), "memory") == MemoryConfig(sleep=7)

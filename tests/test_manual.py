@@ -58,6 +58,8 @@ def test_a_pages_links_lead_somewhere_and_its_commands_parse(page, monkeypatch):
     monkeypatch.setattr("cortorch.experiments.synchrony.analyze.analyze", lambda *_: None)
     monkeypatch.setattr("cortorch.experiments.pathways.calculator.answer", lambda *_: "")
     monkeypatch.setattr("cortorch.experiments.frontend.extract.extract", lambda *_: None)
+    monkeypatch.setattr("cortorch.experiments.memory.use.recognize", lambda *_: None)
+    monkeypatch.setattr("cortorch.experiments.memory.use.add_person", lambda *_: None)
     monkeypatch.setattr("cortorch.experiments.benchmark.benchmark", lambda *_: True)
     for name in ("train", "reproduce"):
         monkeypatch.setattr(cli, name, lambda *_: None)

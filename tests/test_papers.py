@@ -44,18 +44,11 @@ def test_pathways_follow_their_theory(run):
     assert metrics == {"rates_within_limits": 10, "rates_tested": 10, "interfering_pairs": 1}
 
 
-@pytest.mark.parametrize(
-    ("faces", "unseen"), [("orl_faces", 0.45), ("london_faces --layout by-view --people 40", 0.15)]
-)
-def test_the_memory_learns_real_faces(data, run, faces, unseen):
-    """On ORL the unseen error is 33 ± 5% over seeds, so the bound on one seed leaves room for that."""
-    folder, *flags = faces.split()
-    metrics = run("train", "memory", "--data", data / folder, *flags)
-    assert (
-        metrics["learning_error"] <= 0.05
-        and metrics["integrator_agreement"] >= 0.95
-        and metrics["unseen_error"] <= unseen
-    )
+@pytest.mark.parametrize(("views", "unseen"), [(1, 0.18), (5, 0.05)])
+def test_the_memory_learns_real_faces(data, run, views, unseen, no_figures):
+    metrics = run("train", "memory", "--data", data / "orl_faces", "--train-views", views)
+    assert metrics["learning_error"] <= 0.05 and metrics["integrator_agreement"] >= 0.95
+    assert metrics["unseen_error"] <= unseen
 
 
 def test_the_memorys_reproduction_compares_both_networks(run):

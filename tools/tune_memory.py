@@ -31,7 +31,8 @@ SETTINGS: dict[str, dict[str, Any]] = {
     "feed-forward": {"recurrent": False},
     "the fast integrator": {"integrator": "fast"},
     "five views": {"train_views": 5},
-    "five views, no guidance": {"train_views": 5, "guidance": 0.0},
+    "five views, not merged": {"train_views": 5, "merge_views": False},
+    "five views, not merged but primed": {"train_views": 5, "merge_views": False, "priming": 1.0},
     "five views, feed-forward": {"train_views": 5, "recurrent": False},
 }
 

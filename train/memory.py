@@ -1,11 +1,12 @@
 """Train a visual memory on each person's first photo, and recall the others. Copy this and change it."""
 
 import argparse
+import math
 
 import torch
 
 import cortorch
-from cortorch.vision import FaceMemory, find_landmarks
+from cortorch.vision import FaceMemory
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("folder", nargs="?", help="a folder for each person; without one, the faces are generated")
@@ -15,29 +16,23 @@ options = parser.parse_args()
 torch.manual_seed(0)
 photos = cortorch.data.list_photos(options.folder) if options.folder else cortorch.data.generate_faces(10, generator=0)
 first = {photo.person: photo for photo in reversed(photos)}
-memory = cortorch.models.VisualMemory(
-    16, 80, min(len(first), 20), len(first), lateral_strength=0.1, top_down_strength=0.1, threshold_rate=3e-5
-)
+people = len(first)
+units = people * math.ceil(5 / people)  # a very small column picks no winner
+memory = cortorch.models.VisualMemory(16, 80, min(units, 40), units, integrator="coarse")
 model = FaceMemory(memory, list(first))
 device = cortorch.choose_device(options.device, model)
 model.to(device)
 
-
-def variants(photo: cortorch.data.Photo) -> torch.Tensor:
-    """Jets at landmarks that stray a little, which is what makes recall tolerant."""
-    image = photo.read()
-    marks = find_landmarks(image) if photo.landmarks is None else photo.landmarks
-    stray = 0.05 * (marks[0] - marks[1]).norm()
-    return torch.stack([model.jets(image, marks + stray * torch.randn(6, 2)) for _ in range(24)])
-
-
-jets = torch.stack([variants(photo) for photo in first.values()])  # (people, variants, points, 40)
-model.calibrate(jets.flatten(0, 1))
-for _ in range(3 * len(first)):
-    person = torch.randint(len(first), (250,)).to(device)
-    model.label(
-        memory.run(model.encode(jets[person, torch.randint(24, (250,)).to(device)])), person
-    )  # names never teach
+# Each photo is learned as the mean over imagined turns of the head, which is what makes recall tolerant.
+views = torch.stack([model.imagine(photo.read(), photo.landmarks) for photo in first.values()])
+damping = 0.25 + 10 / people
+model.calibrate(views.flatten(0, 1), damping)
+inputs = model.encode(model.pool(views))
+for _ in range(max(64, 2500 // people)):
+    person = torch.cat([torch.randperm(people), torch.randperm(people)]).to(device)
+    model.label(memory.run(inputs[person]), person)  # the names never teach
+memory.sleep()
+model.set_threshold(views, torch.arange(people), damping)
 
 unseen = [photo for photo in photos if photo is not first[photo.person]]
 wrong = sum(model.recognize(photo.read(), photo.landmarks).person != photo.person for photo in unseen)

@@ -26,13 +26,15 @@ class MemoryConfig(TrainConfig):
     """Pass over so many people first."""
     train_views: int = 1
     """Learn from each person's first so many photos. The others are for testing."""
-    guidance: float = 1.0
-    """With several photos of a person, extra drive to that person's identity unit. 0 learns with no labels."""
+    merge_views: bool = True
+    """Learn a person's photos as their mean, which uses the labels. Otherwise each is shown alone."""
+    priming: float = 0.0
+    """Extra drive to the identity unit of the person shown. It uses the labels, and needs far fewer cycles."""
     cycles: int = 0
     """Decision cycles to learn for, rounded up to an eighth of the window. 0 takes the next two settings."""
     cycles_per_person: int = 128
     """For --cycles 0."""
-    least_cycles: int = 3000
+    least_cycles: int = 5000
     """For --cycles 0, however few the people."""
     window: int = 0
     """Cycles that the units' names and the learning error are taken over. 0 takes 16 a person, and at least 400."""
@@ -43,7 +45,9 @@ class MemoryConfig(TrainConfig):
     points: int = 16
     """Places on the face that get a column, from 6 (the paper's landmarks) to 20."""
     parts: int = 40
-    """Units in each of those columns, or as many as there are people if that is fewer. The paper has 20."""
+    """Units in each of those columns, at most as many as in the identity column. The paper has 20."""
+    least_units: int = 5
+    """With fewer people, each gets several identity units. A very small column picks no winner."""
     code: Literal["contrast", "raw"] = "contrast"
     """raw is the paper's jets. contrast is how they differ from the mean face, as ON and OFF parts."""
     damping: float = 0.0
@@ -71,8 +75,8 @@ class MemoryConfig(TrainConfig):
 
     paths = ("data", "landmarks")
     new_in_format_2 = (
-        *("train_views", "guidance", "cycles_per_person", "least_cycles", "window"),
-        *("sleep", "keep_level", "damping", "imagine"),
+        *("train_views", "merge_views", "priming", "cycles_per_person", "least_cycles", "window"),
+        *("sleep", "keep_level", "least_units", "damping", "imagine"),
     )
     format_1_defaults = {
         "train_views": 1,
@@ -81,6 +85,7 @@ class MemoryConfig(TrainConfig):
         "window": 2000,
         "sleep": 0,
         "parts": 20,
+        "least_units": 1,
         "damping": 0.5,
         "imagine": False,
         "jitter": 2.0,
@@ -94,11 +99,11 @@ class MemoryConfig(TrainConfig):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.at_least(0, "people", "skip", "cycles", "cycles_per_person", "window", "sleep")
-        self.at_least(1, "train_views", "least_cycles")
+        self.at_least(1, "train_views", "least_cycles", "least_units")
         self.at_least(2, "parts")
         check.count("config", "points", self.points, 6, 20)
         check.number("config", "jitter", self.jitter, 0, 16)
-        check.number("config", "guidance", self.guidance, 0, 10)
+        check.number("config", "priming", self.priming, 0, 10)
         check.number("config", "damping", self.damping, 0)
 
     def cycles_per_step(self, people: int) -> int:
@@ -107,6 +112,9 @@ class MemoryConfig(TrainConfig):
     def steps(self, people: int) -> int:
         cycles = self.cycles or max(self.cycles_per_person * people, self.least_cycles)
         return math.ceil(cycles / self.cycles_per_step(people))
+
+    def identities(self, people: int) -> int:
+        return people * math.ceil(self.least_units / people)
 
     def damping_for(self, people: int) -> float:
         return self.damping or 0.25 + 10 / people

@@ -92,7 +92,7 @@ def _landmarks(photo: Photo, image: Tensor) -> Tensor:
         return torch.full((len(LANDMARKS), 2), torch.nan)
 
 
-def _listed(names: list[str]) -> str:
+def listed(names: list[str]) -> str:
     return ", ".join(names[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
 
 
@@ -112,11 +112,11 @@ def load_faces(config: MemoryConfig, found: Tensor | None = None) -> Faces:
             aligned.append(align_face(image, marks[-1], EYE_DISTANCE, SIZE))
     numbers = {name: number for number, name in enumerate(dict.fromkeys(photo.person for photo in usable))}
     if lost := [photo for photo in skipped if photo.person not in numbers]:
-        people = _listed(list(dict.fromkeys(photo.person for photo in lost)))
+        people = listed(list(dict.fromkeys(photo.person for photo in lost)))
         advice = "Add a photo, remove the person, or give the eyes with --landmarks."
-        raise check.fail(_listed([_name(p) for p in lost]), f"no face was found, so {people} has no photo. {advice}")
+        raise check.fail(listed([_name(p) for p in lost]), f"no face was found, so {people} has no photo. {advice}")
     if skipped:
-        notes.append(f"Photos that were skipped, because no face was found: {_listed([*map(_name, skipped)])}.")
+        notes.append(f"Photos that were skipped, because no face was found: {listed([*map(_name, skipped)])}.")
     person = torch.tensor([numbers[photo.person] for photo in usable])
     images, landmarks = (torch.stack(field) for field in zip(*aligned, strict=True))
     views = [photo.view for photo in usable]

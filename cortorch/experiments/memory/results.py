@@ -11,7 +11,7 @@ from torch import Tensor
 from cortorch import plot
 from cortorch.experiments.memory import pictures
 from cortorch.experiments.memory.config import WINDOW_STEPS
-from cortorch.experiments.memory.faces import by_view
+from cortorch.experiments.memory.faces import by_view, listed
 from cortorch.experiments.report import Picture, Report, Table
 from cortorch.models import VisualMemory
 
@@ -56,7 +56,8 @@ def _on_unseen_views(run: MemoryExperiment, inputs: Tensor, wrong: Tensor, activ
     }
     if run.config.imagine and not run.config.jitter:
         nearest = torch.cdist(inputs[unseen].flatten(1), model.encode(run.copies[:, 0]).flatten(1)).argmin(1).cpu()
-        measures["nearest_imagined_error"] = _share(person[~unseen][nearest] != person[unseen])
+        answers = nearest if run.merged else person[~unseen][nearest]
+        measures["nearest_imagined_error"] = _share(answers != person[unseen])
     if run.config.sleep:
         awake = copy.deepcopy(model.memory)
         run.wake(awake)
@@ -98,13 +99,15 @@ def measure(run: MemoryExperiment) -> dict[str, Tensor | float]:
     return {**measures, **drawn_from, **history, **final, **_courses(memory, inputs[first], inputs[wrong])}
 
 
-def _notes(run: MemoryExperiment) -> list[str]:
-    notes = list(run.faces.notes)
-    if run.guided:
-        notes.append(
-            "Knowing which photos belong together guided the learning: each person's identity unit got extra drive. "
-            "So the learning error says little. --guidance 0 learns with no labels."
-        )
+def _notes(run: MemoryExperiment, wrong: Tensor) -> list[str]:
+    notes, person = list(run.faces.notes), run.faces.person
+    if lost := sorted(set(person.tolist()) - set(person[run.trained & ~wrong].tolist())):
+        names = listed([run.faces.people[number] for number in lost])
+        notes.append(f"Not learned, for even their own photos are not recalled: {names}. Resume with more --cycles.")
+    if run.merged:
+        notes.append("Knowing which photos belong together guided the learning: each person's were merged into one.")
+    if run.config.priming:
+        notes.append("Each person's identity unit was primed, so the labels taught it. The learning error says little.")
     if short := int((run.photos_of < run.config.train_views).sum()):
         notes.append(f"People with fewer than {run.config.train_views} photos, all of which were learned: {short}.")
     if run.trained.all():
@@ -140,4 +143,4 @@ def report(run: MemoryExperiment) -> Report:
     caption = "A sample of the aligned photos. The dots should sit on the pupils, the nose and the mouth's corners."
     drawn = [Picture("landmarks", figure, caption), pictures.error_picture({"this run": [arrays]})]
     drawn += pictures.development(arrays) + pictures.cycles(arrays)
-    return Report("Layered visual memory", verdict, metrics, tables, drawn, _notes(run))
+    return Report("Layered visual memory", verdict, metrics, tables, drawn, _notes(run, arrays["wrong"]))

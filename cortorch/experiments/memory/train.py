@@ -29,7 +29,7 @@ class MemoryExperiment(Experiment):
     unit = "step"
     length = ("cycles", "sleep")
     model: FaceMemory
-    copies: Tensor  #: (trained photos, copies, points, 40) the jets that are shown
+    copies: Tensor  #: (people if merged, else trained photos, copies, points, 40) the jets that are shown
 
     def __init__(self, config: MemoryConfig, device: torch.device, faces: Faces | None = None) -> None:
         super().__init__(config, device)
@@ -40,8 +40,8 @@ class MemoryExperiment(Experiment):
         memory = VisualMemory(
             config.points,
             40 if config.code == "raw" else 80,
-            min(config.parts, people),
-            people,
+            min(config.parts, config.identities(people)),
+            config.identities(people),
             recurrent=config.recurrent,
             bottom_up_strength=config.bottom_up_strength,
             lateral_strength=config.lateral_strength,
@@ -57,7 +57,7 @@ class MemoryExperiment(Experiment):
         self.places = model.places(faces.landmarks)
         self.trained = faces.trained(config.train_views)
         self.photos_of = faces.person[self.trained].bincount()  #: how many each person is learned from
-        self.guided = bool(config.guidance and self.photos_of.max() > 1)
+        self.merged = bool(config.merge_views and self.photos_of.max() > 1)
         self.jets = model.gabor(faces.images.to(device), self.places)
         #: (trained photos, views, points, 40) each photo's own jets, and then its variations
         self.views = self.jets[self.trained][:, None]
@@ -70,6 +70,9 @@ class MemoryExperiment(Experiment):
             self.copies = model.pool(self.views)[:, None]
         else:
             self.copies = calibrated = self.views
+        if self.merged:
+            own = self.copies.transpose(0, 1).split(self.photos_of.tolist(), 1)
+            self.copies = torch.stack([model.pool(photos) for photos in own])
         model.calibrate(calibrated.flatten(0, 1), config.damping_for(people))
         memory.recall(model.encode(self.jets[:0]))  # a wrong back end fails here
 
@@ -90,8 +93,9 @@ class MemoryExperiment(Experiment):
         people = config.people or 40
         if config.data and not config.people:
             people = len({photo.person for photo in gather_photos(config)[0]})
-        units = config.points * min(config.parts, people)
-        return work.cycle(units * (people + (units + people) * config.recurrent), units + people)
+        identities = config.identities(people)
+        parts = config.points * min(config.parts, identities)
+        return work.cycle(parts * (identities + (parts + identities) * config.recurrent), parts + identities)
 
     def mismatch(self, saved: FaceMemory) -> str | None:
         people, known = self.faces.people, list(saved.people)
@@ -113,17 +117,20 @@ class MemoryExperiment(Experiment):
         copy = torch.randint(self.copies.shape[1], size, generator=generator)
         if self.config.order == "shuffled":
             person = self._turns(index)
-        first = self.photos_of.cumsum(0) - self.photos_of
-        photo = first[person] + torch.randint(2**30, size, generator=generator) % self.photos_of[person]
+        photo = person
+        if not self.merged:
+            first = self.photos_of.cumsum(0) - self.photos_of
+            photo = first[person] + torch.randint(2**30, size, generator=generator) % self.photos_of[person]
         return person.to(self.device), self.copies[photo.to(self.device), copy.to(self.device)]
+
+    def _priming(self, person: Tensor) -> dict[str, Tensor]:
+        own = person[:, None] == torch.arange(self.model.votes.shape[1], device=self.device) % len(self.model.people)
+        return {"identity": self.config.priming * own.to(self.jets)}
 
     def step(self, index: int) -> None:
         model, (person, jets) = self.model, self._draw(index)
-        inputs, bias = model.encode(jets), None
-        if self.guided:
-            own = person[:, None] == torch.arange(len(model.people), device=self.device)
-            bias = {"identity": self.config.guidance * own.to(inputs)}
-        cycles = model.memory.run(inputs, bias=bias)
+        inputs = model.encode(jets)
+        cycles = model.memory.run(inputs, bias=self._priming(person) if self.config.priming else None)
         answers = model.persons()[cycles.final["identity"].argmax(1)]
         model.label(cycles, person)
         self.record(error=(answers != person).float().mean(), unnamed=(answers < 0).float().mean())
