@@ -1,17 +1,16 @@
 """Trainable cortical layers that learn by local rules."""
 
 import importlib
-from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from cortorch import circuits, distributed, functional, models, nn, vision, wiring
-from cortorch._checks import InputError
-from cortorch.checkpoint import load, save
-from cortorch.kernels.device import choose_device
-from cortorch.nn.base import check, freeze, unfreeze
+from cortorch._waiting import wait_politely
 
 if TYPE_CHECKING:
-    from cortorch import analysis, data, features, plot
+    from cortorch import analysis, circuits, data, distributed, features, functional, models, nn, plot, vision, wiring
+    from cortorch._checks import InputError
+    from cortorch.checkpoint import load, save
+    from cortorch.kernels.device import choose_device
+    from cortorch.nn.base import check, freeze, unfreeze
 
 __version__ = "0.1.0"
 __all__ = [
@@ -36,7 +35,27 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
-    if name in ("analysis", "data", "features", "plot"):  # these bring heavy libraries, so they wait to be asked for
+_HOMES = {
+    "InputError": "_checks",
+    "check": "nn.base",
+    "choose_device": "kernels.device",
+    "freeze": "nn.base",
+    "load": "checkpoint",
+    "save": "checkpoint",
+    "unfreeze": "nn.base",
+}
+wait_politely()
+
+
+def __getattr__(name: str) -> Any:
+    """Each part is imported when it is first asked for, so that ``cortorch --help`` needs no torch."""
+    if name in _HOMES:
+        globals()[name] = getattr(importlib.import_module(f"cortorch.{_HOMES[name]}"), name)
+        return globals()[name]
+    if name in (*__all__, "checkpoint", "kernels"):
         return importlib.import_module(f"cortorch.{name}")
     raise AttributeError(f"module 'cortorch' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

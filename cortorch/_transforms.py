@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
+from weakref import WeakKeyDictionary
+
 import torch
+from torch import nn
 from torch.autograd import forward_ad
 
 from cortorch import _checks as check
+from cortorch._precision import HALF
+
+_reset_in: WeakKeyDictionary[nn.Module, int] = WeakKeyDictionary()  # the backward pass in which each was reset
 
 
 def differentiating_tool() -> str | None:
@@ -24,15 +30,41 @@ def tool() -> str | None:
     return "torch.jit.trace" if torch.jit.is_tracing() else differentiating_tool()
 
 
-def refuse_learning(owner: object) -> None:
-    """Called before a rule changes anything."""
-    if name := differentiating_tool():
-        raise check.fail(owner, f"it cannot learn under {name}. Call eval() or cortorch.freeze on it first.")
+def is_second_run() -> bool:
+    """Whether a checkpoint is running its forward pass again. A backward hook differs in having no gradients on."""
+    return not torch.compiler.is_compiling() and torch._C._current_graph_task_id() != -1 and torch.is_grad_enabled()
 
 
 def refuse_repeating(owner: object) -> None:
-    """Called at the start of a call that learns. A call within a backward pass is a checkpoint's second run."""
-    if not torch.compiler.is_compiling() and torch._C._current_graph_task_id() != -1:
-        problem = "it is run again with weights that have changed since, which would give a wrong gradient"
+    """Called at the start of a call of something that learns."""
+    if is_second_run():
+        problem = "it is run again with weights that may have changed since, which would give a wrong gradient"
         advice = "Call cortorch.freeze on it, or leave it outside the checkpoint."
         raise check.fail(owner, f"under activation checkpointing {problem}. {advice}")
+
+
+def refuse_learning(learner: nn.Module, whole: nn.Module | None = None) -> None:
+    """Called before a rule changes `learner`'s own buffers. Errors name the `whole` that it is part of."""
+    owner = learner if whole is None else whole
+    if name := "torch.jit.trace" if torch.jit.is_tracing() else differentiating_tool():
+        raise check.fail(owner, f"it cannot learn under {name}. Call eval() or cortorch.freeze on it first.")
+    refuse_repeating(owner)
+    for buffer in learner._buffers.values():
+        if buffer is not None and buffer.dtype in HALF:
+            advice = "Keep it in float32 and use autocast, or call cortorch.freeze on it."
+            raise check.fail(owner, f"it cannot learn in {buffer.dtype}, which would lose its small updates. {advice}")
+
+
+def note_reset(owner: nn.Module) -> None:
+    """Called when fast state is dropped. A checkpoint that does so itself runs alike both times."""
+    if is_second_run():
+        _reset_in[owner] = torch._C._current_graph_task_id()
+
+
+def guard_fast_state(owner: nn.Module) -> None:
+    """Called before fast state advances, which no tool can follow."""
+    if name := "torch.export" if torch.compiler.is_exporting() else tool():
+        raise check.fail(owner, f"it keeps state from one call to the next, which {name} cannot follow.")
+    if is_second_run() and _reset_in.get(owner) != torch._C._current_graph_task_id():
+        problem = "it is run again from another state, which would give a wrong gradient"
+        raise check.fail(owner, f"under activation checkpointing {problem}. Call reset() inside the checkpoint.")

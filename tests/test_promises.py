@@ -194,5 +194,6 @@ def test_9_where_the_host_cannot_look_a_bad_batch_is_skipped_and_reported(monkey
 
 
 def test_importing_loads_no_heavy_library():
-    code = "import sys, cortorch; print({'numba', 'triton', 'matplotlib', 'sklearn', 'scipy'} & set(sys.modules))"
+    code = "import sys; from cortorch import circuits, load, models, nn, vision\n"
+    code += "print({'numba', 'triton', 'matplotlib', 'sklearn', 'scipy'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -18,7 +18,7 @@ photos = cortorch.data.list_photos(options.folder) if options.folder else cortor
 first = {photo.person: photo for photo in reversed(photos)}
 people = len(first)
 units = people * math.ceil(5 / people)  # a very small column picks no winner
-memory = cortorch.models.VisualMemory(16, 80, min(units, 40), units, integrator="coarse")
+memory = cortorch.models.VisualMemory(16, 80, min(units, 128), units, integrator="coarse")
 model = FaceMemory(memory, list(first))
 device = cortorch.choose_device(options.device, model)
 model.to(device)

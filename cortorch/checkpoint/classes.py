@@ -1,4 +1,4 @@
-"""How a checkpoint names a class. Nothing is imported: a name can only stand for a module that is already defined."""
+"""How a checkpoint names a class. A name imports nothing: it stands for one of ours, or one already defined."""
 
 from __future__ import annotations
 
@@ -26,6 +26,8 @@ def _subclasses(cls: Any) -> Iterator[Any]:
 
 
 def find_class(name: str) -> type[nn.Module]:
+    from cortorch import circuits, models, vision  # noqa: F401 (this defines all our own)
+
     known = list(_subclasses(nn.Module))
     matches = [cls for cls in known if class_name(cls) == name]
     if not matches:  # a class saved from a script's __main__ and now imported, or the other way round

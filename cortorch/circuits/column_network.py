@@ -1,7 +1,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -11,7 +10,7 @@ from cortorch import _checks as check
 from cortorch._pace import Pace
 from cortorch._precision import full_precision
 from cortorch._random import Device, Seed, draw_seed, seed_tensor
-from cortorch._transforms import refuse_learning, tool
+from cortorch._transforms import refuse_learning
 from cortorch.circuits import _rate_synapse
 from cortorch.circuits._column_kernel import Given, Guests, NotLinearError, is_guest, run_native
 from cortorch.circuits._names import by_name, check_names, spans
@@ -156,13 +155,13 @@ class ColumnNetwork(PlasticModule):
             raise check.fail(self, "give an input or a bias, even of zeros, to say how many cycles to run.")
         name, first = next(iter((given | extra).items()))
         check.shape(self, f"input {name!r}", first, ("batch", (self.inputs | self._sizes())[name]))
-        batch = len(first)
+        batch = first.shape[0]
         x = self._join("input", given, self.inputs, batch)
         drive = self._join("bias", extra, self._sizes(), batch if extra else 0)
         rows = torch.arange(batch, device=x.device)
         if generator is not None:
             return x, drive, mix(torch.full_like(rows, draw_seed(generator)), rows)
-        return x, drive, mix(self.noise_seed, self.cycles + rows * self.learning)
+        return x, drive, mix(self.noise_seed, self.cycles + rows * int(self.learning))
 
     def _cycle(self, x: Tensor, bias: Tensor, keys: Tensor, record: bool) -> tuple[Tensor, Tensor, Tensor]:
         """The definition of a cycle, through the parts' own code. Returns final, mean and course."""
@@ -178,7 +177,7 @@ class ColumnNetwork(PlasticModule):
                     into[link.target, link.role] = into.get((link.target, link.role), 0) + value
             return into
 
-        p = x.new_zeros(len(x), sum(sizes.values()))
+        p = x.new_zeros(x.shape[0], sum(sizes.values()))
         total, course = torch.zeros_like(p), []
         activity = split(x, self.inputs) | split(p, sizes)
         constant = project({(name, "driving"): b for name, b in split(bias, sizes).items()} if len(bias) else {}, True)
@@ -212,8 +211,6 @@ class ColumnNetwork(PlasticModule):
     def _limit(self, backend: str) -> str | None:
         synapses = [link.synapse for link in self.projections]
         thresholds = [column.threshold for column in self.columns.values()]
-        if name := tool():
-            return f"{name} needs plain torch operations"
         if len({*synapses, *thresholds}) < len(synapses) + len(thresholds):
             return "a synapse or a threshold is used in two places"
         if len({(b.dtype, b.device) for b in self.buffers() if b.is_floating_point()}) > 1:
@@ -241,7 +238,12 @@ class ColumnNetwork(PlasticModule):
             record: whether to return every step's activities.
             generator: gives each row noise of its own from this seed.
         """
+        self._check_learning()
         return _run([self], [self._prepare(inputs, bias, generator)], record)[0]
+
+    def _check_learning(self) -> None:
+        if self.learning:
+            refuse_learning(next(iter(self.columns.values())).threshold, self)
 
     def forward(self, inputs: Named) -> Any:
         return self.run(inputs).final
@@ -284,6 +286,8 @@ class ColumnNetwork(PlasticModule):
         """
         if len(networks) != len(inputs) or len(set(networks)) != len(networks) or not networks:
             raise check.fail("run_together", "give distinct networks, and one input for each.")
+        for net in networks:
+            net._check_learning()
         given = [net._prepare(x, None, None) for net, x in zip(networks, inputs, strict=True)]
         kinds = [(n._layout(), n.integrator, n.backend, len(x)) for n, (x, _, _) in zip(networks, given, strict=True)]
         if any(kind != kinds[0] for kind in kinds):
@@ -321,22 +325,26 @@ def _run(
     networks: Sequence[ColumnNetwork], given: Sequence[tuple[Tensor, Tensor, Tensor]], record: bool
 ) -> list[Cycles]:
     first = networks[0]
-    sizes, batch = first._sizes(), len(given[0][0])
+    sizes, batch = first._sizes(), given[0][0].shape[0]
     steps = to_steps(first.period, first.dt)
-    check.fits(first, f"a record of {batch:,} cycles", 16 * record * batch * steps * sum(sizes.values()))
+    if record:
+        check.fits(first, f"a record of {batch:,} cycles", 16 * batch * steps * sum(sizes.values()))
 
     def limit(backend: str) -> str | None:
+        if torch.compiler.is_exporting():
+            return "torch.export needs plain torch operations"
         return next(filter(None, (net._limit(backend) for net in networks)), None)
 
     backend = choose(type(first).__name__, first.backend, first._like(), limit, _probe, set())
-    if any(net.learning for net in networks):
-        refuse_learning(first)
-    most = _cycles_at_once(networks, steps) if backend == "numba" else max(batch, 1)
     pieces = []
-    for start in range(0, max(batch, 1), most):
-        part: Any = [tuple(field[start : start + most] for field in own) for own in given]
-        with Pace(0, 0, show=False) if backend == "numba" else nullcontext():  # Ctrl-C waits for whole cycles
-            pieces.append(_run_piece(backend, networks, part, record))
+    if backend == "numba":
+        most = _cycles_at_once(networks, steps)
+        for start in range(0, max(batch, 1), most):
+            part: Any = [tuple(field[start : start + most] for field in own) for own in given]
+            with Pace(0, 0, show=False):  # Ctrl-C waits for whole cycles
+                pieces.append(_run_piece(backend, networks, part, record))
+    else:
+        pieces.append(_run_piece(backend, networks, given, record))
     results = []
     for net, own in zip(networks, zip(*pieces, strict=True), strict=True):
         fields = own[0] if len(own) == 1 else map(torch.cat, zip(*own, strict=True))

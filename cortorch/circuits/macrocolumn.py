@@ -152,8 +152,6 @@ class Macrocolumn(PlasticModule):
     def _limit(self, backend: str) -> str | None:
         if backend == "triton" and self.out_features > _TRITON_UNITS:
             return f"it has more than {_TRITON_UNITS:,} minicolumns"
-        if name := _transforms.tool():
-            return f"{name} needs plain torch operations"
         plastic = self.plastic_inhibition
         parts = [
             (self.neuron, TwoCompartmentNeuron),
@@ -253,7 +251,7 @@ class Macrocolumn(PlasticModule):
     def forward(self, x: Tensor) -> Tensor:
         check.shape(self, "input", x, ("...", self.in_features))
         if self.learning:
-            _transforms.refuse_repeating(self)
+            _transforms.refuse_learning(self.afferent, self)
         batch = x.reshape(-1, self.in_features)
         response = self.settle(batch)
         if self.learning:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from cortorch import _checks as check
 from cortorch._random import Device
+from cortorch._transforms import guard_fast_state
 from cortorch.functional.spikes import as_binary
 from cortorch.kernels.choice import BACKENDS, Backend, choose, load, unknown_part
 from cortorch.nn import PathwayReadout, PlasticModule, StochasticPopulation
@@ -56,6 +57,7 @@ class PathwayNetwork(PlasticModule):
     def _stream(self, signals: Tensor, decide: bool) -> Tensor:
         population, readout = self.population, self.readout
         signals = as_binary(self, "signals", signals, ("batch", len(population.members)), population.p)
+        guard_fast_state(population)
         backend = choose(type(self).__name__, self.backend, population.p, self._limit, None)
         learning = self.learning and readout.learning
         # What the read-out learns from one part of a batch must not change its answer to the next.

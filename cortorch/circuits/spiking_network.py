@@ -9,7 +9,9 @@ from torch import Tensor, nn
 from cortorch import _checks as check
 from cortorch import _ranks
 from cortorch._devices import as_float64
+from cortorch._precision import HALF
 from cortorch._random import Device, Seed, derive, draw_seed
+from cortorch._transforms import guard_fast_state, is_second_run, note_reset, refuse_repeating, tool
 from cortorch.circuits._names import by_name, check_names
 from cortorch.circuits._spiking import assembly, dealing, requests
 from cortorch.circuits._spiking.assembly import Memory
@@ -30,6 +32,11 @@ Inputs = Mapping[str, Tensor | Spikes] | Tensor | Spikes
 Currents = Mapping[str, Tensor | float] | Tensor | float
 _NONE_HELD = Held([])
 _MAX_STEPS = 2**29
+
+
+def _changes(part: Any) -> bool:
+    """Whether this part of a network learns."""
+    return getattr(part, "learning", False) and (hasattr(part, "learn") or bool(getattr(part, "learned", ())))
 
 
 class SpikingNetwork(PlasticModule):
@@ -161,6 +168,7 @@ class SpikingNetwork(PlasticModule):
         """
         if generator is not None:
             self.seed = draw_seed(generator) if self.dealt is None else _ranks.from_first([draw_seed(generator)])[0]
+        note_reset(self)
         self._memory = Memory()
         for link in self.projections:
             if hasattr(link.synapse, "reset"):
@@ -233,6 +241,12 @@ class SpikingNetwork(PlasticModule):
             self._cache = Plan(_probe)
         if not self.stateful and self._memory.steps:
             self.reset()
+        if self.stateful or tool() or torch.compiler.is_exporting():
+            guard_fast_state(self)
+        if (dtype := self._like().dtype) in HALF:
+            raise check.fail(self, f"{dtype} has too little precision for its small steps. Use float32.")
+        if is_second_run() and self.learning and any(map(_changes, self.modules())):
+            refuse_repeating(self)
         fed = []
         for target, port, values in injected:
             fed.append((target.group, port))

@@ -70,7 +70,9 @@ class RunFolder:
         except OSError as error:
             reason = error.strerror if existing.is_dir() else f"{existing} is a file"
             raise check.fail(str(self.path), f"cannot write there ({reason}). Choose another --out.") from None
-        if not (self.resume or self.overwrite) and any((self.path / name).exists() for name in _FILES):
+        if not (self.resume or self.overwrite) and any(
+            (self.path / name).exists() for name in (*_FILES, "measures.csv")
+        ):
             state = "a finished run" if self.finished else "an unfinished run (--resume goes on with it)"
             raise check.fail(str(self.path), f"it holds {state}. Choose another --out, or replace it with --overwrite.")
 
@@ -120,6 +122,7 @@ class RunFolder:
             for figure in self.path.glob("figures/*.png"):
                 figure.unlink()
             shutil.rmtree(self.jobs, ignore_errors=True)
+            (self.path / "measures.csv").unlink(missing_ok=True)
         for name in _FILES if self.overwrite else _RESULTS if was_a_run else ():
             (self.path / name).unlink(missing_ok=True)
         if not (self.resume and (self.path / _MANIFEST).exists()) and (manifest := manifest_of(config, self.path)):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import signal
 import sys
 import threading
@@ -17,6 +18,7 @@ from torch import Tensor, nn
 
 from cortorch import _checks as check
 from cortorch import checkpoint, distributed
+from cortorch._files import write_atomically
 from cortorch._progress import progress
 from cortorch._random import derive
 from cortorch.experiments import ranks
@@ -25,6 +27,8 @@ from cortorch.experiments.folder import RunFolder
 from cortorch.experiments.report import Report, write_report
 from cortorch.kernels.work import NO_KERNEL, Work
 from cortorch.nn.base import check as check_batches
+
+_TRACKED = "tracked/"
 
 
 class Experiment(ABC):
@@ -73,6 +77,23 @@ class Experiment(ABC):
     def record(self, **values: Tensor) -> None:
         for name, value in values.items():
             self.history[name].append(value.detach().clone())
+
+    def track(self, index: int, **measures: Tensor | float) -> None:
+        """Keep numbers that were measured after step `index`, for measures.csv."""
+        for name, value in measures.items():
+            number = torch.as_tensor(value).detach().float()  # it stays on its device, so that no step waits
+            self.history[_TRACKED + name].append(torch.stack([torch.full_like(number, index + 1), number]))
+
+    def measures_table(self) -> str:
+        """A CSV with a row for each step, and an empty cell where a measure was not taken."""
+        names = sorted(name for name, values in self.history.items() if name.startswith(_TRACKED) and values)
+        rows: dict[int, dict[str, str]] = defaultdict(dict)
+        for name in names:
+            for step, value in self.recorded(name).tolist():
+                rows[int(step)][name] = f"{value:.7g}" if math.isfinite(value) else ""
+        lines = [["step", *(name.removeprefix(_TRACKED) for name in names)]]
+        lines += [[str(step), *(rows[step].get(name, "") for name in names)] for step in sorted(rows)]
+        return "".join(",".join(line) + "\n" for line in lines)
 
     def recorded(self, name: str) -> Tensor:
         return torch.stack([value.cpu() for value in self.history[name]])
@@ -149,6 +170,7 @@ def _loop(experiment: Experiment, folder: RunFolder, start: int) -> None:
             history = {name: experiment.recorded(name) for name, values in experiment.history.items() if values}
             run = {"experiment": folder.name, "step": step}
             checkpoint.write(folder.checkpoint, checkpoint.Checkpoint(experiment.model, run, history))
+            write_atomically(folder.path / "measures.csv", experiment.measures_table())
 
     bar = progress(desc=folder.name, total=experiment.steps, initial=start, unit=experiment.unit)
     with _deferred_signals() as caught, bar:

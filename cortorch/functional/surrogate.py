@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cortorch._transforms import differentiating_tool
+
 
 class _Spike(torch.autograd.Function):
     generate_vmap_rule = True
@@ -35,6 +37,9 @@ def spike(x: Tensor, sharpness: float = 1.0) -> Tensor:
     >>> spike(x).tolist(), torch.autograd.grad(spike(x).sum(), x)[0].tolist()
     ([0.0, 0.0, 1.0], [0.25, 1.0, 0.0625])
     """
+    if differentiating_tool():  # forward mode needs a function that has the surrogate for its derivative
+        smooth = x / (1 + sharpness * x.abs())
+        return (x > 0).to(x.dtype) + (smooth - smooth.detach())
     if x.requires_grad and torch.is_grad_enabled():
         return _Spike.apply(x, sharpness)
     return (x > 0).to(x.dtype)

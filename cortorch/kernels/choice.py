@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from cortorch import _checks as check
 from cortorch._precision import full_precision
+from cortorch._transforms import tool
 
 Backend = Literal["auto", "torch", "numba", "triton"]
 BACKENDS: tuple[str, ...] = get_args(Backend)
@@ -107,7 +108,8 @@ def choose(
             slow = "so this runs as thousands of tiny torch operations. The CPU should be much faster"
             check.warn(owner, f"the GPU's kernels need Triton, which is not installed, {slow}. {GET_TRITON}")
         return "torch"
-    reason = _obstacle(backend, like) or limit(backend)
+    watched = f"{name} needs plain torch operations" if (name := tool()) else None
+    reason = _obstacle(backend, like) or watched or limit(backend)
     if reason:
         fall_back(owner, requested, backend, reason, said)
         return "torch"

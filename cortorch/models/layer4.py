@@ -77,3 +77,11 @@ class Layer4Network(Macrocolumn):
             **factory,
         )
         self.register_buffer("positions", positions.to(**factory), persistent=False)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        """`positions` is not stored, and a module from the meta device has none."""
+        super()._load_from_state_dict(state_dict, prefix, *args)
+        device = self.positions.device
+        if self.positions.is_meta:
+            device = state_dict.get(f"{prefix}afferent.weight", self.positions).device
+        self.positions = hexagonal_lattice(self.out_features).to(device, self.positions.dtype)

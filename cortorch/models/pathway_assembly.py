@@ -77,6 +77,6 @@ class PathwayAssembly(PathwayNetwork):
                 neurons, listened, p=p, p0=p0, overlap=min(overlap, members.shape[1]), error=error, dtype=dtype
             ),
             backend=backend,
-            device=device,
+            device=device or torch.get_default_device(),
         )
         self.overlap = overlap

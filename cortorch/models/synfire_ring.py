@@ -73,19 +73,26 @@ class SynfireRing(SpikingNetwork):
             synapse = DelaySTDPSynapse(sizes[source], sizes[target], delays, weight, dt=dt, **options)
             links.append(Projection(source, target, synapse, "inhibitory" if inhibits else "excitatory"))
 
-        for target, spacing in (("excitatory", 1), ("inhibitory", 2)):
-            indices = pairs("stimulus", target, 0.8)
-            delays = 3.0 * ring_distance(spacing * indices[0], indices[1], size).double() / (size / 2)
-            add("stimulus", target, indices, (delays + delay_spread * torch.randn(len(delays), **random)).clamp(0, 5))
-            for source in ("background_excitatory", "background_inhibitory"):
-                add(source, target, pairs(source, target, 0.8), 0.0)
-            if inhibition:
-                add("inhibitory", target, pairs("inhibitory", target, 1.0), 1.0)
-            if recurrent:
-                offsets = (torch.arange(-10, 11) % size).unique()[int(target == "excitatory") :]
-                post = torch.arange(sizes[target]).repeat_interleave(len(offsets))
-                indices = torch.stack([post, (spacing * post + offsets.repeat(sizes[target])) % size])
-                add("excitatory", target, indices, 0.5, w_max=0.025, a_minus=0.015)
+        with torch.device("cpu"):  # the wiring is drawn there, whatever the default
+            for target, spacing in (("excitatory", 1), ("inhibitory", 2)):
+                indices = pairs("stimulus", target, 0.8)
+                delays = 3.0 * ring_distance(spacing * indices[0], indices[1], size).double() / (size / 2)
+                add(
+                    "stimulus",
+                    target,
+                    indices,
+                    (delays + delay_spread * torch.randn(len(delays), **random)).clamp(0, 5),
+                )
+                for source in ("background_excitatory", "background_inhibitory"):
+                    add(source, target, pairs(source, target, 0.8), 0.0)
+                if inhibition:
+                    add("inhibitory", target, pairs("inhibitory", target, 1.0), 1.0)
+                if recurrent:
+                    offsets = (torch.arange(-10, 11) % size).unique()[int(target == "excitatory") :]
+                    post = torch.arange(sizes[target]).repeat_interleave(len(offsets))
+                    indices = torch.stack([post, (spacing * post + offsets.repeat(sizes[target])) % size])
+                    add("excitatory", target, indices, 0.5, w_max=0.025, a_minus=0.015)
+        device = device or torch.get_default_device()
         super().__init__(inputs, populations, links, dt=dt, backend=backend, device=device, dtype=dtype)
 
     @property

@@ -177,6 +177,8 @@ class TensorWorld:
 
     def _coordinates(self, draw: int) -> tuple[Tensor, Tensor]:
         """Each trial's key for this draw, and each unit's number."""
+        if torch.jit.is_tracing() or torch.compiler.is_exporting():
+            raise check.fail(self.owner, "it draws noise, which a trace would repeat in every step.")
         if self.moment.seed is None:
             self.moment = self.moment._replace(seed=draw_seed(None))
         device = self.like.device

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import inspect
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,7 +14,7 @@ from torch.fx import Proxy
 
 from cortorch import _checks
 from cortorch._precision import full_precision
-from cortorch._transforms import refuse_learning
+from cortorch._transforms import refuse_learning, refuse_repeating
 
 M = TypeVar("M", bound=nn.Module)
 F = TypeVar("F", bound=Callable[..., None])
@@ -36,6 +38,25 @@ def also_when_not_learning(learn: F) -> F:
     return learn
 
 
+class FixedSettingError(_checks.InputError, AttributeError):
+    """A constructor's argument was set on a finished module, where it would do nothing."""
+
+
+@functools.cache
+def _arguments(cls: type) -> frozenset[str]:
+    """Of one of our own classes. Those that users like to keep on a module for themselves are left out."""
+    if not cls.__module__.startswith("cortorch."):
+        return frozenset()
+    return frozenset(inspect.signature(cls).parameters) - {"generator", "device", "dtype"}
+
+
+def _set_from_outside() -> bool:
+    frame: Any = sys._getframe(1)
+    while frame.f_code.co_name == "__setattr__":
+        frame = frame.f_back
+    return not frame.f_globals.get("__name__", "").startswith(("cortorch.", "torch."))
+
+
 class Whole(nn.Module):
     """The base of our modules. ``torch.fx`` records a call of one whole, as it does for torch's own."""
 
@@ -52,9 +73,20 @@ class Whole(nn.Module):
         finally:
             tracer.is_leaf_module = is_leaf
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _arguments(type(self)) and not hasattr(self, name) and _set_from_outside():
+            advice = "Make a new one, or change the part that keeps it: print the module to see its parts."
+            raise FixedSettingError(f"{type(self).__name__}: it reads {name} only when it is made. {advice}")
+        super().__setattr__(name, value)
+
     def _load_from_state_dict(self, *args: Any) -> None:
         """Counters are not in ``state_dict``, so a module that was made on the meta device has none yet."""
         super()._load_from_state_dict(*args)
+        if (anchor := self._buffers.get("anchor")) is not None and anchor.is_meta:
+            loaded = next((value for name, value in args[0].items() if name.startswith(args[1])), None)
+            self._buffers["anchor"] = torch.zeros(
+                0, dtype=anchor.dtype, device="cpu" if loaded is None else loaded.device
+            )
         stored = [b for name, b in self._buffers.items() if name not in self._non_persistent_buffers_set]
         for name in _COUNTERS if stored and stored[0] is not None else ():
             if name in self._non_persistent_buffers_set:
@@ -89,6 +121,14 @@ class PlasticModule(Whole):
         super().__init_subclass__(**kwargs)
         if "learn" in vars(cls) and not hasattr(vars(cls)["learn"], "_always"):
             cls.learn = _only_while_learning(vars(cls)["learn"])  # type: ignore[attr-defined]
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if hasattr(type(self), "learn") and self.learning:
+            refuse_repeating(self)
+        if not (torch.is_autocast_enabled("cpu") or torch.is_autocast_enabled("cuda")):
+            return super().__call__(*args, **kwargs)
+        with full_precision():
+            return super().__call__(*args, **kwargs)
 
     @property
     def learning(self) -> bool:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from cortorch import _checks as check
 from cortorch._random import Device, Seed, seed_tensor
+from cortorch._transforms import differentiating_tool, refuse_learning
 from cortorch.functional.noise import mix, uniform
 from cortorch.functional.time import to_steps
 from cortorch.nn.base import PlasticModule, Whole
@@ -78,16 +79,20 @@ class RateToSpikes(PlasticModule):
         steps = to_steps(self.duration, self.dt)
         check.fits(self, "its spike trains", 16 * steps * values.numel())
         step = torch.arange(steps, device=values.device)[:, None]
-        chance = values * (self.max_rate * self.dt / 1000)
+        chance = values.to(torch.promote_types(values.dtype, torch.float32)) * (self.max_rate * self.dt / 1000)
         if self.code == "poisson":
-            spikes = self._noise(len(values), step, values.shape[2]) < chance
+            spikes = self._noise(values.shape[0], step, values.shape[2]) < chance
         elif self.code == "regular":
             spikes = (chance * (step + 1) + 0.5).floor() > (chance * step + 0.5).floor()
         else:
             spikes = (step == to_steps((1 - values) * (steps - 1), 1.0)) & (values > 0)
-        return spikes.to(values.dtype) + (chance - chance.detach()) if chance.requires_grad else spikes.to(values.dtype)
+        if chance.requires_grad or differentiating_tool():
+            return spikes.to(values.dtype) + (chance - chance.detach()).to(values.dtype)
+        return spikes.to(values.dtype)
 
     def _noise(self, batch: int, step: Tensor, size: int) -> Tensor:
+        if self.learning:
+            refuse_learning(self)
         rows = self.draws + torch.arange(batch if self.learning else 1, device=step.device)
         if self.learning:
             self.draws.add_(batch)

@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+import copy
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -10,7 +11,9 @@ from torch import Tensor
 from torch.utils._pytree import register_pytree_node
 
 from cortorch import _checks as check
+from cortorch._precision import HALF
 from cortorch._random import Device, Seed, draw_seed
+from cortorch._transforms import refuse_learning
 from cortorch.functional.keys import Key
 from cortorch.nn._part import Part, Setting
 from cortorch.nn._scope import Moment, Outcome, Scope, TensorWorld, World, check_names
@@ -195,19 +198,27 @@ class Neuron(Part):
         given |= {check.choice(self, "port", name, self.ports): value for name, value in named.items()}
         like = next(iter([*(state or {}).values(), *given.values(), torch.zeros(self.size)]))
         check.shape(self, "input", like, ("...", self.size))
+        for part in self.modules() if self.learned and self.learning else ():
+            refuse_learning(part, self)
+        narrow = next((value.dtype for value in (*given.values(), like) if value.dtype in HALF), None)
+        if like.dtype in HALF:  # as under autocast. A potential's small steps would be lost, so it is kept wider.
+            like = like.float()
         given = {name: check.activity(self, name, value, like.shape, like) for name, value in given.items()}
         if state is None:
             state = NeuronState(self._start(like))
             state |= {name: getattr(self, name).to(like).expand_as(like) for name in self.learned}
         elif not isinstance(state, NeuronState):
             state = NeuronState(state)
+        for name in [name for name, value in state.items() if value.dtype in HALF]:
+            state = copy.copy(state)
+            state[name] = state[name].float()
         outcome, state = self._advance(given, state, like.detach())
         for condition, message in outcome.alarms:
             if check.readable(condition) and bool(condition.any()):
                 check.warn(self, f"{message}.")
         for name in self.learned if self.learning and like.numel() else ():
             getattr(self, name).copy_(state[name].detach().reshape(-1, self.size).mean(0))
-        return outcome.result, state
+        return outcome.result if narrow is None else outcome.result.to(narrow), state
 
     def _check_loaded(self) -> None:
         check.count(self, "size", self.size, 1, 2**31 - 1)

@@ -8,6 +8,7 @@ from torch import Tensor
 from cortorch import _checks as check
 from cortorch._devices import as_float64
 from cortorch._random import Device, Seed, seed_tensor
+from cortorch._transforms import guard_fast_state, note_reset, refuse_repeating
 from cortorch.functional.noise import mix
 from cortorch.functional.pathways import check_probabilities
 from cortorch.functional.spikes import as_binary
@@ -83,9 +84,12 @@ class StochasticPopulation(PlasticModule):
 
     def reset(self) -> None:
         """Start the trials outside training again from the first."""
+        note_reset(self)
         self.probes.zero_()
 
     def _draw_keys(self, batch: int) -> Tensor:
+        if self.learning:
+            refuse_repeating(self)
         counter = self.trials if self.learning else self.probes
         keys = mix(mix(self.noise_seed, int(self.learning)), counter + torch.arange(batch, device=counter.device))
         counter.add_(batch)
@@ -99,6 +103,7 @@ class StochasticPopulation(PlasticModule):
 
     def forward(self, signals: Tensor) -> Tensor:
         signals = as_binary(self, "signals", signals, ("batch", len(self.members)), self.p)
+        guard_fast_state(self)
         driven = self.members.new_zeros(len(signals), self.size + 1)  # the padding, -1, goes to a spare place
         rows = max(CHUNK_VALUES // max(len(signals) * self.members.shape[1], 1), 1)
         for members, present in zip(self.members.split(rows), signals.int().split(rows, 1), strict=True):

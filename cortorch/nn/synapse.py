@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from cortorch import _checks as check
-from cortorch._precision import full_precision
+from cortorch._precision import HALF, full_precision
 from cortorch._random import Device, Seed
+from cortorch._transforms import guard_fast_state, note_reset
 from cortorch.functional.keys import STAMPS, WEIGHT, Event, Key, Side
 from cortorch.functional.spikes import as_binary
 from cortorch.functional.time import to_steps
@@ -203,6 +204,7 @@ class Synapse(Connections):
 
     def reset(self) -> None:
         """Drop the spikes in flight, and return traces and variables to their start. The weights stay."""
+        note_reset(self)
         self._memory = Memory()
 
     def _allow(self, timing: Timing) -> None:
@@ -296,6 +298,9 @@ class Synapse(Connections):
 
     def forward(self, pre: Tensor) -> Tensor:
         pre = as_binary(self, "input", pre, ("batch", self.in_features), self.weight)
+        guard_fast_state(self)
+        if self.weight.dtype in HALF and (self.learning or _rule.arrays(self)):
+            raise check.fail(self, f"{self.weight.dtype} has too little precision for its small steps. Use float32.")
         memory = self._prepare(len(pre))
         memory.sent = torch.cat([pre[:, None], self._history()[:, :-1]], 1)
         memory.clock += 1

@@ -53,10 +53,15 @@ def _shapes(inputs: Tensor) -> Tensor:
     return functional.normalize(inputs - inputs.mean(-1, keepdim=True), dim=-1)
 
 
-def _statistics(roots: Tensor, damping: float) -> tuple[Tensor, Tensor]:
-    """The mean of `roots` (batch, points, 40), and the matrices that decorrelate them."""
+def _statistics(roots: Tensor, damping: float, persons: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The mean of `roots` (batch, points, 40), and the matrices that decorrelate them, or each person's."""
     exact = as_float64(roots)
     spread = exact - exact.mean(0)
+    if persons is not None:
+        _, groups, counts = persons.cpu().unique(return_inverse=True, return_counts=True)
+        groups, counts = groups.to(exact.device), counts.to(exact.device)
+        sums = exact.new_zeros(len(counts), *exact.shape[1:]).index_add_(0, groups, exact)
+        spread = exact - (sums / counts[:, None, None])[groups]
     variance, axes = torch.linalg.eigh(torch.einsum("bpi,bpj->pij", spread, spread) / len(roots))
     damped = variance + damping * variance.mean(1, keepdim=True) + 1e-12  # weak directions are mostly noise
     return exact.mean(0).to(roots), (axes * damped.rsqrt()[:, None] @ axes.mT).to(roots)
@@ -130,12 +135,16 @@ class FaceMemory(PlasticModule):
         check.shape(self, "views", views, ("...", "views", *self.mean.shape))
         return functional.normalize(functional.normalize(views.sqrt(), dim=-1).mean(-3).square(), dim=-1)
 
-    def calibrate(self, jets: Tensor, damping: float = 0.5) -> None:
+    def calibrate(self, jets: Tensor, damping: float = 0.5, persons: Tensor | None = None) -> None:
         """Take the mean face, and how faces vary about it, from `jets` (batch, points, 40). Do this before learning.
 
-        `damping` times the mean variance is added to each direction's. Few faces need more of it.
+        Args:
+            damping: so many times the mean variance is added to each direction's. Few faces need more of it.
+            persons: (batch,) by number. Then only the ways in which one person's views differ are played down.
         """
-        mean, whitening = _statistics(self._roots(jets), check.number(self, "damping", damping, 0))
+        if persons is not None:
+            check.shape(self, "persons", persons, (len(jets),))
+        mean, whitening = _statistics(self._roots(jets), check.number(self, "damping", damping, 0), persons)
         self.mean.copy_(mean)
         self.whitening.copy_(whitening)
 
@@ -209,7 +218,7 @@ class FaceMemory(PlasticModule):
         units = self.memory.recall(inputs).identity
         return self.persons()[units], (_shapes(inputs) * self.memory.expected()[units]).sum(2).mean(1)
 
-    def set_threshold(self, views: Tensor, persons: Tensor, damping: float = 0.5) -> float:
+    def set_threshold(self, views: Tensor, persons: Tensor, damping: float = 0.5, *, by_person: bool = False) -> float:
         """Set :attr:`threshold` from the training photos alone, and return it.
 
         Each person in turn plays a stranger: the code is calibrated without them, and their photos are matched to
@@ -219,6 +228,7 @@ class FaceMemory(PlasticModule):
             views: (photos, views, points, 40) the jets that :meth:`calibrate` got. Each photo's own come first.
             persons: (photos,) by number.
             damping: as for :meth:`calibrate`.
+            by_person: whether that was given the persons.
         """
         check.shape(self, "views", views, ("photos", "views", *self.mean.shape))
         check.shape(self, "persons", persons, (len(views),))
@@ -229,7 +239,8 @@ class FaceMemory(PlasticModule):
         pooled, best = self.pool(views), []
         for stranger in range(0, len(present), -(-len(present) // _HELD_OUT)):
             own, others = (which.nonzero()[:, 0] for which in (persons == stranger, persons != stranger))
-            code = _statistics(roots[others].flatten(0, 1), damping)
+            labels = persons[others].repeat_interleave(views.shape[1]) if by_person else None
+            code = _statistics(roots[others].flatten(0, 1), damping, labels)
             learned = self._coded(pooled[others], *code)
             known = learned.new_zeros(len(present), *learned.shape[1:])
             known.index_add_(0, persons[others].to(known.device), learned)

@@ -75,7 +75,8 @@ class GaborJets(Whole):
 
     def responses(self, images: Tensor, landmarks: Tensor | None = None) -> Tensor:
         """The complex responses, phase included, in the shape of the output."""
-        grey = self._grey(images)
+        wide = torch.promote_types(self.angles.dtype, torch.float32)  # half precision has no complex numbers
+        grey, frequencies, angles = self._grey(images).to(wide), self.frequencies.to(wide), self.angles.to(wide)
         batch, height, width = grey.shape
         if landmarks is None:
             x, y = (torch.arange(0, n, self.stride, device=grey.device, dtype=grey.dtype) for n in (width, height))
@@ -90,16 +91,16 @@ class GaborJets(Whole):
         rows = max(_CHUNK_VALUES // (self.out_features * max(x.shape[1], y.shape[1], 1) * max(height, width)), 1)
         with full_precision():
             parts = [
-                gabor_responses(*chunk, self.frequencies, self.angles, self.sigma, landmarks is None).flatten(1, 2)
+                gabor_responses(*chunk, frequencies, angles, self.sigma, landmarks is None).flatten(1, 2)
                 for chunk in zip(grey.split(rows), x.split(rows), y.split(rows), strict=True)
             ]
         return torch.cat(parts) if landmarks is None else torch.cat(parts).transpose(1, 2)
 
     def forward(self, images: Tensor, landmarks: Tensor | None = None) -> Tensor:
         jets = self.responses(images, landmarks).abs()
-        if not self.normalize:
-            return jets
-        return nn.functional.normalize(jets, dim=1 if landmarks is None else 2, eps=_FLAT)
+        if self.normalize:
+            jets = nn.functional.normalize(jets, dim=1 if landmarks is None else 2, eps=_FLAT)
+        return jets.to(self.angles.dtype)
 
     def extra_repr(self) -> str:
         return f"{len(self.frequencies)}, {len(self.angles)}, sigma={self.sigma:.3g}, stride={self.stride}"

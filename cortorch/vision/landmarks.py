@@ -94,7 +94,7 @@ def _search(image: Tensor, owner: str, only_one: bool) -> list[Tensor]:
         grey = grey / grey.amax().clamp(min=1e-6)
         first = _COARSE if only_one else _GROUP
         found: list[_Face] = []
-        for search, quarter_turns in ((first, 0), (first, 2), (first, 1), (first, 3), (_FINE, 0)):
+        for search, quarter_turns in ((first, 0), (_COARSE, 2), (_COARSE, 1), (_COARSE, 3), (_FINE, 0)):
             found += _look(grey, search, quarter_turns, only_one)
             if any(face.score > _SURE for face in found):
                 break

@@ -293,7 +293,7 @@ class Layer4Conv2d(PlasticModule):
         padded = self._padded(images)
         batch, rows, columns = self._windows(padded).shape[:3]
         if self.learning:
-            _transforms.refuse_repeating(self)
+            _transforms.refuse_learning(self.whitening, self)
         elif _transforms.tool():  # it could not follow the pieces into the output
             rates = self._rates(padded).view(batch, rows, columns, self.out_channels).permute(0, 3, 1, 2)
             return rates if images.ndim == 4 else rates[0]

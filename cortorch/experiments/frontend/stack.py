@@ -55,7 +55,10 @@ class StackExperiment(FrontendExperiment):
         return self.model.out_features
 
     def step(self, index: int) -> None:
-        self.model.learn(self.batch(index), index // self.config.updates)
+        number = index // self.config.updates
+        with self.tracking(index, self.model.layers[number]):
+            self.model.learn(self.batch(index), number)
+        self.track(index, layer=number + 1)
 
     def encoders(self) -> dict[str, Encoder]:
         self.model.grid = self.config.pool

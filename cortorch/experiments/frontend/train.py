@@ -1,7 +1,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import torch
@@ -114,7 +115,16 @@ class FrontendExperiment(Experiment):
         return send(as_float(images[chosen[distributed.shard(len(chosen))]]), self.device)
 
     def step(self, index: int) -> None:
-        self.model(self.batch(index))
+        with self.tracking(index, self.model):
+            self.model(self.batch(index))
+
+    @contextmanager
+    def tracking(self, index: int, layer: Any) -> Iterator[None]:
+        """Measure how far the step within moves this layer's filters."""
+        before = layer.column.afferent.weight.clone()
+        yield
+        change = (layer.column.afferent.weight - before).norm(dim=1).mean()
+        self.track(index, weight_change=change, mean_gain=layer.column.gain.gain.mean())
 
     def untrained(self) -> Layer4Conv2d:
         """The layer as it began, on the trained layer's whitened patches, with only its gain calibrated."""

@@ -104,6 +104,8 @@ class Layer4Experiment(Experiment):
         stimuli = self.skin.sample(self.config.batch_size, self.config.points, generator=self.seed("stimuli", index))
         self.model(send(stimuli[distributed.shard(len(stimuli))], self.device))
         self.record(centres=self.model.afferent.weight @ self.places)
+        before, now = (centres.to(self.device) for centres in self.history["centres"][-2:])
+        self.track(index, mean_gain=self.model.gain.gain.mean(), field_shift=(now - before).norm(dim=1).mean())
 
     def _respond(self, stimuli: Tensor) -> Tensor:
         return self.model(stimuli.to(self.device)).cpu()

@@ -27,13 +27,13 @@ class MemoryConfig(TrainConfig):
     train_views: int = 1
     """Learn from each person's first so many photos. The others are for testing."""
     merge_views: bool = True
-    """Learn a person's photos as their mean, which uses the labels. Otherwise each is shown alone."""
+    """Learn a person's photos as their mean, and play down how they differ. This uses the labels."""
     priming: float = 0.0
     """Extra drive to the identity unit of the person shown. It uses the labels, and needs far fewer cycles."""
     cycles: int = 0
     """Decision cycles to learn for, rounded up to an eighth of the window. 0 takes the next two settings."""
-    cycles_per_person: int = 128
-    """For --cycles 0."""
+    cycles_per_person: int = 0
+    """For --cycles 0. 0 takes 128, or 800 where the input varies or is raw, which is slower to learn."""
     least_cycles: int = 5000
     """For --cycles 0, however few the people."""
     window: int = 0
@@ -44,14 +44,14 @@ class MemoryConfig(TrainConfig):
     """Sleep evens out each column's thresholds, and leaves their mean as it was."""
     points: int = 16
     """Places on the face that get a column, from 6 (the paper's landmarks) to 20."""
-    parts: int = 40
+    parts: int = 128
     """Units in each of those columns, at most as many as in the identity column. The paper has 20."""
     least_units: int = 5
     """With fewer people, each gets several identity units. A very small column picks no winner."""
     code: Literal["contrast", "raw"] = "contrast"
     """raw is the paper's jets. contrast is how they differ from the mean face, as ON and OFF parts."""
     damping: float = 0.0
-    """Holds back the whitening of the contrast code. 0 takes 0.25 + 10 / people."""
+    """Holds back the whitening of the contrast code. 0 takes 0.25 + 10 / photos, or 0.2 less if they are merged."""
     imagine: bool = True
     """Learn each photo as the mean of its jets over imagined turns of the head."""
     jitter: float = 0.0
@@ -110,11 +110,10 @@ class MemoryConfig(TrainConfig):
         return math.ceil((self.window or max(16 * people, 400)) / WINDOW_STEPS)
 
     def steps(self, people: int) -> int:
-        cycles = self.cycles or max(self.cycles_per_person * people, self.least_cycles)
+        slow = self.jitter or self.code == "raw" or (self.train_views > 1 and not self.merge_views)
+        each = self.cycles_per_person or (800 if slow and not self.priming else 128)
+        cycles = self.cycles or max(each * people, self.least_cycles)
         return math.ceil(cycles / self.cycles_per_step(people))
 
     def identities(self, people: int) -> int:
         return people * math.ceil(self.least_units / people)
-
-    def damping_for(self, people: int) -> float:
-        return self.damping or 0.25 + 10 / people

@@ -94,7 +94,7 @@ def measure(run: MemoryExperiment) -> dict[str, Tensor | float]:
     if not trained.all():
         measures |= _on_unseen_views(run, inputs, wrong, recall.confidence)
     final = {f"final_{kind}": weight[0] for kind, weight in memory.weights().items()}
-    history = {name: run.recorded(name) for name, values in run.history.items() if values}
+    history = {name: run.recorded(name) for name, values in run.history.items() if values and "/" not in name}
     drawn_from = {"wrong": wrong, "cycles_per_step": torch.tensor(run.cycles_per_step), "last_theta": run._thresholds()}
     return {**measures, **drawn_from, **history, **final, **_courses(memory, inputs[first], inputs[wrong])}
 
@@ -105,7 +105,10 @@ def _notes(run: MemoryExperiment, wrong: Tensor) -> list[str]:
         names = listed([run.faces.people[number] for number in lost])
         notes.append(f"Not learned, for even their own photos are not recalled: {names}. Resume with more --cycles.")
     if run.merged:
-        notes.append("Knowing which photos belong together guided the learning: each person's were merged into one.")
+        notes.append(
+            "Knowing which photos belong together guided the learning: each person's were merged, and the code plays "
+            "down how they differ."
+        )
     if run.config.priming:
         notes.append("Each person's identity unit was primed, so the labels taught it. The learning error says little.")
     if short := int((run.photos_of < run.config.train_views).sum()):

@@ -73,7 +73,9 @@ class MemoryExperiment(Experiment):
         if self.merged:
             own = self.copies.transpose(0, 1).split(self.photos_of.tolist(), 1)
             self.copies = torch.stack([model.pool(photos) for photos in own])
-        model.calibrate(calibrated.flatten(0, 1), config.damping_for(people))
+        self.damping = config.damping or (0.05 if self.merged else 0.25) + 10 / len(self.views)
+        labels = faces.person[self.trained].repeat_interleave(calibrated.shape[1]) if self.merged else None
+        model.calibrate(calibrated.flatten(0, 1), self.damping, labels)
         memory.recall(model.encode(self.jets[:0]))  # a wrong back end fails here
 
     @classmethod
@@ -134,6 +136,8 @@ class MemoryExperiment(Experiment):
         answers = model.persons()[cycles.final["identity"].argmax(1)]
         model.label(cycles, person)
         self.record(error=(answers != person).float().mean(), unnamed=(answers < 0).float().mean())
+        self.track(index, cycles=(index + 1) * self.cycles_per_step, error=self.history["error"][-1])
+        self.track(index, unnamed=self.history["unnamed"][-1], winner_activity=model.usual)
         if (index + 1) % (WINDOW_STEPS // 2) == 0:
             self._record_development(inputs, cycles)
         if index + 1 in SNAPSHOTS:
@@ -159,8 +163,7 @@ class MemoryExperiment(Experiment):
         if config.sleep:
             self.record(awake_theta=self._thresholds(), awake_cycles=model.memory.cycles)
             model.memory.sleep(config.sleep, keep_level=config.keep_level)
-        damping = config.damping_for(len(model.people))
-        model.set_threshold(self.views, self.faces.person[self.trained], damping)
+        model.set_threshold(self.views, self.faces.person[self.trained], self.damping, by_person=self.merged)
 
     def wake(self, memory: VisualMemory) -> None:
         """Put into `memory` what it was before it slept."""

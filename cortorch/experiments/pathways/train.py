@@ -113,6 +113,9 @@ class PathwaysExperiment(Experiment):
         labels = torch.arange(-1, self.pathways, device=self.device).repeat(self.config.trials_per_signal)
         self.model(one_hot(labels, self.pathways))
         self.record(found=self._members_found(), threshold=self.model.readout.threshold)
+        found, threshold = self.history["found"][-1], self.model.readout.threshold
+        self.track(index, true_members=found[0].float().mean(), false_members=found[1].float().mean())
+        self.track(index, mean_threshold=threshold.mean())
 
     def _rates(self, network: PathwayNetwork, pair: tuple[int, int]) -> tuple[dict[str, float], dict[str, Tensor]]:
         trials, threshold = self.config.test_trials, network.readout.threshold.cpu()

@@ -117,6 +117,7 @@ class RingExperiment(Experiment):
         self._second(self.model, index)
         synapse = self.model.stimulus_synapse
         self.record(correlation=torch.tensor(analysis.weight_delay_correlation(synapse.weight, synapse.delays)))
+        self.track(index, weight_delay_correlation=self.history["correlation"][-1], mean_weight=synapse.weight.mean())
 
     def _probe(self, model: SynfireRing) -> dict[str, Tensor]:
         """The paper's test, with frozen weights, from rest, and on a copy."""
