@@ -60,13 +60,30 @@ def check_output(out: Path, suffix: str, overwrite: bool) -> None:
         raise check.fail(str(out), "its folder is missing, or cannot be written to. Choose another --out.")
 
 
-def read_text(path: Path, limit: int) -> str:
-    """A file of at most `limit` bytes in UTF-8, -16 or -32, or else Windows-1252, with plain newlines."""
+def read_bytes(path: Path, limit: int, count: int = -1) -> bytes:
+    """A file of at most `limit` bytes, or its first `count`."""
     if not path.is_file():
         raise check.fail(str(path), "this is a folder, not a file." if path.is_dir() else "no such file.")
     if (size := path.stat().st_size) > limit:
         raise check.fail(str(path), f"the file has {size:,} bytes and the limit for its kind is {limit:,}.")
-    raw = path.read_bytes()
+    with path.open("rb") as file:
+        return file.read(count)
+
+
+def read_text(path: Path, limit: int) -> str:
+    return decode(path, read_bytes(path, limit))
+
+
+class NotTextError(check.InputError):
+    """A file that was read as text is binary."""
+
+
+def _as_windows_1252(stray: re.Match[str]) -> str:
+    return bytes([ord(stray[0]) - 0xDC00]).decode("cp1252", "replace")
+
+
+def decode(path: Path, raw: bytes) -> str:
+    """The content of a file in UTF-8, -16 or -32, or else Windows-1252, with plain newlines."""
     encodings = [name for mark, name in _MARKS if raw.startswith(mark)][:1]
     if not encodings and b"\0" in raw[:200]:
         encodings = ["utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"]
@@ -75,8 +92,10 @@ def read_text(path: Path, limit: int) -> str:
     except UnicodeDecodeError:
         text = "\0"
     if "\0" in text:
-        raise check.fail(str(path), "this is not a text file. Save it as UTF-8.")
-    text, guessed = re.subn("[\udc80-\udcff]", lambda m: bytes([ord(m[0]) - 0xDC00]).decode("cp1252", "replace"), text)
+        raise NotTextError(f"{path}: this is not a text file. Save it as UTF-8.")
+    guessed = 0
+    if not text.isascii():
+        text, guessed = re.subn("[\udc80-\udcff]", _as_windows_1252, text)
     if guessed:
         warnings.warn(f"{path} is not all UTF-8. The rest was read as Windows-1252.", UnicodeWarning, 2)
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

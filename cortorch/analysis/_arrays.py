@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from cortorch import _checks as check
+from cortorch._times import in_ms, library_of, trains_of_sorting
 
 Data = Tensor | ArrayLike
 
@@ -35,17 +36,29 @@ def standardise(x: Tensor, dim: int) -> Tensor:
     return torch.where(length > 1e-12 * x.norm(dim=dim, keepdim=True), centred / length, 0.0)
 
 
+def as_ms(owner: str, name: str, times: Data, shape: Sequence[int | str] = ("...",)) -> Tensor:
+    """`as_double` for times, which may carry a unit of their own."""
+    return as_double(owner, name, in_ms(owner, name, times), shape)
+
+
+def each_train(owner: str, trains: Any) -> list[Any]:
+    if "spikeinterface" in library_of(trains):
+        trains = trains_of_sorting(owner, trains)
+    elif hasattr(trains, "trains"):  # a network's Activity, or a Recording
+        trains = trains.trains() if callable(trains.trains) else trains.trains
+    return list(trains.values() if isinstance(trains, Mapping) else trains)
+
+
 def as_trains(owner: str, trains: Any) -> list[np.ndarray]:
-    """Sorted spike times in whole ns, from a list or dict of arrays in ms or of Neo spike trains, or an Activity.
+    """Sorted spike times in whole ns, from a list or dict of arrays in ms or of arrays with a unit of their own.
+
+    Those are Neo's, pynapple's and others'. An Activity or a SpikeInterface sorting will do for the whole.
 
     Integers put a spike on the edge of a bin on the same side however late in the recording it is.
     """
     ticks = []
-    if callable(getattr(trains, "trains", None)):  # a network's Activity
-        trains = trains.trains()
-    for index, train in enumerate(trains.values() if isinstance(trains, Mapping) else trains):
-        ms = train.times.rescale("ms").magnitude if hasattr(train, "rescale") else train
-        times = as_double(owner, f"train {index}", ms, ("spikes",))
+    for index, train in enumerate(each_train(owner, trains)):
+        times = as_ms(owner, f"train {index}", train, ("spikes",))
         check.bounded(owner, f"train {index}", times, -4e12, 4e12)
         ticks.append(np.sort(to_ticks(times.numpy())))
     return ticks

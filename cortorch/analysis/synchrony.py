@@ -1,7 +1,7 @@
 """Spike-time correlations of all pairs at once (Lin, Chen and Hung 2014).
 
-`trains` is a list or dict of arrays of spike times in ms, or of Neo spike trains; or the Activity of a
-spiking network's run. Pairs are in the
+`trains` is a list or dict of arrays of spike times in ms, or of Neo's or pynapple's trains; or a SpikeInterface
+sorting; or the Activity of a spiking network's run. Pairs are in the
 order of ``torch.triu_indices(units, units, 1)``. At a positive lag the pair's *second* unit fires later.
 """
 
@@ -19,7 +19,7 @@ from torch import Tensor
 from cortorch import _checks as check
 from cortorch._progress import progress
 from cortorch._random import Seed, draw_seed
-from cortorch.analysis._arrays import as_trains, codes, to_ticks
+from cortorch.analysis._arrays import Data, as_ms, as_trains, codes, each_train, to_ticks
 from cortorch.functional import to_steps
 from cortorch.kernels.choice import load
 
@@ -30,7 +30,15 @@ if TYPE_CHECKING:
 class _Binned:
     """All spikes in order of time, each with its bin and its jitter window."""
 
-    def __init__(self, owner: str, trains: Any, bin_width: float, window: float, trials: Trials | None = None) -> None:
+    def __init__(
+        self,
+        owner: str,
+        trains: Any,
+        bin_width: float,
+        window: float,
+        trials: Trials | None = None,
+        observed: Data | None = None,
+    ) -> None:
         self.kernel = load("numba", "correlograms")
         ticks = as_trains(owner, trains)
         self.size, self.counts = len(ticks), np.array([len(train) for train in ticks], np.int64)
@@ -44,6 +52,19 @@ class _Binned:
         self.pooled = self.pool_start = np.zeros(0, np.int64)
         if trials is not None:
             self._pool(trials)
+        if observed is not None:
+            self._keep_within(to_ticks(as_ms(owner, "observed", observed, ("intervals", 2)).numpy()))
+            if trials is not None:
+                self._pool(trials)
+
+    def _keep_within(self, intervals: np.ndarray) -> None:
+        """Drop the spikes whose window is not wholly observed. Jitter would move them into time that had none."""
+        first, last = intervals[np.argsort(intervals[:, 0])].T
+        first, last = first // self.width, np.append(np.maximum.accumulate(-(-last // self.width)), -(2**62))
+        kept = self.starts + self.lengths <= last[np.searchsorted(first, self.starts, "right") - 1]
+        self.bins, self.units = self.bins[kept], self.units[kept]
+        self.starts, self.lengths = self.starts[kept], self.lengths[kept]
+        self.counts = np.bincount(self.units, minlength=self.size)
 
     def _pool(self, trials: Trials) -> None:
         """Count windows from each onset. Inside a trial, a pool is one unit's spikes in one window of one stimulus."""
@@ -84,7 +105,7 @@ def correlograms(trains: Any, max_lag: float = 50.0, bin_width: float = 1.0, *, 
     >>> correlograms([[10.0, 20.0], [12.0, 22.0]], max_lag=2).tolist()
     [[0, 0, 0, 0, 2]]
     """
-    reach = _reach("correlograms", len(trains), max_lag, bin_width, 4)
+    reach = _reach("correlograms", len(each_train("correlograms", trains)), max_lag, bin_width, 4)
     spikes = _Binned("correlograms", trains, bin_width, bin_width)
     counts = spikes.count(spikes.bins, spikes.units, reach)
     return torch.from_numpy(counts / spikes.scale() if normalize else counts)
@@ -136,6 +157,7 @@ def synchrony_test(
     smoothing: int = 1,
     generator: Seed = None,
     show_progress: bool = False,
+    observed: Data | None = None,
 ) -> Synchrony:
     """Test every pair for coincidences faster than `window`, against :func:`jitter` surrogates.
 
@@ -145,13 +167,14 @@ def synchrony_test(
 
     Args:
         smoothing: the width of a boxcar, in bins. It must be odd. The paper's fig. 3 has 7.
+        observed: (intervals, 2) when all the units were being recorded. Other times do not count.
     """
     owner = "synchrony_test"
     check.count(owner, "surrogates", surrogates)
     if check.count(owner, "smoothing", smoothing, 1, 1001) % 2 == 0:
         raise check.fail(owner, f"smoothing must be an odd number of bins, got {smoothing}.")
-    reach = _reach(owner, len(trains), max_lag, bin_width, surrogates + 40 + 4 * smoothing)
-    spikes, seed = _Binned(owner, trains, bin_width, window, trials), draw_seed(generator)
+    reach = _reach(owner, len(each_train(owner, trains)), max_lag, bin_width, surrogates + 40 + 4 * smoothing)
+    spikes, seed = _Binned(owner, trains, bin_width, window, trials, observed), draw_seed(generator)
     wide = max(reach + smoothing // 2, 2)
     # The halves meet at the edge of a window, so that no spike changes sides.
     middle = spikes.bins[[0, -1]].sum() // 2 if len(spikes.bins) else 0
@@ -169,8 +192,8 @@ def synchrony_test(
                     lambda index: _boxcar(halves(*spikes.jittered(seed, index)), smoothing, reach), turn
                 )
 
-    observed = halves(spikes.bins, spikes.units)
-    raw = _boxcar(observed, smoothing, reach)
+    counted = halves(spikes.bins, spikes.units)
+    raw = _boxcar(counted, smoothing, reach)
     highest, totals = np.zeros_like(raw), np.empty((surrogates, *raw.shape[1:]), np.int32)
     for index, counts in enumerate(progress(each_surrogate(), show=show_progress, desc="surrogates", total=surrogates)):
         np.maximum(highest, counts, out=highest)
@@ -180,7 +203,7 @@ def synchrony_test(
     chance = np.concatenate([(chunk - median).max(2).mean(0) for chunk, median in zip(chunks, medians, strict=True)])
     scale = spikes.scale() * smoothing
     whole, predictor, ceiling = raw.sum(0) / scale, np.concatenate(medians) / scale, totals.max(0) / scale
-    centre = _boxcar(observed.sum(0), 1, 2)
+    centre = _boxcar(counted.sum(0), 1, 2)
     narrow = (centre[:, 1:4] > centre[:, :3] + centre[:, 2:]) & (centre[:, 1:4] > 0.05 * spikes.scale())
     fields = [np.stack([spikes.first, spikes.second], 1), (raw > highest).any(2).all(0), (whole - predictor).max(1)]
     fields += [chance / scale[:, 0], narrow.any(1), np.arange(-reach, reach + 1) * bin_width, whole, predictor, ceiling]

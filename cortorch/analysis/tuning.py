@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from cortorch import _checks as check
-from cortorch.analysis._arrays import Data, as_double, as_trains, codes, standardise, to_ticks
+from cortorch.analysis._arrays import Data, as_double, as_ms, as_trains, codes, standardise, to_ticks
 
 
 def trial_rates(trains: Any, starts: Data, stops: Data, bins: int = 1) -> Tensor:
@@ -19,8 +19,8 @@ def trial_rates(trains: Any, starts: Data, stops: Data, bins: int = 1) -> Tensor
     >>> trial_rates([[5.0, 100.0]], [0, 100], [100, 200]).flatten().tolist()
     [10.0, 10.0]
     """
-    first = as_double("trial_rates", "starts", starts, ("trials",)).numpy()
-    length = as_double("trial_rates", "stops", stops, first.shape).numpy() - first
+    first = as_ms("trial_rates", "starts", starts, ("trials",)).numpy()
+    length = as_ms("trial_rates", "stops", stops, first.shape).numpy() - first
     if (length <= 0).any():
         raise check.fail("trial_rates", "each window must stop after it starts.")
     edges = to_ticks(first[:, None] + length[:, None] * np.linspace(0, 1, check.count("trial_rates", "bins", bins) + 1))

@@ -13,13 +13,17 @@ import torch
 from torch import Tensor
 
 from cortorch import _checks as check
-from cortorch._files import PathLike, read_text
+from cortorch._files import PathLike
 from cortorch._random import Seed, as_generator
-from cortorch.data.photos import natural_key, picture_files, read_image, subfolders
-from cortorch.data.tables import read_columns
+from cortorch.data._cells import tidy
+from cortorch.data._headings import key_of, parse
+from cortorch.data.photos import natural_key, pictures_within, read_image, subfolders
+from cortorch.data.table_files import find_table
+from cortorch.data.tables import places_of
 
 FolderLayout = Literal["by-person", "by-view"]
-_IMAGE_NAMES = ("file", "filename", "file_name", "path", "photo", "image_name", "picture")
+_IMAGE_NAMES = ("image", "file", "filename", "path", "photo", "image_name", "picture", "image_id", "image_path")
+_LANDMARK_NAMES = ("landmark", "name", "point")
 
 
 class Photo(NamedTuple):
@@ -49,7 +53,7 @@ def list_photos(folder: PathLike, layout: FolderLayout = "by-person") -> list[Ph
         raise check.fail(str(folder), f"it has no folders. Put the photos in one folder for each {layout[3:]}.")
     photos = []
     for group in groups:
-        if not (files := picture_files(group)):
+        if not (files := pictures_within(group)):
             raise check.fail(str(group), "this folder is empty of photos. Add some, or remove it.")
         for number, path in enumerate(files, 1):
             names = (group.name, f"view {number}") if layout == "by-person" else (path.stem, group.name)
@@ -71,30 +75,39 @@ def read_landmarks(path: PathLike, files: Sequence[Path], names: Sequence[str]) 
     (``image``, ``landmark``, ``x``, ``y``). ``image`` is enough of a photo's path to tell it from the others.
     """
     owner = str(path)
-    if f"{names[0]}x".replace("_", "") in "".join(filter(str.isalnum, read_text(Path(path), 2**26)[:20000].lower())):
-        axes = [f"{name}_{axis}" for name in names for axis in "xy"]
-        table = read_columns(path, {"image": _IMAGE_NAMES, **dict.fromkeys(axes, ())}, ("image", *axes[:4]))
-        wide = np.stack([table.numbers(a) if a in table else np.full(len(table.lines), np.nan) for a in axes], 1)
+    axes = [f"{name}_{axis}" for name in names for axis in "xy"]
+    forms = [[(axis,) for axis in axes[:4]], [_LANDMARK_NAMES, ("x",), ("y",)]]
+
+    def is_header(cells: list[str]) -> bool:
+        return any(all(places_of(cells, own) for own in (_IMAGE_NAMES, *form)) for form in forms)
+
+    if not (table := find_table(path, is_header)):
+        wanted = f"image, {', '.join(axes[:4])} ...; or image, landmark, x, y"
+        raise check.fail(owner, f"no column for the image or the eyes. Its header must name: {wanted}.")
+
+    def pixels(axis: str) -> np.ndarray:
+        if (place := table.first([axis])) is None:
+            return np.full(len(table.lines), np.nan)
+        if (unit := parse(table.headings[place], [key_of(axis)]).unit) not in (None, "px"):
+            raise check.fail(owner, f"{table.headings[place]!r} is in {unit}. Landmarks must be in pixels.")
+        return table.numbers(place, axis, gaps=True)
+
+    if table.find(axes[:1]):
+        wide = np.stack([pixels(axis) for axis in axes], 1)
         entries = [(row, k, point) for row, points in enumerate(wide) for k, point in enumerate(points.reshape(-1, 2))]
     else:
-        table = read_columns(
-            path,
-            {"image": _IMAGE_NAMES, "landmark": ("name", "point"), "x": (), "y": ()},
-            ("image", "landmark", "x", "y"),
-        )
-        which = ["_".join(name.lower().replace("-", " ").split()) for name in table.names("landmark")]
-        points = np.stack([table.numbers("x"), table.numbers("y")], 1)
-        entries = [
-            (row, names.index(check.choice(owner, "landmark", name, names)), points[row])
-            for row, name in enumerate(which)
-        ]
+        spelled = {key_of(name): name for name in names}
+        given = table.names(table.find(_LANDMARK_NAMES)[0], "landmark").each()
+        which = [names.index(check.choice(owner, "landmark", spelled.get(key_of(name), name), names)) for name in given]
+        entries = list(zip(range(len(which)), which, np.stack([pixels("x"), pixels("y")], 1), strict=True))
+    images = [tidy(cell) for cell in table.columns[table.find(_IMAGE_NAMES)[0]]]
     known = defaultdict(list)
     for file in files:
         for spelling in _spellings(file.absolute().as_posix()):
             known[spelling].append(file)
     marks: dict[Path, Tensor] = {}
     for row, k, point in entries:
-        image, line = table.cells["image"][row], table.lines[row]
+        image, line = images[row], table.lines[row]
         spellings = _spellings(image or "?")
         matches = next((known[s] for s in spellings[: max(len(spellings) - 1, 1)] if s in known), [])
         if len(matches) != 1:
@@ -103,7 +116,7 @@ def read_landmarks(path: PathLike, files: Sequence[Path], names: Sequence[str]) 
         own = marks.setdefault(matches[0], torch.full((len(names), 2), torch.nan))
         if own[k].isfinite().all():
             raise check.fail(owner, f"line {line}: {image!r} has its {names[k]} twice.")
-        own[k] = torch.from_numpy(point)
+        own[k] = torch.from_numpy(point) if np.isfinite(point).all() else torch.nan
     for file, own in marks.items():
         if not own[:2].isfinite().all():
             raise check.fail(owner, f"{file.name} needs at least {names[0]} and {names[1]}.")

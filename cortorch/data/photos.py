@@ -5,22 +5,28 @@ from __future__ import annotations
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 import torch
-from PIL import Image, ImageOps
+from PIL import Image
 from torch import Tensor
 
 from cortorch import _checks as check
 from cortorch._files import PathLike
+from cortorch.functional._colour import luminance
 
 MAX_PIXELS = 80_000_000
 PICTURE_SUFFIXES = {
+    ".apng",
+    ".avif",
     ".bmp",
     ".gif",
     ".jfif",
+    ".jp2",
+    ".jpe",
     ".jpeg",
     ".jpg",
     ".pbm",
@@ -28,11 +34,13 @@ PICTURE_SUFFIXES = {
     ".png",
     ".pnm",
     ".ppm",
+    ".tga",
     ".tif",
     ".tiff",
     ".webp",
 }
 _UNREADABLE = {".heic", ".heif"}
+_ORIENTATION = 274  # its EXIF tag
 
 
 def natural_key(name: str) -> tuple[list[int | str], str]:
@@ -42,7 +50,8 @@ def natural_key(name: str) -> tuple[list[int | str], str]:
 
 
 def _visible(folder: Path) -> list[Path]:
-    entries = (path for path in folder.iterdir() if not path.name.startswith((".", "__", "@")))
+    entries = (path for path in folder.iterdir() if not path.name.startswith("."))
+    entries = (path for path in entries if not (path.name.startswith(("__", "@")) and path.is_dir()))
     return sorted(entries, key=lambda path: (natural_key(path.stem if path.is_file() else path.name), path.name))
 
 
@@ -58,12 +67,17 @@ def picture_files(folder: Path) -> list[Path]:
     ]
 
 
-def _within(folder: Path, visited: set[Path]) -> Iterator[Path]:
+def _folders_within(folder: Path, visited: set[Path]) -> Iterator[Path]:
     if folder.resolve() not in visited:  # a link may lead back
         visited.add(folder.resolve())
-        yield from picture_files(folder)
+        yield folder
         for inner in subfolders(folder):
-            yield from _within(inner, visited)
+            yield from _folders_within(inner, visited)
+
+
+def pictures_within(folder: Path) -> list[Path]:
+    """The pictures in `folder` at any depth."""
+    return [path for own in _folders_within(folder, set()) for path in picture_files(own)]
 
 
 def pictures_under(given: Sequence[Path]) -> list[Path]:
@@ -72,46 +86,106 @@ def pictures_under(given: Sequence[Path]) -> list[Path]:
     for path in (path.expanduser() for path in given):
         if not path.exists():
             raise check.fail(str(path), "no such file or folder.")
-        found = list(_within(path, set())) if path.is_dir() else [path]
+        found = pictures_within(path) if path.is_dir() else [path]
         if not found:
             raise check.fail(str(path), "there are no pictures in this folder. Name any other kind of file itself.")
         files += found
     return list(dict.fromkeys(files))
 
 
-def pixels_of(image: Image.Image) -> np.ndarray:
-    """(channels, height, width) from 0 to 1."""
+def passed_over(root: Path, used: Collection[Path]) -> list[str]:
+    """Notes on the files under `root` that were not `used`. Hidden ones are not counted."""
+    pictures, others, visited = [], Counter[str](), set[Path]()
+    for folder in _folders_within(root, visited):
+        for path in (path for path in _visible(folder) if path not in used and not path.is_dir()):
+            if path.suffix.lower() in PICTURE_SUFFIXES | _UNREADABLE or not path.exists():
+                pictures.append(path.relative_to(root).as_posix())
+            elif path.name.casefold() not in ("thumbs.db", "desktop.ini"):
+                others[path.suffix.lower() or "with no suffix"] += 1
+    notes = []
+    if pictures:
+        some = ", ".join(pictures[:3]) + " ..." * (len(pictures) > 3)
+        notes.append(
+            f"Pictures that lie outside the folders that were read, or are broken links: {len(pictures):,} ({some})."
+        )
+    if others:
+        kinds = ", ".join(f"{count:,} {suffix}" for suffix, count in others.most_common(8))
+        notes.append(f"Files that are not pictures, passed over: {kinds}.")
+    return notes
+
+
+def _upright(image: Image.Image, pixels: np.ndarray) -> np.ndarray:
+    """`pixels` (channels, height, width), turned as the EXIF tag says. Pillow has turned a TIFF already."""
+    try:
+        orientation = image.getexif().get(_ORIENTATION, 1)
+    except Exception:  # an unreadable tag says nothing, and Pillow has many errors for one
+        return pixels
+    if orientation in (5, 6, 7, 8):
+        pixels = pixels.swapaxes(1, 2)
+    return np.flip(pixels, [axis for axis, turned in ((1, (3, 4, 7, 8)), (2, (2, 3, 6, 7))) if orientation in turned])
+
+
+def _deep_colour(path: PathLike, image: Image.Image) -> np.ndarray | None:
+    """The 16 bits of a colour PNG, of which Pillow keeps 8. Call it before the image is loaded."""
+    if image.mode not in ("RGB", "RGBA") or not any(";16" in str(tile[3]) for tile in image.tile):
+        return None
+    if image.format != "PNG":
+        check.warn(str(path), "it has 16 bits a colour, of which 8 were read. As a PNG it would keep all")
+        return None
+    from torchvision.io import decode_png
+
+    values = decode_png(torch.from_numpy(np.fromfile(path, np.uint8))).numpy() / np.float32(65535)
+    return values if len(values) % 2 else values[:-1] * values[-1] + (1 - values[-1])
+
+
+def _values(image: Image.Image) -> np.ndarray:
     if image.mode.startswith("I") or image.mode == "F":
         values = np.asarray(image, dtype=np.float32)[None]
-        return np.clip(values / (max(float(values.max()), 1.0) if image.mode == "F" else 65535), 0, 1)
+        return values if image.mode == "F" else values / np.float32(65535)
     grey = image.mode in ("1", "L", "LA")
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
-    return np.atleast_3d(np.asarray(image.convert("L" if grey else "RGB"))).transpose(2, 0, 1) / np.float32(255)
+    return np.atleast_3d(np.asarray(image.convert("L" if grey else "RGB"))).transpose(2, 0, 1)
 
 
-def read_image(path: PathLike, *, grey: bool = False) -> Tensor:
-    """A picture as (channels, height, width) from 0 to 1, with 1 channel or 3, or always 1 with `grey`.
-
-    It is turned upright by its EXIF tag, and transparency is shown against white. A picture of more
-    than 80 megapixels is refused before it is decoded.
-    """
+def read_pixels(path: PathLike) -> np.ndarray:
+    """(channels, height, width) as bytes; or as floats, with 16 bits scaled to 1 and floats as they were stored."""
     name = str(path)
     if not Path(path).is_file():
         raise check.fail(name, "no such file.")
     too_large = f"the picture is larger than the limit of {MAX_PIXELS // 10**6} megapixels. Scale it down."
     try:
-        with warnings.catch_warnings(action="ignore"), Image.open(path) as image:
-            if image.width * image.height > MAX_PIXELS:
-                raise Image.DecompressionBombError
-            upright = ImageOps.exif_transpose(image)
-            pixels = torch.from_numpy(np.ascontiguousarray(pixels_of(upright)))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="PIL")
+            with Image.open(path) as image:
+                if image.width * image.height > MAX_PIXELS:
+                    raise Image.DecompressionBombError
+                if image.format != "MPO" and getattr(image, "is_animated", False):
+                    check.warn(name, "it has several frames, and only the first was read")
+                deep = _deep_colour(path, image)
+                image.load()
+                pixels = _upright(image, _values(image) if deep is None else deep)
     except Image.DecompressionBombError:
         raise check.fail(name, too_large) from None
-    except (OSError, ValueError, SyntaxError, EOFError) as error:
+    except (MemoryError, Warning):
+        raise
+    except Exception as error:  # each of Pillow's formats has its own
         if Path(path).suffix.lower() in _UNREADABLE:
             raise check.fail(name, "HEIC pictures cannot be read. Export it as JPEG or PNG.") from None
         raise check.fail(name, f"this picture is corrupt ({type(error).__name__}). Replace or remove it.") from None
-    if grey and len(pixels) == 3:
-        return torch.tensordot(torch.tensor([0.299, 0.587, 0.114]), pixels, 1)[None].clamp(0, 1)
-    return pixels
+    if pixels.dtype != np.uint8 and not np.isfinite(pixels).all():
+        raise check.fail(name, "the picture holds a NaN or an infinity.")
+    return np.array(pixels, order="C")
+
+
+def read_image(path: PathLike, *, grey: bool = False) -> Tensor:
+    """A picture as (channels, height, width) from 0 to 1, with 1 channel or 3, or always 1 with `grey`.
+
+    It is turned upright by its EXIF tag, and transparency is shown against white. Values that are negative or
+    too large, as in a TIFF of floats, are scaled into that range. A picture of more than 80 megapixels is refused
+    before it is decoded.
+    """
+    stored = read_pixels(path)
+    low, high = (0.0, 255.0) if stored.dtype == np.uint8 else (min(float(stored.min()), 0), max(float(stored.max()), 1))
+    pixels = (torch.from_numpy(stored).to(torch.get_default_dtype()) - low) / (high - low)
+    return luminance(pixels)[None].clamp(0, 1) if grey and len(pixels) == 3 else pixels

@@ -8,6 +8,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cortorch import _checks as check
+from cortorch._times import in_ms
+
+
+def _in_order(labels: Sequence[str], order: np.ndarray) -> list[str]:
+    each = list(labels)  # by position, whatever index a pandas column has
+    return [str(each[i]) for i in order]
 
 
 @dataclass
@@ -20,7 +26,7 @@ class Trials:
     category: Sequence[str] | None = None  #: of each trial's stimulus, for the read-out
 
     def __post_init__(self) -> None:
-        onset, offset = np.asarray(self.onset, float), np.asarray(self.offset, float)
+        onset, offset = (np.asarray(in_ms(self, "a time", times), float) for times in (self.onset, self.offset))
         columns = [offset, self.stimulus, self.stimulus if self.category is None else self.category]
         if onset.ndim != 1 or not len(onset) or any(len(column) != len(onset) for column in columns):
             raise check.fail(self, "onset, offset, stimulus and category need one entry each for at least one trial.")
@@ -28,9 +34,9 @@ class Trials:
             raise check.fail(self, f"trial {wrong.argmax() + 1} must end after it starts, at finite times.")
         order = np.argsort(onset, kind="stable")
         self.onset, self.offset = onset[order], offset[order]
-        self.stimulus = [str(self.stimulus[i]) for i in order]
+        self.stimulus = _in_order(self.stimulus, order)
         if self.category is not None:
-            self.category = [str(self.category[i]) for i in order]
+            self.category = _in_order(self.category, order)
             if len(set(zip(self.stimulus, self.category, strict=True))) > len(set(self.stimulus)):
                 raise check.fail(self, "each stimulus must belong to one category.")
 
@@ -48,3 +54,8 @@ class Recording:
     circumference: float | None = None  #: if x wraps around
     simulated: bool = False  #: then no unit can be another one seen twice
     notes: list[str] = field(default_factory=list)  #: what a reader wants its user to know
+    #: For units that were not recorded throughout, when they were: (intervals, 2), in order and apart.
+    intervals: dict[str, np.ndarray] = field(default_factory=dict)
+    #: Where the file has several probes, each unit's probe and its position on that. `positions` is for all alike.
+    probes: dict[str, tuple[str, tuple[float, ...]]] = field(default_factory=dict)
+    summary: list[str] = field(default_factory=list)  #: what was read, from where, and in which units

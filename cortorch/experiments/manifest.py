@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
+import re
 import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,7 +13,7 @@ from typing import Any
 from cortorch.data.photos import PICTURE_SUFFIXES
 
 #: In a folder, only these can bear on a result. A file that is named itself always counts.
-_SUFFIXES = PICTURE_SUFFIXES | {".csv", ".gz", ".npy", ".npz", ".nwb", ".py", ".safetensors", ".tsv"}
+_SUFFIXES = PICTURE_SUFFIXES | {".bin", ".csv", ".gz", ".mat", ".npy", ".npz", ".nwb", ".py", ".safetensors", ".tsv"}
 _PIECE, _PIECES = 2**20, 256  # a larger file is known by its size and by so many pieces, evenly spread
 _NAMED = 3
 
@@ -44,7 +45,9 @@ def _files(root: Path, own: Path) -> Iterator[Path]:
         visited.add(here.resolve())
         inner[:] = sorted(name for name in inner if not name.startswith((".", "__", "@")))
         for path in (here / name for name in names if not name.startswith(".")):
-            if (path.suffix.lower() in _SUFFIXES or "ubyte" in path.name) and path.is_file():
+            if (
+                path.suffix.lower() in _SUFFIXES or re.search("idx|batch|^(train|test)$", path.name)
+            ) and path.is_file():
                 yield path
 
 

@@ -6,6 +6,7 @@ import base64
 import io
 import json
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from importlib import resources
@@ -15,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 import numpy as np
 
+from cortorch import distributed
 from cortorch._files import write_atomically
 
 if TYPE_CHECKING:
@@ -45,9 +47,17 @@ class Report:
     pictures: list[Picture] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     files: dict[str, str] = field(default_factory=dict)  #: further text files for the folder
+    read: list[str] = field(default_factory=list)  #: what was read from the user's files
 
     def headlines(self) -> dict[str, str]:
         return {name: show(value) for name, value in self.metrics.items() if isinstance(value, int | float)}
+
+
+def announce(read: Sequence[str], notes: Sequence[str]) -> None:
+    """Say what was read before the long work starts, so that a mistake can be stopped in time."""
+    if distributed.rank() == 0:
+        for line in (*read, *(f"Note: {note}" for note in notes)):
+            print(line, file=sys.stderr)
 
 
 def show(value: object) -> str:

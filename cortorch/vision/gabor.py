@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from cortorch import _checks as check
 from cortorch._precision import full_precision
 from cortorch._random import Device
+from cortorch.functional._colour import luminance
 from cortorch.functional.gabor import gabor_responses
 from cortorch.nn.base import Whole
 
@@ -68,7 +69,7 @@ class GaborJets(Whole):
     def _grey(self, images: Tensor) -> Tensor:
         images = check.activity(self, "images", images, ("batch", "channels", "height", "width"), self.angles)
         if images.shape[1] == 3:
-            return 0.299 * images[:, 0] + 0.587 * images[:, 1] + 0.114 * images[:, 2]
+            return luminance(images)
         if images.shape[1] != 1:
             raise check.fail(self, f"images must have 1 or 3 channels on axis 1, got shape {tuple(images.shape)}.")
         return images[:, 0]

@@ -16,7 +16,7 @@ from cortorch import _checks as check
 from cortorch._files import check_output, opened_atomically
 from cortorch._progress import progress
 from cortorch.data.arrays import read_arrays
-from cortorch.data.images import IMAGE_KEYS
+from cortorch.data.image_files import IMAGE_KEYS
 from cortorch.data.photos import pictures_under, read_image
 from cortorch.experiments.frontend.extractor import Extractor
 from cortorch.kernels import work

@@ -20,7 +20,7 @@ from cortorch.experiments.frontend import controls
 from cortorch.experiments.frontend.config import FrontendConfig
 from cortorch.experiments.frontend.controls import Encoder
 from cortorch.experiments.frontend.readout import Readout, balanced_order, budgets, readout_bytes
-from cortorch.experiments.report import Picture, Report, Table
+from cortorch.experiments.report import Picture, Report, Table, announce
 from cortorch.experiments.training import Experiment
 from cortorch.kernels import work
 from cortorch.plot.charts import bars
@@ -68,6 +68,7 @@ class FrontendExperiment(Experiment):
     def __init__(self, config: FrontendConfig, device: torch.device) -> None:
         super().__init__(config, device)
         self.steps, self.images = config.total_updates, load_images(config.data)
+        announce([self.images.summary], self.images.notes)
         self.order = balanced_order(self.images.train_labels, as_generator(self.seed("labels")))
         self.order = self.order[: config.labels or None]
         self.record(image_size=torch.tensor(self.images.train_images.shape[2:]))
@@ -234,4 +235,12 @@ class FrontendExperiment(Experiment):
             ),
         ]
         table = Table("Accuracy (%)", ["", *results["accuracy"]], rows, caption)
-        return Report("Layer-4 front end", verdict, {**headline, "results": results}, [table], pictures)
+        return Report(
+            "Layer-4 front end",
+            verdict,
+            {**headline, "results": results},
+            [table],
+            pictures,
+            list(self.images.notes),
+            read=[self.images.summary],
+        )

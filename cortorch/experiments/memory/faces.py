@@ -11,7 +11,7 @@ from torch import Tensor
 from cortorch import _checks as check
 from cortorch._progress import progress
 from cortorch.data.faces import Photo, generate_faces, list_photos, olivetti_faces, read_landmarks
-from cortorch.data.photos import natural_key
+from cortorch.data.photos import natural_key, passed_over
 from cortorch.experiments.memory.config import MemoryConfig
 from cortorch.vision import LANDMARKS, align_face, find_landmarks
 from cortorch.vision.alignment import TYPICAL_FACE, face_frame, to_complex
@@ -29,6 +29,7 @@ def gather_photos(config: MemoryConfig) -> tuple[list[Photo], list[str]]:
         photos = olivetti_faces()
     else:
         photos = list_photos(data, config.layout)
+        notes += passed_over(Path(data).expanduser(), {p.source for p in photos if isinstance(p.source, Path)})
     if landmarks:
         if not isinstance(photos[0].source, Path):
             raise check.fail("config", "--landmarks needs --data to be a folder of photos.")
@@ -73,6 +74,10 @@ class Faces(NamedTuple):
     notes: list[str]
     found: Tensor  #: (photos, 6, 2) the landmarks in every photo, skipped ones included, where they are NaN
     skipped: list[str]  #: the photos with no face
+
+    def summary(self, views: int) -> str:
+        learned = int(self.trained(views).sum())
+        return f"{len(self.person):,} photos of {len(self.people):,} people, of which {learned:,} are learned from."
 
     def trained(self, views: int) -> Tensor:
         """Which photos are among their person's first `views`."""

@@ -146,4 +146,12 @@ def report(run: MemoryExperiment) -> Report:
     caption = "A sample of the aligned photos. The dots should sit on the pupils, the nose and the mouth's corners."
     drawn = [Picture("landmarks", figure, caption), pictures.error_picture({"this run": [arrays]})]
     drawn += pictures.development(arrays) + pictures.cycles(arrays)
-    return Report("Layered visual memory", verdict, metrics, tables, drawn, _notes(run, arrays["wrong"]))
+    return Report(
+        "Layered visual memory",
+        verdict,
+        metrics,
+        tables,
+        drawn,
+        _notes(run, arrays["wrong"]),
+        read=[faces.summary(run.config.train_views)],
+    )

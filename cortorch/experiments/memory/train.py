@@ -12,7 +12,7 @@ from cortorch.experiments.memory import results
 from cortorch.experiments.memory.config import WINDOW_STEPS, MemoryConfig
 from cortorch.experiments.memory.faces import Faces, gather_photos, load_faces
 from cortorch.experiments.memory.pictures import SNAPSHOTS
-from cortorch.experiments.report import Report
+from cortorch.experiments.report import Report, announce
 from cortorch.experiments.training import Experiment
 from cortorch.kernels import work
 from cortorch.models import VisualMemory
@@ -80,7 +80,9 @@ class MemoryExperiment(Experiment):
 
     @classmethod
     def open(cls, config: MemoryConfig, device: torch.device, prepared: dict[str, Tensor]) -> Experiment:
-        return cls(config, device, load_faces(config, prepared.get("landmarks")))
+        faces = load_faces(config, prepared.get("landmarks"))
+        announce([faces.summary(config.train_views)], faces.notes)
+        return cls(config, device, faces)
 
     def _jittered(self) -> Tensor:
         """Jets (trained photos, copies, points, 40) at places that stray, each alone and all together."""
@@ -162,7 +164,7 @@ class MemoryExperiment(Experiment):
         model, config = self.model, self.config
         if config.sleep:
             self.record(awake_theta=self._thresholds(), awake_cycles=model.memory.cycles)
-            model.memory.sleep(config.sleep, keep_level=config.keep_level)
+            model.memory.sleep(config.sleep * config.train_views, keep_level=config.keep_level)
         model.set_threshold(self.views, self.faces.person[self.trained], self.damping, by_person=self.merged)
 
     def wake(self, memory: VisualMemory) -> None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from cortorch import _checks as check
 from cortorch import analysis
 from cortorch.analysis.theory import LAYOUTS
-from cortorch.data.tables import read_overlaps
+from cortorch.data.overlaps import read_overlaps
 from cortorch.functional.pathways import check_probabilities, z_score
 
 

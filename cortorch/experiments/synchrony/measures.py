@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,31 +15,55 @@ from cortorch import analysis
 from cortorch._progress import progress
 from cortorch._random import derive
 from cortorch.data import Recording
+from cortorch.data.recordings.units import common, covers
 from cortorch.experiments.synchrony.config import AnalyzeConfig
 
 _APART = 0.4  # mm: two sites farther apart than this do not see one unit
+_FOREVER = 4e12  # ms
 
 
 class SkippedError(Exception):
     """The data do not allow this part of the analysis."""
 
 
-def sessions(recording: Recording, names: Iterable[str]) -> dict[tuple[float, float], list[str]]:
-    """The units that were recorded together, by when."""
-    groups = defaultdict(list)
+class Group(NamedTuple):
+    """Units that were recorded at the same times."""
+
+    intervals: np.ndarray
+    members: list[str]
+
+
+def when(recording: Recording, name: str) -> np.ndarray:
+    """The intervals in which a unit was recorded."""
+    session = np.array([recording.observed.get(name, (-np.inf, np.inf))], float)
+    return common(session, recording.intervals[name]) if name in recording.intervals else session
+
+
+def groups_of(recording: Recording, names: Iterable[str]) -> list[Group]:
+    groups: dict[bytes, Group] = {}
     for name in names:
-        groups[recording.observed.get(name, (-np.inf, np.inf))].append(name)
-    return groups
+        intervals = when(recording, name)
+        groups.setdefault(intervals.tobytes(), Group(intervals, [])).members.append(name)
+    return list(groups.values())
+
+
+def _apart(places: Mapping[str, tuple[float, ...]], names: list[str], axes: slice, wrap: float | None) -> np.ndarray:
+    width = max(map(len, places.values()), default=2)
+    points = np.array([places.get(name, [np.nan] * width) for name in names], float).reshape(-1, width)
+    apart = np.abs(points[:, None] - points)
+    if wrap:
+        apart[..., 0] = np.minimum(apart[..., 0], wrap - apart[..., 0])
+    return np.linalg.norm(apart[..., axes], axis=2) / 1000
 
 
 def distances(recording: Recording, names: list[str], axes: slice = slice(None)) -> np.ndarray:
-    """In mm, with NaN for a unit that has no position."""
-    width = max(map(len, recording.positions.values()), default=2)
-    places = np.array([recording.positions.get(name, [np.nan] * width) for name in names], float).reshape(-1, width)
-    apart = np.abs(places[:, None] - places)
-    if recording.circumference:
-        apart[..., 0] = np.minimum(apart[..., 0], recording.circumference - apart[..., 0])
-    return np.linalg.norm(apart[..., axes], axis=2) / 1000
+    """In mm, and NaN where that is not known. On one probe, they are taken along the probe."""
+    apart = _apart(recording.positions, names, axes, recording.circumference)
+    if not recording.probes:
+        return apart
+    probe = np.array([recording.probes[name][0] if name in recording.probes else f"of {name}" for name in names])
+    along = _apart({name: place for name, (_, place) in recording.probes.items()}, names, axes, None)
+    return np.where(probe[:, None] == probe, along, apart)
 
 
 @dataclass
@@ -48,25 +73,50 @@ class Tuning:
     rates: Tensor  #: (units, stimuli)
     scores: Tensor  #: (units, stimuli), z-scored
     reliability: Tensor  #: (units,), or empty if stimuli were not repeated
-    flat: list[str]  #: units left out
+    flat: list[str]  #: units left out, for not responding
+    absent: list[str]  #: units left out, for not being recorded under all the stimuli
+
+
+def _shared_stimuli(seen: list[set[str]], sizes: list[int]) -> set[str]:
+    """Those that every group saw. If that loses most of them, the set that keeps the most responses."""
+    shared = set.intersection(*seen)
+    if len(shared) >= max(3, max(map(len, seen)) / 2):
+        return shared
+
+    def kept(stimuli: set[str]) -> int:
+        return len(stimuli) * sum(size for own, size in zip(seen, sizes, strict=True) if stimuli <= own)
+
+    return max((stimuli for stimuli in [shared, *seen] if len(stimuli) >= 3), key=kept, default=shared)
 
 
 def measure_tuning(recording: Recording, config: AnalyzeConfig) -> Tuning:
     if (trials := recording.trials) is None:
         raise SkippedError("there are no trials (see --trials)")
-    groups, labels = sessions(recording, recording.trains), np.array(trials.stimulus)
-    during = {span: (trials.onset >= span[0]) & (trials.onset < span[1]) for span in groups}
-    stimuli = sorted(set.intersection(*(set(labels[which].tolist()) for which in during.values())))
+    groups, labels = groups_of(recording, recording.trains), np.array(trials.stimulus)
+    start = trials.onset + config.response_start
+    stop = trials.onset + config.response_stop if config.response_stop else trials.offset
+
+    def observed(group: Group, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        if group.members[0] in recording.intervals:
+            return covers(group.intervals, first, last)
+        return (trials.onset >= group.intervals[0, 0]) & (trials.onset < group.intervals[0, 1])  # its session's trials
+
+    during = [observed(group, start, stop) for group in groups]
+    seen = [set(labels[which].tolist()) for which in during]
+    stimuli = sorted(_shared_stimuli(seen, [len(group.members) for group in groups]))
     if len(stimuli) < 3:
         raise SkippedError(f"it needs 3 stimuli that all units saw, and there are {len(stimuli)}")
-    names, rates, curves, reliable = [], [], [], [torch.zeros(0)]
-    for span, members in groups.items():
-        which, trains = during[span] & np.isin(labels, stimuli), [recording.trains[name] for name in members]
-        onset, shown = trials.onset[which], labels[which].tolist()
-        stop = onset + config.response_stop if config.response_stop else trials.offset[which]
-        binned = analysis.trial_rates(trains, onset + config.response_start, stop, config.temporal_bins)
-        rest = analysis.trial_rates(trains, onset - config.baseline, onset)
-        names += members
+    names, rates, curves, reliable, absent = [], [], [], [torch.zeros(0)], []
+    for group, which, own in zip(groups, during, seen, strict=True):
+        if not own >= set(stimuli):
+            absent += group.members
+            continue
+        which, trains = which & np.isin(labels, stimuli), [recording.trains[name] for name in group.members]
+        shown = labels[which].tolist()
+        binned = analysis.trial_rates(trains, start[which], stop[which], config.temporal_bins)
+        before = trials.onset[which & observed(group, trials.onset - config.baseline, trials.onset)]
+        rest = analysis.trial_rates(trains, before - config.baseline, before) if len(before) else None
+        names += group.members
         rates.append(analysis.tuning_curves(binned.mean(2), shown))
         curves.append(analysis.temporal_pca(analysis.tuning_curves(binned, shown, rest)))
         if (np.unique(shown, return_counts=True)[1] >= 2).sum() >= 3:
@@ -83,6 +133,7 @@ def measure_tuning(recording: Recording, config: AnalyzeConfig) -> Tuning:
         scores[tuned],
         steady[tuned] if len(steady) == len(names) else steady[:0],
         flat,
+        absent,
     )
 
 
@@ -106,33 +157,52 @@ class Pairs:
         return self.tested & ~self.duplicate & ~self.same_channel
 
 
+def shared_time(recording: Recording, one: str, other: str) -> np.ndarray | None:
+    """When both units were recorded, or None if that is all of their session."""
+    if one not in recording.intervals and other not in recording.intervals:
+        return None
+    return common(when(recording, one), when(recording, other)).clip(-_FOREVER, _FOREVER)
+
+
+def _jobs(recording: Recording, names: list[str], least: int) -> list[tuple[list[str], list[str]]]:
+    """Each group with itself and with each other that it overlaps: their units that fired enough in that time."""
+    groups, jobs = groups_of(recording, names), []
+    for one, other in itertools.combinations_with_replacement(groups, 2):
+        if not len(both := common(one.intervals, other.intervals)):
+            continue
+        if one is not other and not recording.intervals:  # sessions are never compared
+            continue
+        sides = [
+            [name for name in group.members if covers(both, *[recording.trains[name]] * 2).sum() >= least]
+            for group in (one, other)
+        ]
+        if sides[0] and sides[1] and len({*sides[0], *sides[1]}) > 1:
+            jobs.append((sides[0], sides[1]))
+    return jobs
+
+
 def test_pairs(recording: Recording, config: AnalyzeConfig) -> Pairs:
     names = [name for name, train in recording.trains.items() if len(train) >= config.min_spikes]
-    groups = [members for members in sessions(recording, names).values() if len(members) > 1]
-    if not groups:
+    if not (jobs := _jobs(recording, names, config.min_spikes)):
         raise SkippedError(f"no two units recorded together have {config.min_spikes:,} spikes each (see --min-spikes)")
-    results = [
-        analysis.synchrony_test(
+    fields, number = np.zeros((5, len(names), len(names))), {name: index for index, name in enumerate(names)}
+    for index, (left, right) in enumerate(progress(jobs, show=len(jobs) > 1, desc="sets of pairs")):
+        members = sorted({*left, *right}, key=number.__getitem__)
+        found = analysis.synchrony_test(
             [recording.trains[name] for name in members],
             trials=recording.trials,
             surrogates=config.surrogates,
             window=config.jitter_window,
             smoothing=config.smoothing,
             generator=derive(config.seed, "jitter", index),
-            show_progress=len(groups) == 1,
+            show_progress=len(jobs) == 1,
+            observed=shared_time(recording, left[0], right[0]),
         )
-        for index, members in enumerate(progress(groups, show=len(groups) > 1, desc="sessions"))
-    ]
-    fields = np.zeros((5, len(names), len(names)))
-    for members, found in zip(groups, results, strict=True):
-        first, second = np.array([names.index(name) for name in members])[found.pairs.numpy().T]
-        fields[:, first, second] = (
-            np.ones(len(first)),
-            found.significant,
-            found.strength,
-            found.chance_strength,
-            found.duplicate,
-        )
+        on_left = np.isin(members, left)[found.pairs.numpy().T]
+        wanted = (on_left[0] != on_left[1]) | (left == right)
+        first, second = np.array([number[name] for name in members])[found.pairs.numpy().T[:, wanted]]
+        measured = np.stack([found.significant, found.strength, found.chance_strength, found.duplicate])
+        fields[0, first, second], fields[1:, first, second] = 1, measured[:, wanted]
     distance = distances(recording, names)
     channel = np.array([recording.channels.get(name, f"of {name}") for name in names])
     duplicate, same_channel = (
@@ -140,5 +210,5 @@ def test_pairs(recording: Recording, config: AnalyzeConfig) -> Pairs:
         channel[:, None] == channel,
     )
     return Pairs(
-        names, fields[0] > 0, fields[1] > 0, fields[2], fields[3], duplicate, same_channel, distance, results[0].level
+        names, fields[0] > 0, fields[1] > 0, fields[2], fields[3], duplicate, same_channel, distance, found.level
     )

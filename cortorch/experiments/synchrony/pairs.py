@@ -10,6 +10,7 @@ import numpy as np
 
 from cortorch import analysis, plot
 from cortorch._files import inert
+from cortorch.data.recordings.units import listed
 from cortorch.experiments.report import Table
 from cortorch.experiments.synchrony import measures
 from cortorch.experiments.synchrony.study import Study
@@ -32,6 +33,12 @@ def tune(study: Study) -> None:
     study.tuning = tuning = measures.measure_tuning(study.recording, study.config)
     if tuning.flat:
         study.report.notes.append(f"Units with no response to compare, left out of tuning: {', '.join(tuning.flat)}.")
+    if tuning.absent:
+        study.report.notes.append(
+            f"Units not recorded under every stimulus, left out of tuning: {listed(tuning.absent)}."
+        )
+    if study.recording.trials and (unshared := set(study.recording.trials.stimulus) - set(tuning.stimuli)):
+        study.report.notes.append(f"Stimuli under which not every unit was recorded, left out: {listed(unshared)}.")
     values = {"sparseness": analysis.sparseness(tuning.rates)}
     if len(tuning.reliability):
         values["reliability"] = tuning.reliability
@@ -78,6 +85,7 @@ def synchronise(study: Study) -> None:
         "surrogates": config.surrogates,
         "window": config.jitter_window,
         "smoothing": config.smoothing,
+        "observed": measures.shared_time(resting, *trains),
     }
     best = analysis.synchrony_test(
         trains, trials=resting.trials, max_lag=50, generator=study.seed("example"), **options

@@ -11,10 +11,13 @@ import numpy as np
 from cortorch import _checks as check
 from cortorch._random import derive
 from cortorch.data import Recording, read_recording
-from cortorch.experiments.report import Picture, Report
+from cortorch.experiments.report import Picture, Report, announce
 from cortorch.experiments.ring.recording import record_ring
 from cortorch.experiments.synchrony.config import AnalyzeConfig
 from cortorch.experiments.synchrony.measures import Pairs, SkippedError, Tuning
+
+_FOR_BOTH = ("sample_rate", "time_unit", "units_table", "unit_column", "time_column")  # the spontaneous recording too
+_MAIN_ONLY = ("trials", "positions", "trials_table", "onset_column", "stimulus_column", "category_column")
 
 
 class Study:
@@ -25,19 +28,22 @@ class Study:
     def __init__(self, config: AnalyzeConfig) -> None:
         if not config.recording:
             raise check.fail(
-                "analyze", "name a recording: an NWB, npz or CSV file, a Kilosort folder, or a run of the ring."
+                "analyze", "name a recording: an NWB, .npz, .mat or CSV file, a Kilosort folder, or a run of the ring."
             )
         self.config = config
-        self.recording = self._read(config.recording, trials=config.trials, positions=config.positions)
+        self.recording = self._read(config.recording, **{name: getattr(config, name) for name in _MAIN_ONLY})
         self.resting = self.recording
         if config.spontaneous:
             self.resting = self._read(config.spontaneous)
             if not self.resting.trains.keys() & self.recording.trains.keys():
                 raise check.fail(config.spontaneous, "none of its units has a name from the main recording.")
             self.resting.positions |= self.recording.positions
+            self.resting.probes |= self.recording.probes
         metrics = {"pairs_tested": 0, "pairs_significant": 0, "units": len(self.recording.trains)}
         notes = list(dict.fromkeys(self.recording.notes + self.resting.notes))
         self.report = Report(f"Tuning and synchrony: {Path(config.recording).name}", "", metrics, notes=notes)
+        self.report.read = list(dict.fromkeys(self.recording.summary + self.resting.summary))
+        announce(self.report.read, notes)
         self.tuning: Tuning | None = None
         self.pairs: Pairs | None = None
         self.findings: list[str] = []
@@ -45,7 +51,7 @@ class Study:
     def _read(self, path: str, **extra: Any) -> Recording:
         if (Path(path) / "config.toml").exists():
             return record_ring(Path(path), self.config.seed)
-        return read_recording(path, sample_rate=self.config.sample_rate, time_unit=self.config.time_unit, **extra)
+        return read_recording(path, **{name: getattr(self.config, name) for name in _FOR_BOTH}, **extra)
 
     def seed(self, *labels: object) -> int:
         return derive(self.config.seed, *labels)

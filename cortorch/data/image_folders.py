@@ -1,0 +1,89 @@
+"""Image sets that come as a folder of pictures for each class."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cortorch import _checks as check
+from cortorch.data.image_files import Split, choose_splits
+from cortorch.data.photos import passed_over, picture_files, pictures_within, read_pixels, subfolders
+
+MAX_SIDE = 128
+
+
+def _resize(image: Tensor, size: Sequence[int]) -> Tensor:
+    if tuple(image.shape[1:]) == tuple(size):
+        return image
+    resized = torch.nn.functional.interpolate(image[None].float(), size, mode="bilinear", antialias=True)[0]
+    return resized.round().byte() if image.dtype == torch.uint8 else resized
+
+
+def _classes_in(folder: Path) -> Path:
+    """Archives often wrap the classes in one more folder, as in seg_train/seg_train."""
+    inner = subfolders(folder)
+    return _classes_in(inner[0]) if len(inner) == 1 and subfolders(inner[0]) and not picture_files(inner[0]) else folder
+
+
+def _roots(folder: Path, notes: list[str]) -> list[Path]:
+    """The folder of training classes, and that of test classes if there is one. A class may be called "train"."""
+    sets = {path.name: path for path in subfolders(folder) if subfolders(path) and not picture_files(path)}
+    chosen = choose_splits(folder, list(sets), notes)
+    if not chosen and (inner := _classes_in(folder)) != folder:
+        return _roots(inner, notes)
+    flat = [path.name for path in subfolders(folder)]
+    if not chosen and len(flat) == 2 and len(choose_splits(folder, flat, [])) == 2:
+        raise check.fail(str(folder), f"{' and '.join(flat)} hold pictures, and need a folder for each class.")
+    return [_classes_in(sets[name]) for name in chosen] or [folder]
+
+
+def _listed(root: Path) -> list[tuple[Path, str]]:
+    found = {group: pictures_within(group) for group in subfolders(root)}
+    if not any(found.values()):
+        raise check.fail(
+            str(root), "no IDX files, CIFAR batches, train.npz and test.npz, or class folders of pictures here."
+        )
+    if empty := [group for group, paths in found.items() if not paths]:
+        raise check.fail(str(empty[0]), "this class folder has no pictures. Add some, or remove it.")
+    return [(path, unicodedata.normalize("NFC", group.name)) for group, paths in found.items() for path in paths]
+
+
+def read_class_folders(folder: Path, notes: list[str]) -> list[Split]:
+    """Pictures of any size, brought to the commonest one with its longer side at most MAX_SIDE."""
+    files = [_listed(root) for root in _roots(folder, notes)]
+    notes += passed_over(folder, {path for found in files for path, _ in found})
+    sizes: Counter[tuple[int, ...]] = Counter()
+
+    def read(path: Path) -> Tensor:
+        image = torch.from_numpy(read_pixels(path))
+        sizes[tuple(image.shape[1:])] += 1
+        scale = min(MAX_SIDE / max(image.shape[1:]), 1.0)
+        return _resize(image, [max(round(side * scale), 1) for side in image.shape[1:]])
+
+    total = sum(map(len, files))
+    check.fits(str(folder), f"{total:,} pictures", 3 * total * read(files[0][0][0]).nbytes)
+    sizes.clear()
+    images = [[read(path) for path, _ in found] for found in files]
+    every = [image for split in images for image in split]
+    size = Counter(tuple(image.shape[1:]) for image in images[0]).most_common(1)[0][0]
+    channels, deep = max(map(len, every)), sum(image.is_floating_point() for image in every)
+    check.fits(str(folder), f"{total:,} pictures", 3 * total * channels * size[0] * size[1] * (4 if deep else 1))
+    if resized := total - sizes[size]:
+        notes.append(f"Pictures that were resized to {size[1]}x{size[0]}: {resized:,} of {total:,}.")
+    if grey := sum(len(image) < channels for image in every):
+        notes.append(f"Grey pictures among the coloured ones: {grey:,}.")
+    if 0 < deep < total:
+        notes.append(f"{deep:,} of {total:,} pictures have more than 8 bits. Each depth's full range counts as 0 to 1.")
+
+    def alike(image: Tensor) -> Tensor:
+        image = image.float() / 255 if deep and not image.is_floating_point() else image
+        return _resize(image, size).expand(channels, -1, -1)
+
+    stacks = [torch.stack([alike(image) for image in split]).permute(0, 2, 3, 1).numpy() for split in images]
+    return [(stack, np.array([name for _, name in found])) for stack, found in zip(stacks, files, strict=True)]

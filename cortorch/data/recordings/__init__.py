@@ -1,0 +1,212 @@
+"""Reading a recording, and the files that go with it. Nothing is unpickled or executed.
+
+Each format has a module here. All follow one rule: whatever in a file bears on the result is used, or goes in the
+recording's `notes`, with the flag that would settle it. What was read goes in its `summary`.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cortorch import _checks as check
+from cortorch._files import NotTextError, PathLike
+from cortorch._times import library_of
+from cortorch.data.matlab import read_mat
+from cortorch.data.photos import natural_key
+from cortorch.data.recording import Recording, Trials
+from cortorch.data.recordings import named_arrays, objects, phy, spike_table, trial_table
+from cortorch.data.recordings.nwb import read_nwb
+from cortorch.data.recordings.options import SECONDS, TIME_UNITS, Options
+from cortorch.data.recordings.position_table import read_positions
+from cortorch.data.recordings.units import listed
+from cortorch.data.table_files import find_table
+from cortorch.data.tables import Table, places_of
+
+_ARRAYS = (".npz", ".npy", ".mat")
+_SUFFIXES = (".nwb", *_ARRAYS, ".csv", ".tsv", ".gz", ".xlsx", *objects.VENDORS)
+_FORMS = f"Recordings are read from a Kilosort or Phy folder, and from {', '.join(_SUFFIXES)}."
+
+
+def _arrays(path: Path, notes: list[str]) -> named_arrays.Arrays:
+    return read_mat(path, notes) if path.suffix.lower() == ".mat" else named_arrays.numpy_arrays(path, notes)
+
+
+def _read_folder(folder: Path, options: Options) -> Recording:
+    if sorted_in := phy.find_folder(folder):
+        return phy.read_phy(sorted_in, options)
+    inside = [path.name for path in folder.iterdir() if path.suffix.lower() in _SUFFIXES]
+    hint = f"Name one of its files: {listed(inside, 5)}." if inside else _FORMS
+    raise check.fail(str(folder), f"this is not a Kilosort folder (no spike_times.npy) or a run of the ring. {hint}")
+
+
+def _read_path(path: Path, options: Options, want_trials: bool) -> Recording:
+    suffix = path.suffix.lower()
+    if not path.exists():
+        raise check.fail(str(path), "no such file or folder.")
+    if path.is_dir() or path.name in (*phy.MARKERS, "params.py"):
+        return _read_folder(path if path.is_dir() else path.parent, options)
+    if suffix == ".nwb":
+        return read_nwb(path, options, want_trials)
+    if suffix in objects.VENDORS:
+        return objects.read_vendors_file(path)
+    if suffix in _ARRAYS:
+        notes: list[str] = []
+        recording = named_arrays.recording_of(str(path), _arrays(path, notes), options, want_trials)
+        recording.notes += notes
+        return recording
+    try:
+        return spike_table.read_spike_table(path, options)
+    except NotTextError:
+        raise check.fail(str(path), f"this is not a table, and its name ends in no known suffix. {_FORMS}") from None
+
+
+def _trial_table(source: Any, options: Options, notes: list[str]) -> Table:
+    if "pandas" in library_of(source):
+        return objects.table_of(source)
+    path = Path(source).expanduser()
+    names = (*trial_table.ONSET_NAMES, *spike_table.TRIAL_NAMES, *filter(None, [options.onset_column]))
+
+    def is_header(cells: list[str]) -> bool:
+        is_spikes = spike_table.has_spikes(cells, options) and not places_of(cells, trial_table.STIMULUS_NAMES)
+        return sum(map(bool, cells)) > 1 and bool(places_of(cells, names)) and not is_spikes
+
+    if path.suffix.lower() in _ARRAYS and path.is_file():
+        table = named_arrays.trial_table_of(str(path), _arrays(path, notes), options)
+    else:
+        table = find_table(path, is_header, sheet=options.trials_table, flag="--trials-table")
+    if table is None:
+        raise check.fail(str(path), "no column 'onset'. It needs onset and stimulus. --onset-column names another.")
+    return table
+
+
+def _give_trials(source: Any, options: Options, recording: Recording) -> None:
+    owner, unit = "the trials", None
+    if isinstance(source, Trials):
+        recording.trials = source
+    else:
+        table = _trial_table(source, options, recording.notes)
+        if isinstance(recording, spike_table.CutRecording):
+            spike_table.label_cut_trials(recording, table, options)
+            return
+        owner, is_bids = table.owner, table.owner.lower().endswith(("events.tsv", "events.tsv.gz"))
+        unit = trial_table.read_trials(table, options, recording, SECONDS if is_bids else None)
+    assert recording.trials is not None
+    onset, offset = recording.trials.onset, recording.trials.offset
+    first, last = _span(recording)
+    squeezed = unit is not None and unit.source == "flag" and offset.max() - onset[0] < 0.002 * (last - first)
+    if np.mean((offset >= first) & (onset <= last)) < 0.5 or squeezed:
+        raise check.fail(
+            owner,
+            f"its trials run from {onset[0] / 1000:g} to {offset.max() / 1000:g} s, but the spikes from "
+            f"{first / 1000:g} to {last / 1000:g} s. Are both on one clock, and in one unit? A heading such as "
+            "'onset (s)' gives a column a unit of its own.",
+        )
+
+
+def _span(recording: Recording) -> tuple[float, float]:
+    return min(train[0] for train in recording.trains.values()), max(train[-1] for train in recording.trains.values())
+
+
+def _put_in_order(owner: str, recording: Recording) -> None:
+    names = sorted(recording.trains, key=natural_key)
+    for name in names:
+        if not np.isfinite(recording.trains[name]).all():
+            raise check.fail(owner, f"unit {name!r} has a spike time that is NaN or infinite.")
+    if silent := {name for name in names if not len(recording.trains[name])}:
+        recording.notes.append(f"Silent units, left out: {listed(silent, 100)}.")
+    recording.trains = {name: np.sort(recording.trains[name], kind="stable") for name in names if name not in silent}
+    if not recording.trains:
+        raise check.fail(owner, " ".join(["it holds no spikes.", *recording.notes]))
+
+
+def _sum_up(recording: Recording) -> None:
+    recording.positions = {name: place for name, place in recording.positions.items() if np.isfinite(place).all()}
+    recording.probes = {name: own for name, own in recording.probes.items() if np.isfinite(own[1]).all()}
+    placed = recording.positions.keys() | recording.probes.keys()
+    if placed and (unplaced := recording.trains.keys() - placed):
+        recording.notes.append(f"Units with no position: {listed(unplaced)}.")
+    first, last = _span(recording)
+    spikes = sum(map(len, recording.trains.values()))
+    recording.summary.append(
+        f"{len(recording.trains):,} units with {spikes:,} spikes, from {first / 1000:g} to {last / 1000:g} s."
+    )
+    if recording.trials is not None and (
+        outside := int(((recording.trials.offset < first) | (recording.trials.onset > last)).sum())
+    ):
+        recording.notes.append(
+            f"{outside:,} trials lie before the first spike or after the last, and count as silence."
+        )
+
+
+def read_recording(
+    path: PathLike | Any,
+    *,
+    trials: PathLike | Trials | Any | None = None,
+    positions: PathLike | None = None,
+    sample_rate: float | None = None,
+    time_unit: str = "auto",
+    units_table: str = "",
+    trials_table: str = "",
+    unit_column: str = "",
+    time_column: str = "",
+    onset_column: str = "",
+    stimulus_column: str = "",
+    category_column: str = "",
+) -> Recording:
+    """Read sorted spikes, and perhaps their trials and positions. The manual's page on formats has the details.
+
+    Units come back in natural order with their spikes sorted, in ms. Read the result's `summary` and `notes`.
+
+    Args:
+        path: an NWB file; a Kilosort or Phy folder; a table (CSV, gzipped or not, or .xlsx); .npz, .npy or .mat; or
+            a vendor's file. Or a SpikeInterface sorting, a pynapple TsGroup, a Neo block or segment, or a DataFrame.
+        trials: a table, arrays or BIDS events, with onsets and stimuli; or :class:`Trials`. It replaces the file's own.
+        positions: a table with ``unit``, ``x`` and ``y`` (depth), and perhaps ``z``, in µm unless a heading says else.
+        sample_rate: in Hz, for times in samples.
+        time_unit: of times whose heading names none: "s", "ms", "us" or "samples". "auto" takes seconds, and asks
+            if the times do not look like seconds.
+        units_table, trials_table: which table of an NWB file, sheet of a workbook or variable of a .mat to read.
+        unit_column, time_column, onset_column, stimulus_column, category_column: in place of the usual names. The
+            unit and the stimulus may be several columns, with commas between them.
+    """
+    is_path = isinstance(path, str | os.PathLike)
+    owner = str(path) if is_path else "read_recording"
+    if "quantities" in library_of(sample_rate):
+        sample_rate = float(sample_rate.rescale("Hz"))  # type: ignore[union-attr]
+    options = Options(
+        sample_rate=check.positive(owner, "the sample rate", sample_rate) if sample_rate else None,
+        time_unit=check.choice(owner, "time unit", time_unit, TIME_UNITS),
+        units_table=units_table,
+        trials_table=trials_table,
+        unit_column=unit_column,
+        time_column=time_column,
+        onset_column=onset_column,
+        stimulus_column=stimulus_column,
+        category_column=category_column,
+    )
+    given = trials is not None and not (isinstance(trials, str) and not trials)
+    if (
+        not given and trials_table and is_path and Path(path).suffix.lower() == ".xlsx"
+    ):  # another sheet of the same file
+        trials, given = path, True
+    with np.errstate(all="ignore"):
+        recording = (
+            _read_path(Path(path).expanduser(), options, not given) if is_path else objects.from_object(path, options)
+        )
+        known = set(recording.trains) | set(recording.channels)
+        _put_in_order(owner, recording)
+        if positions:
+            read_positions(positions, recording, known)
+        if given:
+            _give_trials(trials, options, recording)
+        elif recording.trials is None and (trials_table or stimulus_column or onset_column or category_column):
+            raise check.fail(
+                owner, " ".join(["a flag names trials, and none were read. Give --trials.", *recording.notes])
+            )
+        _sum_up(recording)
+    return Recording(**{field.name: getattr(recording, field.name) for field in dataclasses.fields(Recording)})

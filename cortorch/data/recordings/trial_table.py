@@ -1,0 +1,160 @@
+"""Trials from a table, whether that is a CSV, a sheet, BIDS events, arrays or part of an NWB file."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cortorch import _checks as check
+from cortorch.data._cells import MISSING, Labels, joined
+from cortorch.data._headings import key_of
+from cortorch.data.recording import Recording, Trials
+from cortorch.data.recordings.options import Options, TimeUnit, time_unit_of
+from cortorch.data.tables import Table
+
+
+def _with_times(*names: str) -> tuple[str, ...]:
+    return tuple(name + ending for name in names for ending in ("", "_time", "_times"))
+
+
+# When the stimulus itself came and went counts before when its trial did. The last of each are IBL's.
+_SHOWN = _with_times("stimulus_onset", "stim_onset", "stimulus_on", "stim_on", "stim_start", "gabor_stimulus_onset")
+_HIDDEN = _with_times(
+    "stimulus_offset", "stim_offset", "stimulus_off", "stim_off", "stim_stop", "gabor_stimulus_offset"
+)
+ONSET_NAMES = (*_with_times("onset"), *_SHOWN, *_with_times("trial_onset", "start", "trial_start"), "onsets", "time")
+_OFFSET_NAMES = (*_with_times("offset", "trial_offset", "stop", "end", "trial_end", "trial_stop"), "offsets")
+_DURATION_NAMES = ("duration", "stimulus_duration", "stim_duration", "trial_duration", "dur")
+STIMULUS_NAMES = (
+    *("stimulus", "stim", "stimulus_id", "stimulus_name", "condition", "label", "direction", "orientation"),
+    *("trial_stimulus", "trial_direction", "trial_type", "stim_id", "stim_name", "stimulus_type", "stim_type"),
+    *("stimulus_condition_id", "condition_id", "image_name", "image_id", "image", "frame", "stim_file", "angle"),
+    *("odor", "tone", "frequency", "contrast"),
+)
+_PAIRS = (("contrast_left", "contrast_right"), ("gabor_stimulus_side", "gabor_stimulus_contrast"))  # IBL's
+_CATEGORY_NAMES = ("category", "class", "trial_category", "stimulus_category", "stim_category")
+
+
+class Stimuli(NamedTuple):
+    labels: Labels
+    missing: np.ndarray  #: the rows that have none
+    columns: str  #: for messages
+
+
+def _same_groups(one: Labels, other: Labels) -> bool:
+    return len(one.names) == len(other.names) == len(joined([one, other], "\0").names)
+
+
+def _possible(table: Table) -> list[int]:
+    """The columns that repeat a few values, as a stimulus's would."""
+    return [p for p in range(len(table.headings)) if 1 < len(table.labels(p).names) <= max(len(table.lines) // 2, 2)]
+
+
+def stimuli_of(table: Table, options: Options, notes: list[str]) -> Stimuli:
+    if options.stimulus_column:
+        places = table.chosen("--stimulus-column", options.stimulus_column)
+    elif pair := next((pair for pair in _PAIRS if all(table.find([name]) for name in pair)), None):
+        places = [table.find([name])[0] for name in pair]
+    elif known := table.find(STIMULUS_NAMES):
+        varying = [place for place in known if len(table.labels(place).names) > 1]
+        places = (varying or known)[:1]
+        first = table.labels(places[0])
+        if rivals := [place for place in varying[1:] if not _same_groups(first, table.labels(place))]:
+            notes.append(
+                f"The stimulus is {table.quoted(places)}. It could also be {table.quoted(rivals)}. "
+                "--stimulus-column chooses one, or several with commas between them."
+            )
+    else:
+        choices = table.quoted(_possible(table)) or table.quoted(range(len(table.headings)))
+        raise check.fail(table.owner, f"no column 'stimulus'. Name it with --stimulus-column. It could be: {choices}.")
+    parts = [table.labels(place) for place in places]
+    missing = np.all([part.where(MISSING - {"none"}) for part in parts], 0)
+    return Stimuli(joined(parts, " "), missing, table.quoted(places))
+
+
+def categories_of(
+    table: Table, options: Options, stimuli: Labels, rows: np.ndarray, notes: list[str]
+) -> list[str] | None:
+    """Of the chosen `rows`. A column that is not a property of the stimulus is passed over."""
+    asked = table.chosen("--category-column", options.category_column) if options.category_column else []
+    if not (places := asked or table.find(_CATEGORY_NAMES)[:1]):
+        return None
+    category, shown = joined([table.labels(place) for place in places], " ").take(rows), stimuli.take(rows)
+    if len(joined([shown, category], "\0").names) == len(shown.names):
+        return category.each()
+    problem = f"each stimulus must belong to one category, and in {table.quoted(places)} it does not"
+    if asked:
+        raise check.fail(table.owner, f"{problem}.")
+    notes.append(f"No categories were read: {problem}. --category-column names another column.")
+    return None
+
+
+def _offsets(table: Table, options: Options, onset: np.ndarray, start: int, unit: TimeUnit) -> tuple[np.ndarray, str]:
+    """NaN where a trial has no end."""
+    of_stimulus = start in table.find(_SHOWN)
+    stop = table.first((*_HIDDEN, *_OFFSET_NAMES) if of_stimulus else _OFFSET_NAMES)
+    length = table.first(_DURATION_NAMES)
+    if (place := length if stop is None else stop) is not None:
+        own = time_unit_of(
+            table.owner, table.headings[place], (*_HIDDEN, *_OFFSET_NAMES, *_DURATION_NAMES), options, unit
+        )
+        values = own.ms * table.numbers(place, gaps=True)
+        if stop is not None:
+            return values, f"offsets {table.quoted([place])} in {own}"
+        if (values > 0).any():
+            return onset + values, f"durations {table.quoted([place])} in {own}"
+    if not len(steps := np.diff(np.unique(onset[np.isfinite(onset)]))):
+        raise check.fail(table.owner, "one onset and no offset do not say how long a trial lasts.")
+    return onset + steps.min(), f"each lasting the shortest gap between onsets, {steps.min():g} ms"
+
+
+def read_trials(table: Table, options: Options, recording: Recording, fixed: TimeUnit | None = None) -> TimeUnit:
+    """Give `recording` the trials of `table`, and return the onsets' unit. That is `fixed` if the format says so."""
+    notes = list(table.notes)
+    start = (
+        table.chosen("--onset-column", options.onset_column)[0] if options.onset_column else table.first(ONSET_NAMES)
+    )
+    if start is None:
+        raise check.fail(
+            table.owner, f"no column 'onset'. Name it with --onset-column. It has: {', '.join(table.headings)}."
+        )
+    unit = time_unit_of(table.owner, table.headings[start], ONSET_NAMES, options, fixed)
+    if unit.source != "heading":  # "onset" beside "offset (ms)"
+        ends = [time_unit_of(table.owner, table.headings[p], _OFFSET_NAMES, options) for p in table.find(_OFFSET_NAMES)]
+        unit = next((own for own in ends if own.source == "heading"), unit)
+    onset = unit.ms * table.numbers(start, "onset", gaps=True)
+    if not options.onset_column and (rivals := table.find(ONSET_NAMES)[1:]):
+        notes.append(f"Trials begin at {table.quoted([start])}, not {table.quoted(rivals)}. --onset-column chooses.")
+    offset, ending = _offsets(table, options, onset, start, unit)
+    stimuli = stimuli_of(table, options, notes)
+    flaws = {"no stimulus": stimuli.missing, "no onset, or no end after it": ~(offset > onset) & ~stimuli.missing}
+    for flaw, rows in flaws.items():
+        if rows.any():
+            first = table.lines[int(rows.argmax())]
+            notes.append(
+                f"{int(rows.sum()):,} of {len(rows):,} trials were left out, having {flaw}. The first is row {first}."
+            )
+    if not (rows := ~np.any(list(flaws.values()), 0)).any():
+        raise check.fail(table.owner, "every trial must have a stimulus and end after it starts, and none does.")
+    category = categories_of(table, options, stimuli.labels, rows, notes)
+    shown = stimuli.labels.take(rows).each()
+    if category is None and key_of(stimuli.columns) == "trialdirectiondeg":  # opposite directions, one orientation
+        category = [f"{float(name) % 180:g}" for name in shown]
+    recording.trials = Trials(onset[rows], offset[rows], shown, category)
+    recording.notes += notes
+    recording.summary.append(
+        f"Trials: {len(shown):,} of {len(set(shown)):,} stimuli from {table.owner}, with stimulus {stimuli.columns}, "
+        f"onsets {table.quoted([start])} in {unit}, and {ending}."
+    )
+    return unit
+
+
+def try_trials(table: Table, options: Options, recording: Recording, fixed: TimeUnit | None = None) -> None:
+    """`read_trials` for those that a recording's own file holds. A flaw in them does not refuse its spikes."""
+    try:
+        read_trials(table, options, recording, fixed)
+    except check.InputError as error:
+        if options.trials_table or options.stimulus_column or options.onset_column or options.category_column:
+            raise
+        recording.notes.append(f"No trials were read. {error} Or give --trials.")

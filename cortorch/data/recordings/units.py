@@ -1,0 +1,99 @@
+"""What all readers do with units: group their spikes, leave out noise, and say when they were recorded."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping
+
+import numpy as np
+
+from cortorch import _checks as check
+from cortorch.data._cells import Labels
+from cortorch.data.photos import natural_key
+from cortorch.data.recording import Recording
+
+UNIT_NAMES = (
+    *("unit", "unit_id", "units", "unit_ids", "unit_name", "spike_units", "unit_index", "cluster", "cluster_id"),
+    *("clusters", "spike_clusters", "clu", "neuron", "neuron_id", "neurons", "cell", "cell_id", "senders", "sender"),
+    "id",
+)
+QUALITY_NAMES = (
+    *("group", "quality", "label", "cluster_quality", "unit_quality", "phy_label", "cluster_group", "unit_type"),
+    *("KSLabel", "kilosort2_label", "bc_unitType", "bombcell_label", "decoder_label"),
+)
+NOISE = {"noise", "artifact", "artefact", "bad", "reject", "rejected"}
+EVERY_TIME = np.array([[-np.inf, np.inf]])
+
+
+def listed(names: Iterable[str], most: int = 20) -> str:
+    names = sorted(names, key=natural_key)
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def by_unit(owner: str, values: np.ndarray, units: Labels) -> dict[str, np.ndarray]:
+    """Each unit's `values`, in the order given."""
+    if values.shape != units.codes.shape:
+        raise check.fail(owner, f"it has {values.size:,} spike times but {units.codes.size:,} unit labels.")
+    narrow = units.codes.astype(np.uint16) if len(units.names) <= 2**16 else units.codes  # sorted in linear time
+    ends = np.bincount(units.codes, minlength=len(units.names)).cumsum()
+    return dict(zip(units.names, np.split(values[np.argsort(narrow, kind="stable")], ends[:-1]), strict=False))
+
+
+def leave_out(recording: Recording, names: Collection[str], why: str) -> None:
+    if gone := [name for name in recording.trains if name in names]:
+        recording.trains = {name: train for name, train in recording.trains.items() if name not in names}
+        recording.notes.append(f"{len(gone):,} units were left out, because {why}: {listed(gone)}.")
+
+
+def leave_out_noise(recording: Recording, quality: Mapping[str, str], where: str) -> None:
+    """`quality` is each unit's label."""
+    leave_out(
+        recording,
+        {name for name, label in quality.items() if label.casefold() in NOISE},
+        f"{where} marks them as noise",
+    )
+    if many := sum(quality.get(name, "").casefold() == "mua" for name in recording.trains):
+        recording.summary.append(f"{many:,} units that {where} marks as multi-unit activity are kept.")
+
+
+def merged(intervals: np.ndarray) -> np.ndarray:
+    """Intervals (count, 2) in order and apart, without empty ones."""
+    intervals = intervals[intervals[:, 1] > intervals[:, 0]]
+    if not len(intervals):
+        return intervals
+    starts, stops = intervals[np.argsort(intervals[:, 0], kind="stable")].T
+    stops = np.maximum.accumulate(stops)
+    new = np.append(True, starts[1:] > stops[:-1])
+    return np.stack([starts[new], stops[np.append(new[1:], True)]], 1)
+
+
+def gaps(intervals: np.ndarray) -> np.ndarray:
+    """All the time outside `merged` intervals."""
+    return merged(np.concatenate([[-np.inf], intervals.ravel(), [np.inf]]).reshape(-1, 2))
+
+
+def common(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """The time that two sets of `merged` intervals share."""
+    return gaps(merged(np.concatenate([gaps(one), gaps(other)])))
+
+
+def covers(intervals: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """Which windows lie wholly within one of the `merged` intervals, give or take a rounding error."""
+    if not len(intervals):
+        return np.zeros(len(starts), bool)
+    at = np.searchsorted(intervals[:, 0], starts + 1e-6, "right") - 1
+    return (at >= 0) & (stops <= intervals[at, 1] + 1e-6)
+
+
+def restrict(recording: Recording, intervals: Mapping[str, np.ndarray], why: str) -> None:
+    """Record when each unit was observed, and drop its spikes at other times."""
+    dropped = 0
+    for name, own in intervals.items():
+        if name in recording.trains:
+            train = recording.trains[name]
+            recording.intervals[name] = common(recording.intervals.get(name, EVERY_TIME), own)
+            recording.trains[name] = train[covers(recording.intervals[name], train, train) | np.isnan(train)]
+            dropped += len(train) - len(recording.trains[name])
+    recording.notes.append(
+        f"By {why}, units were not observed throughout. Rates, tuning and synchrony count only the time in which they "
+        f"were. Spikes at other times, left out: {dropped:,}."
+    )

@@ -1,0 +1,219 @@
+"""CSV and Excel files as people and programs save them."""
+
+from __future__ import annotations
+
+import csv
+import gzip
+import io
+import itertools
+import warnings
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from cortorch import _checks as check
+from cortorch._files import PathLike, decode, read_bytes
+from cortorch.data._cells import MISSING, is_number, tidy
+from cortorch.data.tables import Aliases, Table, places_of
+
+MAX_BYTES = 2**30  #: of a table's text, once it is unpacked
+MAX_WORKBOOK_BYTES = 2**28  #: of an .xlsx, once it is unpacked
+DELIMITERS = (",", ";", "\t", "|", " ")
+HEAD = 50  #: rows in which the header is looked for
+_HEAD_BYTES = 2**22
+_BYTES_A_LETTER = 12  # that reading takes
+
+IsHeader = Callable[[list[str]], bool]
+
+
+def _gunzip(path: Path, limit: int) -> bytes:
+    too_large = check.fail(str(path), f"unpacked, it is larger than the limit of {limit:,} bytes for its kind.")
+    try:
+        with gzip.open(path) as file:  # counted first, so that nothing is held of one that is too large
+            size = 0
+            while piece := file.read(2**24):
+                if (size := size + len(piece)) > limit:
+                    raise too_large
+            check.fits(str(path), "reading it", _BYTES_A_LETTER * size)
+            file.seek(0)
+            return file.read()
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise check.fail(str(path), f"this gzip file is truncated or damaged ({error}).") from None
+
+
+def _sheets(path: Path) -> dict[str, str]:
+    """Each sheet of a workbook as the text of a CSV with tabs. A formula gives the value that was saved with it."""
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+        if size > MAX_WORKBOOK_BYTES:
+            problem = f"unpacked, it has {size:,} bytes and the limit is {MAX_WORKBOOK_BYTES:,}"
+            raise check.fail(str(path), f"{problem}. Save the sheet as CSV.")
+        sheets = {}
+        with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
+            for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
+                sheet.reset_dimensions()  # some programs state them wrongly
+                text = io.StringIO()
+                csv.writer(text, delimiter="\t", lineterminator="\n").writerows(sheet.iter_rows(values_only=True))
+                sheets[sheet.title] = text.getvalue()
+        return sheets
+    except (check.InputError, MemoryError):
+        raise
+    except Exception as error:  # zip, XML and openpyxl each have many, and all mean the same to a user
+        raise check.fail(str(path), f"this is not a readable .xlsx file ({type(error).__name__}).") from None
+
+
+def texts_of(path: Path, limit: int = MAX_BYTES) -> dict[str, str]:
+    """The text of a table under "", or that of each sheet of a workbook under its name."""
+    start = read_bytes(path, limit, 8)
+    if start.startswith(b"PK\3\4"):
+        return _sheets(path)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise check.fail(str(path), "this is an old .xls workbook, or one with a password. Save it as .xlsx or CSV.")
+    if start.startswith(b"\x1f\x8b"):
+        return {"": decode(path, _gunzip(path, limit))}
+    check.fits(str(path), "reading it", _BYTES_A_LETTER * path.stat().st_size)
+    return {"": decode(path, read_bytes(path, limit))}
+
+
+def rows_of(owner: str, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Line numbers and cells, without empty rows or Excel's ``sep=`` line."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for row in reader:
+            cells = [tidy(cell) for cell in row]
+            if any(cells) and not (reader.line_num == 1 and cells[0].lower().startswith("sep=")):
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise check.fail(owner, f"line {reader.line_num} is not valid CSV ({error}). Check its quotes.") from None
+
+
+def _plain_columns(body: str, delimiter: str, width: int) -> list[list[str]] | None:
+    """The columns of a body whose every line has `width` cells and nothing odd. This is many times faster."""
+    if any(odd in body for odd in ('"', "#", "\n\n", f"\n{delimiter * (width - 1)}\n")) or width < 2:
+        return None
+    letters = np.frombuffer(body.encode() + b"\n", np.uint8)
+    marks = letters[(letters == ord(delimiter)) | (letters == ord("\n"))]
+    if len(marks) % width or not (marks.reshape(-1, width) == [*[ord(delimiter)] * (width - 1), ord("\n")]).all():
+        return None
+    cells = body.replace("\n", delimiter).split(delimiter)
+    return [cells[place::width] for place in range(width)]
+
+
+def _below(owner: str, text: str, delimiter: str, header: list[str], header_line: int) -> Table:
+    """The table under the `header`, which ends on `header_line`."""
+    width = max(place for place, cell in enumerate(header) if cell) + 1
+    *above, body = text.split("\n", header_line) if text.count("\n", 0, _HEAD_BYTES) >= header_line else [text, ""]
+    body = body.rstrip("\n")
+    repeated = bool(above) and f"\n{above[-1]}\n" in f"\n{body}\n"
+    if body and not repeated and (columns := _plain_columns(body, delimiter, width)):
+        return Table(
+            owner, header[:width], columns, range(header_line + 1, header_line + 1 + len(columns[0])), delimiter
+        )
+    lines: list[int] = []
+    columns = [[] for _ in range(width)]
+    for line, cells in rows_of(owner, text, delimiter):
+        is_comment = cells[0].startswith("#") and (delimiter == " " or not any(cells[1:]))
+        if line <= header_line or is_comment or (cells == header and not all(map(is_number, cells))):
+            continue
+        if any(cells[width:]):
+            problem = f"line {line} has more cells than the header"
+            raise check.fail(owner, f"{problem}. Is a comma both decimal mark and separator?")
+        lines.append(line)
+        for column, cell in itertools.zip_longest(columns, cells[:width], fillvalue=""):
+            column.append(cell)  # type: ignore[union-attr]
+    if not lines:
+        raise check.fail(owner, "it has a header and no rows.")
+    return Table(owner, header[:width], columns, lines, delimiter)
+
+
+def _head(owner: str, text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+    head = text if len(text) <= _HEAD_BYTES else text[: text.rfind("\n", 0, _HEAD_BYTES) + 1]
+    rows = list(itertools.islice(rows_of(owner, head, delimiter), HEAD))
+    for _, cells in rows:  # numpy.savetxt puts "# " before its header
+        if cells[0].startswith("#") and len(cells) > 1:
+            cells[:1] = [name] if (name := cells[0].lstrip("# ")) else [] if delimiter == " " else ["#"]
+    return rows
+
+
+def _with_header(owner: str, text: str, is_header: IsHeader) -> Table | None:
+    for delimiter in DELIMITERS:
+        for line, cells in _head(owner, text, delimiter):
+            if is_header(cells):
+                return _below(owner, text, delimiter, cells, line)
+    return None
+
+
+def _of_numbers(owner: str, text: str) -> Table | None:
+    """A table of numbers under any header, or under none."""
+
+    def is_data(cells: list[str]) -> bool:
+        return any(map(is_number, cells)) and all(is_number(cell) or cell.casefold() in MISSING for cell in cells)
+
+    heads = {delimiter: _head(owner, text, delimiter) for delimiter in DELIMITERS}
+    scores = {
+        d: (sum(is_data(cells) and len(cells) > 1 for _, cells in rows), d not in ", ") for d, rows in heads.items()
+    }
+    delimiter = max(scores, key=scores.__getitem__)
+    rows = heads[delimiter]
+    if (first := next((index for index, (_, cells) in enumerate(rows) if is_data(cells) and len(cells) > 1), -1)) < 0:
+        return None
+    line, cells = rows[first]
+    counted = [cell for cell in cells if cell]
+    if counted == [str(number) for number in range(len(counted))]:  # pandas' own names for columns
+        return _below(owner, text, delimiter, cells, line)
+    if first and len(rows[first - 1][1]) >= len(counted):
+        return _below(owner, text, delimiter, rows[first - 1][1], rows[first - 1][0])
+    width = max(len(cells) for _, cells in rows[first:])
+    table = _below(owner, text, delimiter, [str(number + 1) for number in range(width)], line - 1)
+    table.named = False
+    return table
+
+
+def find_table(
+    path: PathLike, is_header: IsHeader, *, sheet: str = "", flag: str = "", bare: bool = False
+) -> Table | None:
+    """The table under the first row that `is_header`. Rows above that are passed over.
+
+    Args:
+        sheet: of a workbook. The default is the first that has such a row.
+        flag: the flag that chooses a sheet, for messages.
+        bare: if there is no such row, take any table of numbers.
+    """
+    texts = texts_of(Path(path))
+    if sheet and "" not in texts:
+        texts = {sheet: texts[check.choice(str(path), "sheet", sheet, texts)]}
+    owners = {name: f"{path} [{name}]" if name else str(path) for name in texts}
+    found = {name: table for name, text in texts.items() if (table := _with_header(owners[name], text, is_header))}
+    if bare and not found:
+        found = {name: table for name, text in texts.items() if (table := _of_numbers(owners[name], text))}
+    if not found:
+        return None
+    first, *others = found
+    if others:
+        advice = f" {flag} chooses among them." if flag else ""
+        found[first].notes.append(
+            f"Of {Path(path).name}, sheet {first!r} was read, and not {', '.join(others)}.{advice}"
+        )
+    return found[first]
+
+
+def read_table(path: PathLike, aliases: Aliases, required: Sequence[str], *, sheet: str = "", flag: str = "") -> Table:
+    """The table whose header has the `required` columns, under any of their names."""
+    nearest = list(required)
+
+    def is_header(cells: list[str]) -> bool:
+        missing = [name for name in required if not places_of(cells, (name, *aliases[name]))]
+        nearest[:] = min(nearest, missing, key=len) or nearest
+        return not missing
+
+    if table := find_table(path, is_header, sheet=sheet, flag=flag):
+        return table
+    raise check.fail(
+        str(path), f"no column {' or '.join(map(repr, nearest))}. Its header must name: {', '.join(required)}."
+    )
