@@ -1,4 +1,5 @@
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -34,7 +35,7 @@ def same_run(a, b):
     torch.testing.assert_close(
         *(safetensors.torch.load_file(f / "checkpoint.safetensors") for f in (a, b)), rtol=0, atol=0
     )
-    assert (a / "metrics.json").read_text() == (b / "metrics.json").read_text()
+    assert all((a / name).read_text() == (b / name).read_text() for name in ("metrics.json", "measures.csv"))
 
 
 @pytest.mark.parametrize("name", TINY)
@@ -46,6 +47,8 @@ def test_a_run_resumes_to_the_unbroken_result_and_its_config_reruns_it(name, run
     same_run(tmp_path / "whole", tmp_path / "broken")
     same_run(tmp_path / "whole", tmp_path / "again")
     assert not cortorch.load(tmp_path / "whole").training
+    header, *rows = (line.split(",") for line in (tmp_path / "whole" / "measures.csv").read_text().splitlines())
+    assert header[0] == "step" and [row[0] for row in rows] == list("12345") and all(map(all, rows))
 
 
 def test_a_run_folder_holds_what_it_should(run, tmp_path, capsys):
@@ -56,6 +59,7 @@ def test_a_run_folder_holds_what_it_should(run, tmp_path, capsys):
         "metrics.json",
         "checkpoint.safetensors",
         "figures",
+        "measures.csv",
         "report.html",
     }
     page = (tmp_path / "out" / "report.html").read_text()
@@ -190,6 +194,19 @@ def test_help(command, capsys):
     except SystemExit as stop:
         status = stop.code
     assert status == 0 and "usage" in capsys.readouterr().out
+
+
+def test_help_needs_no_torch_and_describes_the_networks():
+    code = "import sys; from cortorch.cli import main; main(['--help']); main(['train', '-h']); print(set(sys.modules))"
+    said = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert "'torch'" not in said and "'numpy'" not in said and "memory    layers of winner-take-all" in said
+
+
+@pytest.mark.parametrize(("given", "spins"), [({}, "1000"), ({"OMP_WAIT_POLICY": "ACTIVE"}, "None")])
+def test_waiting_threads_give_way_unless_the_user_has_said_otherwise(given, spins):
+    plain = {name: value for name, value in os.environ.items() if not name.startswith(("OMP_", "GOMP_", "KMP_"))}
+    code = "import os, cortorch; print(os.environ.get('GOMP_SPINCOUNT'))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True, env=plain | given).strip() == spins
 
 
 @pytest.mark.slow

@@ -248,7 +248,7 @@ def test_rival_columns_are_named_with_the_flag_that_settles_them(read):
     text = "onset,orientation,contrast\n1,0,0.5\n2,90,0.5\n3,90,1\n"
     assert "'contrast'. --stimulus-column" in read(trials=text).notes[0]
     assert read(trials=text, stimulus_column="orientation,contrast").trials.stimulus == ["0 0.5", "90 0.5", "90 1"]
-    with pytest.raises(InputError, match="--stimulus-column. It could be: 'picture'"):
+    with pytest.raises(InputError, match=r"--stimulus-column\. It could be: 'picture'"):
         read(trials="onset,picture\n1,a\n2,b\n3,a\n")
     assert list(read("id,cell_id,time\n" + "".join(f"{i},{i % 2},{i / 19}\n" for i in range(50))).trains) == ["0", "1"]
 
@@ -338,7 +338,7 @@ def add_probe(file, name, **columns):
 def test_nwb_positions_by_the_waveforms_peak_and_across_probes(tmp_path):
     file = new_nwb()
     for name, x in (("a", 1000.0), ("b", 4000.0)):
-        add_probe(file, name, rel_x=[0.0] * 3, rel_y=[0.0, 200, 400], x=[x] * 3, y=[0.0] * 3, z=[0.0] * 3)
+        add_probe(file, name, rel_x=[0.0] * 3, rel_y=[0.0, 200.0, 400.0], x=[x] * 3, y=[0.0] * 3, z=[0.0] * 3)
     for electrodes, peak in (([0, 1, 2], 0), ([0, 1, 2], 2), ([3, 4, 5], 0)):
         file.add_unit(spike_times=[1.0], electrodes=electrodes, waveform_mean=-np.outer([0, 1, 0, 0], np.eye(3)[peak]))
     recording = read_recording(save_nwb(file, tmp_path / "a.nwb"))
@@ -408,7 +408,7 @@ def test_time_that_was_not_observed_is_not_silence(tmp_path, run, capsys, no_fig
     with (tmp_path / "out" / "pairs.csv").open() as table:
         pairs = {row["unit_a"] + row["unit_b"]: row for row in csv.DictReader(table)}
     assert abs(float(pairs["01"]["tuning_correlation"])) < 0.6 < 0.9 < float(pairs["02"]["tuning_correlation"])
-    assert float(pairs["02"]["strength"]) > 0.9  # of the spikes that the two could share, and not of all unit 2's
+    assert float(pairs["02"]["strength"]) > 0.65  # jitter keeps a fifth. Over all of unit 2's spikes it would be 0.5.
 
 
 def test_the_edges_of_short_intervals_make_no_synchrony():

@@ -149,6 +149,16 @@ def _with_header(owner: str, text: str, is_header: IsHeader) -> Table | None:
     return None
 
 
+def _are_names(row: list[str], later: list[list[str]]) -> bool:
+    """Whether a row of numbers heads the `later` ones: as pandas writes it, or as whole numbers over fractions."""
+    names = [cell for cell in row if cell]
+    if not all(name.isdigit() for name in names) or len(set(names)) < len(names) or not later:
+        return False
+    if names == [str(number) for number in range(len(names))] or (not row[0] and later[0][0] == "0"):
+        return True
+    return all(any(cell and not cell.isdigit() for cell in column) for column in zip(*later, strict=False))
+
+
 def _of_numbers(owner: str, text: str) -> Table | None:
     """A table of numbers under any header, or under none."""
 
@@ -165,7 +175,7 @@ def _of_numbers(owner: str, text: str) -> Table | None:
         return None
     line, cells = rows[first]
     counted = [cell for cell in cells if cell]
-    if counted == [str(number) for number in range(len(counted))]:  # pandas' own names for columns
+    if _are_names(cells, [later for _, later in rows[first + 1 :]]):
         return _below(owner, text, delimiter, cells, line)
     if first and len(rows[first - 1][1]) >= len(counted):
         return _below(owner, text, delimiter, rows[first - 1][1], rows[first - 1][0])

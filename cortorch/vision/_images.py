@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 from cortorch import _checks as check
 from cortorch._progress import progress
+from cortorch.functional._colour import luminance
 
-_LUMINANCE = (0.299, 0.587, 0.114)
 _SMALL = 64 * 64  # pixels. A larger image has patches enough for an update.
 
 
@@ -64,7 +64,7 @@ def with_channels(owner: object, images: Tensor, channels: int) -> Tensor:
         return images.expand(-1, channels, -1, -1)
     if (have, channels) != (3, 1):
         raise check.fail(owner, f"the images have {have} channels, and it was trained on {channels}.")
-    return (images * images.new_tensor(_LUMINANCE)[:, None, None]).sum(1, keepdim=True)
+    return luminance(images)[:, None]
 
 
 def with_size(images: Tensor, size: tuple[int, ...]) -> Tensor:
