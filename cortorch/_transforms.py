@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from weakref import WeakKeyDictionary
 
 import torch
@@ -11,6 +14,7 @@ from torch.autograd import forward_ad
 from cortorch import _checks as check
 from cortorch._precision import HALF
 
+_replaying = ContextVar("replaying", default=False)
 _reset_in: WeakKeyDictionary[nn.Module, int] = WeakKeyDictionary()  # the backward pass in which each was reset
 
 
@@ -32,7 +36,19 @@ def tool() -> str | None:
 
 def is_second_run() -> bool:
     """Whether a checkpoint is running its forward pass again. A backward hook differs in having no gradients on."""
-    return not torch.compiler.is_compiling() and torch._C._current_graph_task_id() != -1 and torch.is_grad_enabled()
+    if torch.compiler.is_compiling() or torch._C._current_graph_task_id() == -1:
+        return False
+    return torch.is_grad_enabled() and not _replaying.get()
+
+
+@contextmanager
+def replaying() -> Iterator[None]:
+    """Around a checkpoint of our own, which has kept the weights of its first run."""
+    token = _replaying.set(True)
+    try:
+        yield
+    finally:
+        _replaying.reset(token)
 
 
 def refuse_repeating(owner: object) -> None:
@@ -50,9 +66,10 @@ def refuse_learning(learner: nn.Module, whole: nn.Module | None = None) -> None:
         raise check.fail(owner, f"it cannot learn under {name}. Call eval() or cortorch.freeze on it first.")
     refuse_repeating(owner)
     for buffer in learner._buffers.values():
-        if buffer is not None and buffer.dtype in HALF:
-            advice = "Keep it in float32 and use autocast, or call cortorch.freeze on it."
-            raise check.fail(owner, f"it cannot learn in {buffer.dtype}, which would lose its small updates. {advice}")
+        if buffer is not None and buffer.dtype in HALF and not torch.compiler.is_compiling():
+            problem = f"it learns in {buffer.dtype}, whose precision loses small updates"
+            check.warn(owner, f"{problem}. Keep it in float32 and use autocast, or call cortorch.freeze on it.")
+            return
 
 
 def note_reset(owner: nn.Module) -> None:

@@ -93,7 +93,7 @@ CASES = {
     nn.TwoCompartmentNeuron: Case(
         lambda s, **o: nn.TwoCompartmentNeuron(**o),
         (6,),
-        lambda m, x: m(Conductances(x, x, torch.zeros_like(x)))[0],
+        lambda m, x: m(Conductances(x, x, x.new_zeros(x.shape[0], 6)))[0],
         learns=False,
     ),
     nn.HebbianSynapse: Case(lambda s, **o: nn.HebbianSynapse(6, 4, min_samples=10, generator=s, **o), (6,), PAIRED),

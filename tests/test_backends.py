@@ -142,6 +142,7 @@ def spiking_network(pairing="reduced", refractory=0.3, seed=0, **options):
 
 
 @pytest.mark.parametrize(("pairing", "refractory"), [("reduced", 0.3), ("symmetric", 0.0), ("all", 0.2)])
+@pytest.mark.parametrize("on", ["torch", "numba", pytest.param("triton", marks=pytest.mark.slow)], indirect=True)
 def test_spikes_in_pieces_equal_the_definition_run_whole(on, pairing, refractory):
     ours, defined = spiking_network(pairing, refractory, **on), spiking_network(pairing, refractory, backend="torch")
     x = torch.rand(2, 12, 70) < 0.3
@@ -243,6 +244,7 @@ def test_a_named_back_end_runs_or_raises(monkeypatch):
     assert Layer4Network(dtype=torch.bfloat16)(torch.rand(40, 127)).isfinite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("circuit", ["macrocolumn", "column_network", "spiking_network"])
 def test_each_first_use_check_passes_on_its_kernel(circuit):
     pytest.importorskip("triton")

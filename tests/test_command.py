@@ -83,7 +83,9 @@ def wait_for(path):
         time.sleep(0.005)
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize(
+    "number", [signal.SIGINT, *(pytest.param(n, marks=pytest.mark.slow) for n in (signal.SIGTERM, signal.SIGKILL))]
+)
 def test_a_stopped_run_resumes(number, run, tmp_path, no_figures):
     always = ["--checkpoint-seconds", 0] * (number == signal.SIGKILL)  # so the kill most likely lands in a save
     process = start(*tiny("layer4", 10**6), *always, "--out", tmp_path / "broken")

@@ -54,6 +54,7 @@ def worker(rank, folder):
     dist.destroy_process_group()
 
 
+@pytest.mark.slow
 def test_uneven_shards_equal_one_process_and_ddp_ranks_stay_identical(tmp_path):
     torch.multiprocessing.spawn(worker, (tmp_path,), nprocs=2)
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))

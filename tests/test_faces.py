@@ -126,7 +126,7 @@ def test_a_saved_run_recalls_a_new_photo(album, run, tmp_path):
     assert model.recognize(photo.read(), photo.landmarks, hidden=range(8), prime="s10").person == "s10"
 
 
-def test_with_one_view_it_says_that_nothing_was_left_to_test(album, run, capsys):
+def test_with_one_view_it_says_that_nothing_was_left_to_test(album, run, capsys, no_figures):
     for path in album[0].glob("*/10.png"):
         path.unlink()
     album[1].write_text(
@@ -159,7 +159,7 @@ def test_a_bad_photo_is_named(album, refused, fault):
     assert (wanted | {"empty": "nobody: this folder is empty", "unknown": "'s10/2.PNG' is not among"})[fault] in message
 
 
-def test_olivetti_goes_through_scikit_learns_fetcher(monkeypatch, run):
+def test_olivetti_goes_through_scikit_learns_fetcher(monkeypatch, run, no_figures):
     from sklearn.utils import Bunch
 
     images = torch.stack([photo.read()[0, 32:96, 32:96] for photo in generate_faces(2, 3, generator=0)]).numpy()

@@ -140,3 +140,13 @@ def test_mistakes_are_named():
         Macrocolumn(3, 4, gain=nn.HomeostaticGain(5))
     with pytest.raises(cortorch.InputError, match="GiB"):
         Layer4Network(127, 10**7)
+
+
+def test_the_signed_rule_moves_towards_the_covariance():
+    synapse = cortorch.nn.HebbianSynapse(3, 1, rate=0.25, signed=True, generator=0)
+    pre = torch.randn(500, 3)
+    post, before = pre @ torch.tensor([[2.0], [-1.0], [0.0]]), synapse.weight.clone()
+    synapse.learn(pre, post)
+    covariance = torch.cov(torch.cat([post, pre], 1).T)[0, 1:]
+    expected = 0.75 * before + 0.25 * covariance / covariance.norm()
+    torch.testing.assert_close(synapse.weight, expected / expected.norm())

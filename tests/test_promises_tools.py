@@ -3,10 +3,12 @@
 import contextlib
 import copy
 import inspect
+import warnings
 
 import pytest
 import torch
 from cases import CASES
+from PIL import Image
 from torch.optim.swa_utils import AveragedModel
 from torch.testing import assert_close
 from torch.utils._pytree import tree_leaves
@@ -154,11 +156,11 @@ def test_12_weight_averaging_takes_what_is_learned(case):
 
 @pytest.mark.parametrize("frozen", [True, False], ids=["frozen", "learning"])
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
-def test_13_half_precision_is_near_or_refused(case, dtype, frozen):
+def test_13_half_precision_is_near_or_objected_to(case, dtype, frozen):
     (plain, halved), x = hosts(case, frozen), case.input(8).to(dtype)
     counts = isinstance(plain.part, cortorch.nn.RateToSpikes | cortorch.nn.StochasticPopulation)  # trials, and no more
     if case.learns and not frozen and not counts:
-        with pytest.raises(InputError, match="float16"):
+        with warnings.catch_warnings(action="error"), pytest.raises((InputError, RuntimeWarning), match="float16"):
             halved.to(dtype)(x)
         return
     with may_refuse(case.fast_state):
@@ -179,6 +181,15 @@ def double_by_default():
     torch.set_default_dtype(torch.float64)
     yield
     torch.set_default_dtype(torch.float32)
+
+
+def test_13_vision_and_readers_follow_a_default_of_float64(double_by_default, tmp_path):
+    photo = cortorch.data.generate_faces(2, generator=0)[5]
+    Image.fromarray((255 * photo.read()[0]).byte().numpy()).convert("RGB").save(tmp_path / "a.png")
+    image = cortorch.data.read_image(tmp_path / "a.png", grey=True)
+    assert (cortorch.vision.find_landmarks(image) - photo.landmarks)[:2].abs().max() < 3
+    model = CASES[cortorch.vision.FaceMemory].make(0)
+    assert model.imagine(image).dtype == image.dtype == cortorch.data.load_images().train_images.dtype == torch.float64
 
 
 def test_13_it_follows_a_default_of_float64(case, double_by_default):

@@ -217,6 +217,7 @@ def test_random_steps_and_rules_are_the_same_on_numba(seed):
     equal_on(seed, "numba", torch.float64, 1e-9)
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @given(st.integers(0, 10**6))
 def test_random_steps_and_rules_are_the_same_on_triton(seed):

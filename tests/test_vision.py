@@ -173,3 +173,13 @@ def test_the_read_out_is_scikit_learns_ridge(monkeypatch, count):
         else cross_val_score(ridge, x, labels, cv=LeaveOneOut()).mean()
     )
     assert ours.validation == pytest.approx(held_out)
+
+
+def test_a_field_is_the_filter_that_the_layer_applies_to_the_pixels():
+    images = torch.rand(64, 1, 9, 9).cumsum(3)  # neighbouring pixels are alike, so the whitening has work to do
+    layer = cortorch.vision.Layer4Conv2d(1, 4, 3, generator=0).fit([images] * 5, show_progress=False).eval()
+    patches = torch.randn(20, 9)
+    patches -= patches.mean(1, keepdim=True)
+    afferent = layer.column.afferent
+    applied = afferent(layer.whitening(patches)) - afferent(layer.whitening(0 * patches))
+    torch.testing.assert_close(afferent.strength * patches @ layer.fields().flatten(1).T, applied, rtol=1e-3, atol=1e-4)

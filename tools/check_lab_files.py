@@ -1,6 +1,6 @@
 """Hold the readers against files that the field's own libraries write. It needs an environment of its own:
 
-    python -m venv peers && peers/bin/pip install . spikeinterface phylib neuroconv pandas
+    python -m venv peers && peers/bin/pip install . "spikeinterface<0.105" phylib neuroconv
     peers/bin/python tools/check_lab_files.py
 
 SpikeInterface makes a recording with known units, and exports it to Phy, sparse and dense. NeuroConv writes it as NWB.

@@ -200,7 +200,8 @@ class Macrocolumn(PlasticModule):
         weights = {name: buffer.clone() for name, buffer in twin.named_buffers()}
 
         def run(part: Tensor) -> Response:
-            return torch.func.functional_call(twin, weights, (part,))
+            with _transforms.replaying():
+                return torch.func.functional_call(twin, weights, (part,))
 
         rows = kernel.replay_rows(self.out_features, steps)
         parts = [checkpoint(run, part, use_reentrant=False) for part in drive.split(rows)]

@@ -148,6 +148,16 @@ def _values(image: Image.Image) -> np.ndarray:
     return np.atleast_3d(np.asarray(image.convert("L" if grey else "RGB"))).transpose(2, 0, 1)
 
 
+def _from_0_to_1(stored: np.ndarray) -> Tensor:
+    low, high = (0.0, 255.0) if stored.dtype == np.uint8 else (min(float(stored.min()), 0), max(float(stored.max()), 1))
+    return (torch.from_numpy(stored).to(torch.get_default_dtype()) - low) / (high - low)
+
+
+def pixels_of(image: Image.Image) -> Tensor:
+    """(channels, height, width) from 0 to 1."""
+    return _from_0_to_1(np.array(_values(image), order="C"))
+
+
 def read_pixels(path: PathLike) -> np.ndarray:
     """(channels, height, width) as bytes; or as floats, with 16 bits scaled to 1 and floats as they were stored."""
     name = str(path)
@@ -185,7 +195,5 @@ def read_image(path: PathLike, *, grey: bool = False) -> Tensor:
     too large, as in a TIFF of floats, are scaled into that range. A picture of more than 80 megapixels is refused
     before it is decoded.
     """
-    stored = read_pixels(path)
-    low, high = (0.0, 255.0) if stored.dtype == np.uint8 else (min(float(stored.min()), 0), max(float(stored.max()), 1))
-    pixels = (torch.from_numpy(stored).to(torch.get_default_dtype()) - low) / (high - low)
+    pixels = _from_0_to_1(read_pixels(path))
     return luminance(pixels)[None].clamp(0, 1) if grey and len(pixels) == 3 else pixels

@@ -112,6 +112,7 @@ class PlasticModule(Whole):
     """
 
     skipped: Tensor
+    _lowers_its_output = False  # under autocast, as the layer of torch's that it stands in for does
 
     def __init__(self) -> None:
         super().__init__()
@@ -125,7 +126,7 @@ class PlasticModule(Whole):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if hasattr(type(self), "learn") and self.learning:
             refuse_repeating(self)
-        if not (torch.is_autocast_enabled("cpu") or torch.is_autocast_enabled("cuda")):
+        if self._lowers_its_output or not (torch.is_autocast_enabled("cpu") or torch.is_autocast_enabled("cuda")):
             return super().__call__(*args, **kwargs)
         with full_precision():
             return super().__call__(*args, **kwargs)

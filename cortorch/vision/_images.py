@@ -47,7 +47,7 @@ def as_images(owner: object, given: Any, channels: int | None = None) -> Tensor:
     if is_picture(given):
         from cortorch.data.photos import pixels_of
 
-        image = torch.from_numpy(np.ascontiguousarray(pixels_of(given)))[None]
+        image = pixels_of(given)[None]
         return image if channels is None else with_channels(owner, image, channels)
     if isinstance(given, np.ndarray):
         return _from_array(owner, given, channels)

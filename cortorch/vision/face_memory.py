@@ -88,6 +88,7 @@ class FaceMemory(PlasticModule):
     votes: Tensor
     usual: Tensor
     threshold: float | None = None  #: the least confidence at which :meth:`identify` gives a name
+    added = 0  #: how many of the people came by :meth:`add_person`
 
     def __init__(self, memory: VisualMemory, people: Sequence[str]) -> None:
         super().__init__()
@@ -216,7 +217,11 @@ class FaceMemory(PlasticModule):
         """The person recalled for `jets` (batch, points, 40), by number or -1, and the confidence of a Sighting."""
         inputs = self.encode(jets)
         units = self.memory.recall(inputs).identity
-        return self.persons()[units], (_shapes(inputs) * self.memory.expected()[units]).sum(2).mean(1)
+        persons, match = self.persons()[units], (_shapes(inputs) * self.memory.expected()[units]).sum(2).mean(1)
+        # The mean of a few faces is off by the same amount for everyone who came later, which makes those look alike.
+        founders = len(self.people) - self.added
+        shared = (persons >= founders) / (founders + 1)
+        return persons, (match - shared) / (1 - shared)
 
     def set_threshold(self, views: Tensor, persons: Tensor, damping: float = 0.5, *, by_person: bool = False) -> float:
         """Set :attr:`threshold` from the training photos alone, and return it.
@@ -291,5 +296,6 @@ class FaceMemory(PlasticModule):
             raise check.fail(self, f"it knows {name!r} already. Choose another name." if name else "the name is empty.")
         self.memory.add_identity(self.encode(self.pool(views)))
         self.people.append(name)
+        self.added += 1
         self.votes = functional.pad(self.votes, (0, 1, 0, 1))
         self.votes[:, -1, -1] = 1

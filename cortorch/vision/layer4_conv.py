@@ -114,6 +114,8 @@ class Layer4Conv2d(PlasticModule):
 
     padding_mode: str = "zeros"
 
+    _lowers_its_output = True
+
     def __init__(
         self,
         in_channels: int,

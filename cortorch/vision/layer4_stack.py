@@ -100,6 +100,10 @@ class Layer4Stack(Stacked, PlasticModule):
     torch.Size([5, 96])
     """
 
+    @property
+    def _lowers_its_output(self) -> bool:  # type: ignore[override]
+        return not self.learning  # an upper layer must not learn from rounded input
+
     def __init__(
         self,
         in_channels: int,

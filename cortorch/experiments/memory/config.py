@@ -33,7 +33,7 @@ class MemoryConfig(TrainConfig):
     cycles: int = 0
     """Decision cycles to learn for, rounded up to an eighth of the window. 0 takes the next two settings."""
     cycles_per_person: int = 0
-    """For --cycles 0. 0 takes 128; 256 for merged photos; and 800 where the input varies or is raw."""
+    """For --cycles 0. 0 takes 128, or 800 where the input varies or is raw, which is slower to learn."""
     least_cycles: int = 5000
     """For --cycles 0, however few the people."""
     window: int = 0
@@ -111,7 +111,7 @@ class MemoryConfig(TrainConfig):
 
     def steps(self, people: int) -> int:
         slow = self.jitter or self.code == "raw" or (self.train_views > 1 and not self.merge_views)
-        each = self.cycles_per_person or (800 if slow and not self.priming else 128 * min(self.train_views, 2))
+        each = self.cycles_per_person or (800 if slow and not self.priming else 128)
         cycles = self.cycles or max(each * people, self.least_cycles)
         return math.ceil(cycles / self.cycles_per_step(people))
 
