@@ -276,6 +276,12 @@ def test_times_from_each_trials_start_are_laid_end_to_end(read):
         read(spikes.replace("trial", "session"))
 
 
+def test_a_spoilt_first_row_is_not_taken_for_names_nor_a_total_for_a_unit(read):
+    with pytest.raises(InputError, match="line 2: a must be a number"):
+        read("a,b\nabout 0.1,0.15\n0.25,0.35\n0.3,0.4\n")
+    assert list(read("unit,time\n1,0.5\n1,0.6\nTotal,1.1\n").trains) == ["1"]
+
+
 def test_positions_in_any_unit_and_with_gaps(read):
     recording = read(positions="unit,x (cm),depth\n1,0,0.1\n2,,\n")
     assert recording.positions == {"1": (0, 1000)} and recording.notes == ["Units with no position: 2."]

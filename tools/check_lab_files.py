@@ -22,6 +22,7 @@ from spikeinterface.exporters import export_to_phy
 
 from cortorch.data import Recording, read_recording
 
+core.set_global_job_kwargs(progress_bar=False)
 signal, sorting = core.generate_ground_truth_recording([10.0], num_channels=32, num_units=12, seed=0)
 sorting.set_property("quality", ["good"] * 11 + ["noise"])
 trains = [1000 * sorting.get_unit_spike_train(unit, return_times=True) for unit in sorting.unit_ids[:11]]
@@ -51,7 +52,14 @@ with tempfile.TemporaryDirectory() as scratch:
         heights = np.ptp(analyzer.get_extension("templates").get_data(), axis=1)
         places = signal.get_channel_locations()[heights.argmax(1)]
         folder = Path(scratch, kind)
-        export_to_phy(analyzer, folder, compute_pc_features=False, compute_amplitudes=False, verbose=False)
+        export_to_phy(
+            analyzer,
+            folder,
+            compute_pc_features=False,
+            compute_amplitudes=False,
+            additional_properties=["quality"],
+            verbose=False,
+        )
         compare(f"Phy, {kind}", read_recording(folder), places)
         model = load_model(folder / "params.py")
         shown = [model.channel_positions[model.get_template(unit).best_channel] for unit in range(len(trains))]

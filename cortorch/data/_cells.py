@@ -79,10 +79,12 @@ def numbers(
     else:
         cells = [name_of(cell) for cell in cells] if isinstance(cells, np.ndarray) else cells
         try:
-            values = None if counts else np.fromiter(map(float, cells), float, len(cells))
+            values = np.fromiter(map(float, cells), float, len(cells))
+            is_plain = not counts
         except ValueError:
-            values = None
-        values = _careful(owner, what, cells, lines, delimiter, counts) if values is None else values
+            is_plain = False
+        if not is_plain:
+            values = _careful(owner, what, cells, lines, delimiter, counts)
     if (wrong := np.isinf(values) if gaps else ~np.isfinite(values)).any():
         at = int(wrong.argmax())
         raise check.fail(owner, f"line {lines[at]}: {what} must be a number, got {name_of(cells[at])!r}.")

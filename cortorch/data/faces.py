@@ -76,7 +76,7 @@ def read_landmarks(path: PathLike, files: Sequence[Path], names: Sequence[str]) 
     """
     owner = str(path)
     axes = [f"{name}_{axis}" for name in names for axis in "xy"]
-    forms = [[(axis,) for axis in axes[:4]], [_LANDMARK_NAMES, ("x",), ("y",)]]
+    forms: list[list[tuple[str, ...]]] = [[(axis,) for axis in axes[:4]], [_LANDMARK_NAMES, ("x",), ("y",)]]
 
     def is_header(cells: list[str]) -> bool:
         return any(all(places_of(cells, own) for own in (_IMAGE_NAMES, *form)) for form in forms)

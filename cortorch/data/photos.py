@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from PIL import Image
+from PIL import Image, ImageFile
 from torch import Tensor
 
 from cortorch import _checks as check
@@ -122,10 +122,12 @@ def _upright(image: Image.Image, pixels: np.ndarray) -> np.ndarray:
         return pixels
     if orientation in (5, 6, 7, 8):
         pixels = pixels.swapaxes(1, 2)
-    return np.flip(pixels, [axis for axis, turned in ((1, (3, 4, 7, 8)), (2, (2, 3, 6, 7))) if orientation in turned])
+    if orientation in (3, 4, 7, 8):
+        pixels = pixels[:, ::-1]
+    return pixels[:, :, ::-1] if orientation in (2, 3, 6, 7) else pixels
 
 
-def _deep_colour(path: PathLike, image: Image.Image) -> np.ndarray | None:
+def _deep_colour(path: PathLike, image: ImageFile.ImageFile) -> np.ndarray | None:
     """The 16 bits of a colour PNG, of which Pillow keeps 8. Call it before the image is loaded."""
     if image.mode not in ("RGB", "RGBA") or not any(";16" in str(tile[3]) for tile in image.tile):
         return None

@@ -177,6 +177,9 @@ def _of_numbers(owner: str, text: str) -> Table | None:
     counted = [cell for cell in cells if cell]
     if _are_names(cells, [later for _, later in rows[first + 1 :]]):
         return _below(owner, text, delimiter, cells, line)
+    while first and any(is_number(cell) and not cell.isdigit() for cell in rows[first - 1][1]):
+        first -= 1  # a row of times with a spoilt cell, which must be refused and not taken for names
+        line = rows[first][0]
     if first and len(rows[first - 1][1]) >= len(counted):
         return _below(owner, text, delimiter, rows[first - 1][1], rows[first - 1][0])
     width = max(len(cells) for _, cells in rows[first:])
@@ -219,7 +222,8 @@ def read_table(path: PathLike, aliases: Aliases, required: Sequence[str], *, she
 
     def is_header(cells: list[str]) -> bool:
         missing = [name for name in required if not places_of(cells, (name, *aliases[name]))]
-        nearest[:] = min(nearest, missing, key=len) or nearest
+        if 0 < len(missing) < len(nearest):
+            nearest[:] = missing
         return not missing
 
     if table := find_table(path, is_header, sheet=sheet, flag=flag):

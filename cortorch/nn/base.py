@@ -43,7 +43,7 @@ class FixedSettingError(_checks.InputError, AttributeError):
 
 
 @functools.cache
-def _arguments(cls: type) -> frozenset[str]:
+def _arguments(cls: Any) -> frozenset[str]:
     """Of one of our own classes. Those that users like to keep on a module for themselves are left out."""
     if not cls.__module__.startswith("cortorch."):
         return frozenset()
@@ -74,7 +74,8 @@ class Whole(nn.Module):
             tracer.is_leaf_module = is_leaf
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in _arguments(type(self)) and not hasattr(self, name) and _set_from_outside():
+        kind: Any = type(self)
+        if name in _arguments(kind) and not hasattr(self, name) and _set_from_outside():
             advice = "Make a new one, or change the part that keeps it: print the module to see its parts."
             raise FixedSettingError(f"{type(self).__name__}: it reads {name} only when it is made. {advice}")
         super().__setattr__(name, value)

@@ -218,7 +218,8 @@ class Neuron(Part):
                 check.warn(self, f"{message}.")
         for name in self.learned if self.learning and like.numel() else ():
             getattr(self, name).copy_(state[name].detach().reshape(-1, self.size).mean(0))
-        return outcome.result if narrow is None else outcome.result.to(narrow), state
+        output: Any = outcome.result
+        return output if narrow is None else output.to(narrow), state
 
     def _check_loaded(self) -> None:
         check.count(self, "size", self.size, 1, 2**31 - 1)

@@ -245,7 +245,7 @@ def recording_of(owner: str, arrays: Arrays, options: Options, want_trials: bool
 def numpy_arrays(path: Path, notes: list[str]) -> Arrays:
     """With the fields of structured arrays as arrays of their own."""
     pickled: list[str] = []
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for name, array in read_arrays(path, pickled=pickled).items():
         arrays |= {f"{name}.{own}": array[own] for own in array.dtype.names} if array.dtype.names else {name: array}
     if pickled:

@@ -55,7 +55,7 @@ class NwbTable:
 
     def plain(self) -> Table:
         """The columns that have one number or one name a row."""
-        found = {}
+        found: dict[str, Any] = {}
         for name in self.columns:
             data = self.group[name]
             is_index = name.endswith("_index") and name.removesuffix("_index") in self.group

@@ -26,6 +26,7 @@ GAP = 100  #: ms put between trials that were cut out of their recording
 _CHANNEL_NAMES = ("channel", "chan", "ch", "channel_id", "channel_name", "electrode", "electrode_id", "tetrode", "tt")
 _PROBE_NAMES = ("probe", "probe_id", "shank", "shank_id", "array", "area", "region")
 _SESSION_NAMES = ("session", "session_id", "recording", "recording_id", "segment_index", "segment", "animal", "subject")
+_NO_UNITS = ("noise", "unsorted", "total", "sum")
 _ROW_NUMBERS = ("", "unnamed0", "index", "row")
 
 
@@ -155,7 +156,7 @@ def _one_row_a_spike(table: Table, options: Options) -> tuple[Recording, TimeUni
         if _overlap(ms, table.labels(place)):
             problem = f"it holds several of {table.quoted([place])}, each with its own clock"
             raise check.fail(table.owner, f"{problem}. Give each a file of its own.")
-    trial = None if (place := table.first(TRIAL_NAMES)) is None else table.labels(place)
+    trial = None if (numbered := table.first(TRIAL_NAMES)) is None else table.labels(numbered)
     if trial is not None and _overlap(ms, trial):
         recording: Recording = (cut := _lay_end_to_end(table.owner, ms, trial, units))
         if table.find(trial_table.STIMULUS_NAMES) or options.stimulus_column in table.headings:
@@ -172,9 +173,7 @@ def _one_row_a_spike(table: Table, options: Options) -> tuple[Recording, TimeUni
     for place in table.find(QUALITY_NAMES):
         leave_out_noise(recording, _of_each_unit(units, table.labels(place)), table.quoted([place]))
     leave_out(recording, {"-1"}, "-1 stands for spikes that were not sorted")
-    leave_out(
-        recording, {name for name in recording.trains if name.casefold() in ("noise", "unsorted")}, "of their name"
-    )
+    leave_out(recording, {name for name in recording.trains if name.casefold() in _NO_UNITS}, "of their name")
     return recording, unit
 
 

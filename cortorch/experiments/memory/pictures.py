@@ -87,8 +87,8 @@ def _structure(result: Result, x: Tensor) -> Picture:
     gains = {kind: s[:, 0].diff() / x.diff() for kind, s in structure.items()}
     charts.insert(1, Chart(x[1:], gains, _CYCLES, "differentiation gained per 1,000 cycles"))
     caption = (
-        "As a projection matures, its units' weights differ more, overlap less and grow sparser. The peaks in the "
-        "second panel show when each kind forms fastest (figs. 5 and 6)."
+        "As a projection matures, its units' weights differ more, overlap less and grow sparser. The order in which "
+        "the curves rise is the order in which the kinds of projection form (figs. 5 and 6)."
     )
     return Picture("structure", curves("Maturation of the projections", charts), caption)
 

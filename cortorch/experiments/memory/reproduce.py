@@ -29,7 +29,7 @@ PAPER = {name: value for settings in DEPARTURES.values() for name, value in sett
 PAPER |= {"integrator": "fast", "window": 2000}
 _PAPER_CYCLES = 60_000
 #: What a run of format 1 compared: that format's default, the paper, and the default with each departure undone.
-_FORMAT_1 = {
+_FORMAT_1: dict[str, dict[str, Any]] = {
     "6 landmarks": {"points": 6},
     "raw jets": {"code": "raw"},
     "no jitter": {"jitter": 0.0},
@@ -88,9 +88,10 @@ class MemoryReproduction(Reproduction):
 
     def settings(self) -> Mapping[str, Any]:
         paper = {**PAPER, "cycles": self.config.cycles or _PAPER_CYCLES}
-        base, departures = ({}, DEPARTURES)
+        base: dict[str, Any] = {}
+        departures = DEPARTURES
         if self.config.defaults == "format-1":
-            base, departures = MemoryConfig.format_1_defaults, _FORMAT_1
+            base, departures = dict(MemoryConfig.format_1_defaults), _FORMAT_1
         return {
             "recurrent": base,
             "feed-forward": {**base, "recurrent": False},
