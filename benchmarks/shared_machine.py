@@ -24,7 +24,11 @@ for turn in range(8):
     times[threads].append(time.perf_counter() - start)
 print(sum(times[2][1:]) / sum(times[1][1:]))
 """
-IMPORTS = {"cortorch first, as in the commands": "import cortorch, torch", "torch first": "import torch, cortorch"}
+IMPORTS = {
+    "as the commands start": "import cortorch._waiting; cortorch._waiting.wait_politely(); import torch",
+    "cortorch imported first": "import cortorch, torch",
+    "torch imported first": "import torch, cortorch",
+}
 
 arguments(__doc__)
 os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])

@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from cortorch._waiting import wait_politely
+from cortorch import _waiting
 
 if TYPE_CHECKING:
     from cortorch import analysis, circuits, data, distributed, features, functional, models, nn, plot, vision, wiring
@@ -44,7 +44,8 @@ _HOMES = {
     "save": "checkpoint",
     "unfreeze": "nn.base",
 }
-wait_politely()
+if _waiting.machine_is_busy():
+    _waiting.wait_politely()
 
 
 def __getattr__(name: str) -> Any:

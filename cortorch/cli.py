@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import cortorch
+from cortorch._waiting import wait_politely
 
 # A network plugs in here: its module under cortorch.experiments, and the class in it.
 _TRAIN = {
@@ -76,6 +77,7 @@ def main(args: Sequence[str] | None = None) -> int:
     elif args[0] in ("train", "reproduce") and args[1:] and args[1] in ("-h", "--help"):
         print(_networks_help(args[0]))
     else:
+        wait_politely()  # a run is long, and others may come to the machine while it lasts
         try:
             from cortorch._commands import execute
         except KeyboardInterrupt:

@@ -144,3 +144,9 @@ def test_sleep_evens_out_the_thresholds_and_keeps_their_mean():
     assert theta.std() < 0.002 and float(theta.mean()) == pytest.approx(-0.01, abs=1e-6)
     with pytest.raises(cortorch.InputError, match="frozen"):
         cortorch.freeze(net).sleep()
+
+
+def test_a_threshold_adds_to_its_input():
+    threshold = HomeostaticThreshold(2)
+    threshold.theta.copy_(torch.tensor([0.5, -1.0]))
+    assert threshold(torch.ones(2)).tolist() == [1.5, 0]

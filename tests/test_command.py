@@ -204,10 +204,12 @@ def test_help_needs_no_torch_and_describes_the_networks():
     assert "'torch'" not in said and "'numpy'" not in said and "memory    layers of winner-take-all" in said
 
 
-@pytest.mark.parametrize(("given", "spins"), [({}, "1000"), ({"OMP_WAIT_POLICY": "ACTIVE"}, "None")])
+@pytest.mark.parametrize(
+    ("given", "spins"), [({}, "1000"), pytest.param({"OMP_WAIT_POLICY": "ACTIVE"}, "None", marks=pytest.mark.slow)]
+)
 def test_waiting_threads_give_way_unless_the_user_has_said_otherwise(given, spins):
     plain = {name: value for name, value in os.environ.items() if not name.startswith(("OMP_", "GOMP_", "KMP_"))}
-    code = "import os, cortorch; print(os.environ.get('GOMP_SPINCOUNT'))"
+    code = "import os, cortorch.cli; cortorch.cli.main(['nothing']); print(os.environ.get('GOMP_SPINCOUNT'))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True, env=plain | given).strip() == spins
 
 

@@ -8,7 +8,7 @@ import cortorch
 from cortorch import cli
 from cortorch._ranks import RankLostError
 from cortorch.experiments import benchmark, ranks
-from cortorch.kernels import choice, device
+from cortorch.kernels import choice, device, work
 from cortorch.kernels.work import Work
 from cortorch.models import Layer4Network, PathwayAssembly, SynfireRing, VisualMemory
 
@@ -124,3 +124,8 @@ def test_the_benchmark_tells_a_right_kernel_from_a_wrong_and_a_broken_one(monkey
 @pytest.mark.slow
 def test_every_case_of_the_benchmark_passes():
     assert benchmark.benchmark(benchmark.BenchmarkConfig("cpu", 0))
+
+
+def test_more_weights_take_longer_on_either_device():
+    small, large = (work.cycle(weights, 100) for weights in (10**4, 10**5))
+    assert large.cpu > small.cpu and large.gpu > small.gpu

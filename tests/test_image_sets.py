@@ -135,18 +135,21 @@ def test_deep_pictures_keep_their_levels_and_their_common_scale(tmp_path, dtype)
     assert len(read_image(tmp_path / "a" / "0.tif").unique()) == 64
 
 
-def test_a_colour_png_keeps_16_bits(tmp_path):
-    values = (np.arange(18).reshape(2, 3, 3) + 300).astype(">u2")
+@pytest.mark.parametrize("opacity", [None, 0.2])
+def test_a_colour_png_keeps_16_bits(tmp_path, opacity):
+    colours = np.arange(18).reshape(2, 3, 3) + 300
+    values = (colours if opacity is None else np.dstack([colours, np.full((2, 3), 65535 * opacity)])).astype(">u2")
     chunks = {
-        b"IHDR": struct.pack(">IIBBBBB", 3, 2, 16, 2, 0, 0, 0),
+        b"IHDR": struct.pack(">IIBBBBB", 3, 2, 16, 2 if opacity is None else 6, 0, 0, 0),
         b"IDAT": zlib.compress(b"".join(b"\0" + row.tobytes() for row in values)),
         b"IEND": b"",
     }
-    body = b"".join(
+    parts = [
         struct.pack(">I", len(d)) + kind + d + struct.pack(">I", zlib.crc32(kind + d)) for kind, d in chunks.items()
-    )
-    (tmp_path / "a.png").write_bytes(b"\x89PNG\r\n\x1a\n" + body)
-    np.testing.assert_allclose(65535 * read_image(tmp_path / "a.png").permute(1, 2, 0), values, atol=1e-2)
+    ]
+    (tmp_path / "a.png").write_bytes(b"\x89PNG\r\n\x1a\n" + b"".join(parts))
+    expected = colours if opacity is None else opacity * colours + (1 - opacity) * 65535
+    np.testing.assert_allclose(65535 * read_image(tmp_path / "a.png").permute(1, 2, 0), expected, atol=0.02)
 
 
 @pytest.mark.parametrize("suffix", ["png", "tif"])
@@ -164,3 +167,21 @@ def test_further_frames_are_warned_of(tmp_path):
     first.save(tmp_path / "stack.tif", save_all=True, append_images=[second])
     with pytest.warns(RuntimeWarning, match="several frames"):
         read_image(tmp_path / "stack.tif")
+
+
+def test_large_pictures_shrink_and_two_depths_share_one_scale(tmp_path):
+    for name, picture in (("a", np.full((256, 512), 204, np.uint8)), ("b", np.full((256, 512), 102 * 257, np.uint16))):
+        (tmp_path / name).mkdir()
+        for index in range(2):
+            Image.fromarray(picture).save(tmp_path / name / f"{index}.png")
+    images = load_images(tmp_path).train_images
+    assert images.shape == (2, 1, 64, 128) and images.mean((1, 2, 3)).tolist() == pytest.approx([0.8, 0.4])
+
+
+def test_sets_around_zero_are_scaled_alike_and_two_scales_are_refused(tmp_path):
+    train, test = IMAGES[TRAIN] / 127.5 - 1, IMAGES[TEST] / 127.5 - 1
+    np.savez(tmp_path / "a.npz", x_train=train, y_train=LABELS[TRAIN], x_test=test, y_test=LABELS[TEST])
+    np.testing.assert_allclose(load_images(tmp_path / "a.npz").test_images, IMAGES[TEST] / 255, atol=1e-6)
+    np.savez(tmp_path / "a.npz", x_train=train, y_train=LABELS[TRAIN], x_test=IMAGES[TEST], y_test=LABELS[TEST])
+    with pytest.raises(InputError, match="Scale both alike"):
+        load_images(tmp_path / "a.npz")

@@ -150,3 +150,16 @@ def test_the_signed_rule_moves_towards_the_covariance():
     covariance = torch.cov(torch.cat([post, pre], 1).T)[0, 1:]
     expected = 0.75 * before + 0.25 * covariance / covariance.norm()
     torch.testing.assert_close(synapse.weight, expected / expected.norm())
+
+
+def test_field_measures_have_their_closed_forms():
+    weight = [[1.0, 0, 0, 0], [1, 1, 0, 0], [0, 0, 0, 0]]
+    assert analysis.field_sparseness(weight) == pytest.approx(1 - (1 / 4 + 1 / 2) / 2)
+    assert analysis.field_overlap(weight) == pytest.approx((2 / 3 + 1 / 3) / 2)
+    assert not analysis.field_distance(weight).diagonal().any()  # also for a field that is all 0
+
+
+def test_plastic_inhibition_is_its_strength_times_its_weights():
+    inhibition = nn.AntiHebbianInhibition(2, strength=3.0)
+    inhibition.weight.copy_(torch.tensor([[0, 0.5], [0.25, 0]]))
+    assert inhibition(torch.tensor([1.0, 2.0])).tolist() == [3, 0.75]

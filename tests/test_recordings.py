@@ -171,6 +171,13 @@ def test_a_damaged_file_is_read_or_gives_an_input_error(tmp_path, name):
     assert refusals
 
 
+def test_a_table_longer_than_the_pieces_that_it_is_read_in(tmp_path):
+    rng = np.random.default_rng(0)
+    trains = {unit: np.sort(rng.uniform(0, 500, 30_000 * unit)) for unit in (1, 2)}
+    WRITERS["long.csv"](tmp_path / "a.csv", trains)
+    assert_same(read_recording(tmp_path / "a.csv"), trains)
+
+
 def test_a_file_past_its_unpacked_limit_is_refused(tmp_path, monkeypatch):
     (tmp_path / "a.csv.gz").write_bytes(gzip.compress(bytes(2**20)))
     with pytest.raises(InputError, match="unpacked, it is larger than the limit of 5,000"):
@@ -406,7 +413,9 @@ def test_time_that_was_not_observed_is_not_silence(tmp_path, run, capsys, no_fig
         file.add_unit(spike_times=np.sort(train), obs_intervals=[[0.0, stop]])
     file.add_invalid_time_interval(10.0, 20.0)
     path = save_nwb(file, tmp_path / "a.nwb")
-    assert read_recording(path).intervals["2"].tolist() == [[0, 10_000], [20_000, 200_000]]
+    recording = read_recording(path)
+    assert recording.intervals["2"].tolist() == [[0, 10_000], [20_000, 200_000]]
+    assert recording.notes[-1].endswith(f"left out: {8000 - sum(map(len, recording.trains.values()))}.")
     run("analyze", path, "--surrogates", 20, "--min-spikes", 100)
     assert (
         "table 'units'" in capsys.readouterr().err and "table &#39;units" in (tmp_path / "out/report.html").read_text()

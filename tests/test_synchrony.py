@@ -258,3 +258,21 @@ def test_the_command_runs_on_every_real_recording(data, run, name, pairs):
     if "zhang" in name:
         assert len(read_recording(data / name).trains) == 132
         assert metrics["readout_accuracy"] > 0.8 and metrics["readout_shuffled"] == pytest.approx(1 / 7, abs=0.05)
+
+
+def test_the_chance_strength_is_what_independent_pairs_reach():
+    rng = np.random.default_rng(0)
+    found = analysis.synchrony_test([poisson(rng, 30, 100_000) for _ in range(12)], surrogates=40, generator=0)
+    assert float(found.chance_strength.mean()) == pytest.approx(float(found.strength.mean()), rel=0.15)
+
+
+def test_the_bic_of_one_cluster_is_that_of_a_gaussian():
+    x = np.random.default_rng(0).normal(size=(9, 4))
+    spread = np.sqrt(x.var(0, ddof=1).mean())
+    deviance = -2 * stats.norm.logpdf(x, x.mean(0), spread).sum() - x.size * np.log(2 * np.pi)
+    assert analysis.cluster_tuning(x, 1, generator=0).bic[1] == pytest.approx(deviance + (4 + 1) * np.log(9))
+
+
+def test_a_pair_beyond_the_units_is_refused():
+    with pytest.raises(ValueError, match=r"must lie in \[0, 2\]"):
+        analysis.match_probability([0, 1, 1], [[0, 3]])

@@ -183,3 +183,12 @@ def test_a_field_is_the_filter_that_the_layer_applies_to_the_pixels():
     afferent = layer.column.afferent
     applied = afferent(layer.whitening(patches)) - afferent(layer.whitening(0 * patches))
     torch.testing.assert_close(afferent.strength * patches @ layer.fields().flatten(1).T, applied, rtol=1e-3, atol=1e-4)
+
+
+def test_whitening_learns_the_covariance_of_its_batches():
+    x = torch.randn(600, 3) @ torch.tensor([[2.0, 1, 0], [0, 1, 0], [0, 3, 1]]) + 4
+    whitening = cortorch.nn.Whitening(3, epsilon=1e-6, min_samples=10)
+    for batch in x.chunk(2):
+        whitening.learn(batch)
+    assert_close(whitening.covariance, x.T.cov(correction=0), rtol=1e-3, atol=1e-3)
+    assert_close(whitening(x).T.cov(correction=0), torch.eye(3), rtol=0, atol=1e-2)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -75,7 +77,7 @@ def numbers(
         gaps: a cell may be missing, and is then NaN.
     """
     if isinstance(cells, np.ndarray) and cells.dtype.kind in "biuf":
-        values = cells.astype(float)
+        values = cells.astype(float, copy=False)
     else:
         cells = [name_of(cell) for cell in cells] if isinstance(cells, np.ndarray) else cells
         try:
@@ -122,14 +124,24 @@ class Labels(NamedTuple):
         )
 
 
+def pieces(length: int) -> list[slice]:
+    """Stretches that fit the processor's cache, so that ten times the rows take ten times as long."""
+    return [slice(start, start + 2**16) for start in range(0, length, 2**16)]
+
+
 def _distinct(values: np.ndarray) -> tuple[Any, np.ndarray]:
     """As ``np.unique`` with the inverse, but with no sorting where the values are small whole numbers."""
     if values.dtype.kind in "iuf" and len(values) and values.min() > -(2**24) and values.max() < 2**24:
-        whole = values.astype(np.int32)
-        if (whole == values).all():
-            lowest = int(whole.min())
-            used = np.bincount(whole - lowest) > 0
-            return np.flatnonzero(used) + lowest, (used.cumsum(dtype=np.int32) - 1)[whole - lowest]
+        codes, lowest = values.astype(np.int32), int(values.min())
+        if values.dtype.kind != "f" or (codes == values).all():
+            codes -= lowest
+            used = np.zeros(codes.max() + 1, bool)
+            for piece in pieces(len(codes)):
+                used[codes[piece]] = True
+            numbers = used.cumsum(dtype=np.int32) - 1
+            for piece in pieces(len(codes)):
+                codes[piece] = numbers[codes[piece]]
+            return np.flatnonzero(used) + lowest, codes
     return np.unique(values, return_inverse=True)
 
 
@@ -138,12 +150,11 @@ def labels(cells: Any) -> Labels:
         distinct, codes = _distinct(cells)
     else:
         cells = [name_of(cell) for cell in cells] if isinstance(cells, np.ndarray) else cells
-        distinct = list(dict.fromkeys(cells))
-        index = {cell: code for code, cell in enumerate(distinct)}
-        codes = np.fromiter(map(index.__getitem__, cells), np.int32, len(cells))
+        distinct = defaultdict(itertools.count().__next__)  # numbers each cell as it first comes
+        codes = np.fromiter(map(distinct.__getitem__, cells), np.int32, len(cells))
     merged: dict[str, int] = {}
     new = np.array([merged.setdefault(name_of(cell), len(merged)) for cell in distinct], np.int32)
-    return Labels(new[codes], list(merged))
+    return Labels(codes if len(merged) == len(new) else new[codes], list(merged))
 
 
 def joined(parts: Sequence[Labels], separator: str) -> Labels:

@@ -10,7 +10,9 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,8 +25,9 @@ MAX_BYTES = 2**30  #: of a table's text, once it is unpacked
 MAX_WORKBOOK_BYTES = 2**28  #: of an .xlsx, once it is unpacked
 DELIMITERS = (",", ";", "\t", "|", " ")
 HEAD = 50  #: rows in which the header is looked for
-_HEAD_BYTES = 2**22
-_BYTES_A_LETTER = 12  # that reading takes
+_HEAD_BYTES, _PIECE = 2**22, 2**17
+_WIDEST_PLAIN = 32  # columns. Each that is read cuts the whole text again.
+_BYTES_A_LETTER = 5  # that reading a plain table takes
 
 IsHeader = Callable[[list[str]], bool]
 
@@ -93,28 +96,63 @@ def rows_of(owner: str, text: str, delimiter: str) -> Iterator[tuple[int, list[s
         raise check.fail(owner, f"line {reader.line_num} is not valid CSV ({error}). Check its quotes.") from None
 
 
-def _plain_columns(body: str, delimiter: str, width: int) -> list[list[str]] | None:
-    """The columns of a body whose every line has `width` cells and nothing odd. This is many times faster."""
-    if any(odd in body for odd in ('"', "#", "\n\n", f"\n{delimiter * (width - 1)}\n")) or width < 2:
-        return None
-    letters = np.frombuffer(body.encode() + b"\n", np.uint8)
+@dataclass
+class _PlainColumn:
+    """A column that is cut from the text as it is read, piece by piece. So its cells never all exist at once."""
+
+    text: str
+    pieces: list[slice]  #: each is whole lines, without the last one's end
+    delimiter: str
+    width: int
+    place: int
+    rows: int
+
+    def __len__(self) -> int:
+        return self.rows
+
+    def __iter__(self) -> Iterator[str]:
+        cells = (self.text[piece].replace("\n", self.delimiter).split(self.delimiter) for piece in self.pieces)
+        return itertools.chain.from_iterable(own[self.place :: self.width] for own in cells)
+
+    def __getitem__(self, row: int) -> str:
+        return next(itertools.islice(self, row, None))
+
+
+def _plain_rows(piece: str, delimiter: str, width: int, header: str) -> int:
+    """How many lines `piece` has, if each has `width` cells and nothing odd. Otherwise 0."""
+    lines = f"\n{piece}\n"
+    if any(odd in lines for odd in ('"', "#", f"\n{delimiter * (width - 1)}\n", f"\n{header}\n")):
+        return 0
+    letters = np.frombuffer(lines.encode(), np.uint8)[1:]
     marks = letters[(letters == ord(delimiter)) | (letters == ord("\n"))]
-    if len(marks) % width or not (marks.reshape(-1, width) == [*[ord(delimiter)] * (width - 1), ord("\n")]).all():
-        return None
-    cells = body.replace("\n", delimiter).split(delimiter)
-    return [cells[place::width] for place in range(width)]
+    if len(marks) % width or (marks.reshape(-1, width) != [*[ord(delimiter)] * (width - 1), ord("\n")]).any():
+        return 0
+    return len(marks) // width
+
+
+def _plain_columns(text: str, header_line: int, delimiter: str, width: int) -> list[Any]:
+    """The columns below the header, if the table is plain. That is many times faster to read."""
+    *above, _ = text[:_HEAD_BYTES].split("\n", header_line)
+    start, end = sum(len(line) + 1 for line in above), len(text)
+    while end and text[end - 1] == "\n":
+        end -= 1
+    pieces, rows = [], 0
+    while start < end and len(above) == header_line:
+        stop = text.find("\n", start + _PIECE, end)
+        pieces.append(slice(start, end if stop < 0 else stop))
+        if not (count := _plain_rows(text[pieces[-1]], delimiter, width, above[-1] if above else "")):
+            return []
+        start, rows = pieces[-1].stop + 1, rows + count
+    return [_PlainColumn(text, pieces, delimiter, width, place, rows) for place in range(width) if rows]
 
 
 def _below(owner: str, text: str, delimiter: str, header: list[str], header_line: int) -> Table:
     """The table under the `header`, which ends on `header_line`."""
     width = max(place for place, cell in enumerate(header) if cell) + 1
-    *above, body = text.split("\n", header_line) if text.count("\n", 0, _HEAD_BYTES) >= header_line else [text, ""]
-    body = body.rstrip("\n")
-    repeated = bool(above) and f"\n{above[-1]}\n" in f"\n{body}\n"
-    if body and not repeated and (columns := _plain_columns(body, delimiter, width)):
-        return Table(
-            owner, header[:width], columns, range(header_line + 1, header_line + 1 + len(columns[0])), delimiter
-        )
+    if width <= _WIDEST_PLAIN and (columns := _plain_columns(text, header_line, delimiter, width)):
+        numbers = range(header_line + 1, header_line + 1 + len(columns[0]))
+        return Table(owner, header[:width], columns, numbers, delimiter)
+    check.fits(owner, "reading it", 40 * len(text))
     lines: list[int] = []
     columns = [[] for _ in range(width)]
     for line, cells in rows_of(owner, text, delimiter):
@@ -126,7 +164,7 @@ def _below(owner: str, text: str, delimiter: str, header: list[str], header_line
             raise check.fail(owner, f"{problem}. Is a comma both decimal mark and separator?")
         lines.append(line)
         for column, cell in itertools.zip_longest(columns, cells[:width], fillvalue=""):
-            column.append(cell)  # type: ignore[union-attr]
+            column.append(cell)
     if not lines:
         raise check.fail(owner, "it has a header and no rows.")
     return Table(owner, header[:width], columns, lines, delimiter)

@@ -72,7 +72,8 @@ class Table:
     def names(self, place: int, what: str) -> Labels:
         """Labels of which none may be missing."""
         found = self.labels(place)
-        if (empty := found.where({"", "nan"})).any():
+        if {"", "nan"} & {name.casefold() for name in found.names}:
+            empty = found.where({"", "nan"})
             raise check.fail(self.owner, f"line {self.lines[int(empty.argmax())]}: {what} is empty.")
         return found
 

@@ -112,6 +112,10 @@ def _span(recording: Recording) -> tuple[float, float]:
     return min(train[0] for train in recording.trains.values()), max(train[-1] for train in recording.trains.values())
 
 
+def _rising(train: np.ndarray) -> np.ndarray:
+    return train if (train[1:] >= train[:-1]).all() else np.sort(train)
+
+
 def _put_in_order(owner: str, recording: Recording) -> None:
     names = sorted(recording.trains, key=natural_key)
     for name in names:
@@ -119,7 +123,7 @@ def _put_in_order(owner: str, recording: Recording) -> None:
             raise check.fail(owner, f"unit {name!r} has a spike time that is NaN or infinite.")
     if silent := {name for name in names if not len(recording.trains[name])}:
         recording.notes.append(f"Silent units, left out: {listed(silent, 100)}.")
-    recording.trains = {name: np.sort(recording.trains[name], kind="stable") for name in names if name not in silent}
+    recording.trains = {name: _rising(recording.trains[name]) for name in names if name not in silent}
     if not recording.trains:
         raise check.fail(owner, " ".join(["it holds no spikes.", *recording.notes]))
 

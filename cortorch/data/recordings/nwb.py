@@ -101,7 +101,9 @@ def _recording(owner: str, file: Any, options: Options, want_trials: bool) -> Re
     tables, notes = find_tables(owner, file), list[str]()
     units = _units_table(owner, [table for table in tables if "spike_times" in table.columns], options, notes)
     names = _names(units, notes)
-    trains = {name: 1000 * own.astype(float) for name, own in zip(names, units.rows("spike_times"), strict=True)}
+    trains = {name: own.astype(float, copy=False) for name, own in zip(names, units.rows("spike_times"), strict=True)}
+    for train in trains.values():
+        train *= 1000
     if padded := sum(int(np.isnan(train).sum()) for train in trains.values()):
         notes.append(f"Spike times that are NaN, left out: {padded:,}.")
         trains = {name: train[~np.isnan(train)] for name, train in trains.items()}

@@ -136,7 +136,7 @@ def read_phy(folder: Path, options: Options) -> Recording:
         raise check.fail(str(folder), f"a Kilosort folder needs {wanted}.")
     notes: list[str] = []
     unit, units = _time_unit(folder, times, options, notes), labels(clusters.ravel())
-    recording = Recording(by_unit(str(folder), unit.ms * times.ravel().astype(float), units), notes=notes)
+    recording = Recording(by_unit(str(folder), times.ravel(), units, unit.ms), notes=notes)
     recording.summary.append(f"Spikes: the sorter's folder {folder}, with times in {unit}.")
     if (folder / "cluster_si_unit_ids.tsv").exists():
         recording.summary.append("Units have Phy's numbers. cluster_si_unit_ids.tsv has SpikeInterface's ids for them.")

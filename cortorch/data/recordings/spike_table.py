@@ -150,19 +150,19 @@ def _one_row_a_spike(table: Table, options: Options) -> tuple[Recording, TimeUni
     if not options.time_column and (rivals := table.find(TIME_NAMES)[1:]):
         notes.append(f"The times are {table.quoted([time])}, not {table.quoted(rivals)}. --time-column chooses.")
     unit = time_unit_of(table.owner, table.headings[time], TIME_NAMES, options)
-    ms = unit.ms * table.numbers(time, "time")
+    times = table.numbers(time, "time")
     units, places = _units(table, options, notes)
     for place in table.find(_SESSION_NAMES):
-        if _overlap(ms, table.labels(place)):
+        if _overlap(times, table.labels(place)):
             problem = f"it holds several of {table.quoted([place])}, each with its own clock"
             raise check.fail(table.owner, f"{problem}. Give each a file of its own.")
     trial = None if (numbered := table.first(TRIAL_NAMES)) is None else table.labels(numbered)
-    if trial is not None and _overlap(ms, trial):
-        recording: Recording = (cut := _lay_end_to_end(table.owner, ms, trial, units))
+    if trial is not None and _overlap(times, trial):
+        recording: Recording = (cut := _lay_end_to_end(table.owner, unit.ms * times, trial, units))
         if table.find(trial_table.STIMULUS_NAMES) or options.stimulus_column in table.headings:
             label_cut_trials(cut, table, options, trial)
     else:
-        recording = Recording(by_unit(table.owner, ms, units))
+        recording = Recording(by_unit(table.owner, times, units, unit.ms))
     recording.notes[:0] = notes
     recording.summary.insert(
         0, f"Spikes: {table.owner}, with units {table.quoted(places)} and times {table.quoted([time])} in {unit}."

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Mapping
 import numpy as np
 
 from cortorch import _checks as check
-from cortorch.data._cells import Labels
+from cortorch.data._cells import Labels, pieces
 from cortorch.data.photos import natural_key
 from cortorch.data.recording import Recording
 
@@ -29,13 +29,24 @@ def listed(names: Iterable[str], most: int = 20) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
-def by_unit(owner: str, values: np.ndarray, units: Labels) -> dict[str, np.ndarray]:
-    """Each unit's `values`, in the order given."""
+def by_unit(owner: str, values: np.ndarray, units: Labels, scale: float | None = None) -> dict[str, np.ndarray]:
+    """Each unit's `values` in the order given, or as floats times `scale`."""
     if values.shape != units.codes.shape:
         raise check.fail(owner, f"it has {values.size:,} spike times but {units.codes.size:,} unit labels.")
-    narrow = units.codes.astype(np.uint16) if len(units.names) <= 2**16 else units.codes  # sorted in linear time
-    ends = np.bincount(units.codes, minlength=len(units.names)).cumsum()
-    return dict(zip(units.names, np.split(values[np.argsort(narrow, kind="stable")], ends[:-1]), strict=False))
+    count = len(units.names)
+    totals = sum(
+        (np.bincount(units.codes[piece], minlength=count) for piece in pieces(len(values))), np.zeros(count, int)
+    )
+    ordered, free = np.empty(len(values), float if scale else values.dtype), totals.cumsum() - totals
+    for piece in pieces(len(values)):  # a counting sort
+        codes = units.codes[piece].astype(np.uint16 if count <= 2**16 else np.int64)
+        here = np.bincount(codes, minlength=count)
+        places = np.repeat(free - (here.cumsum() - here), here) + np.arange(len(codes))
+        ordered[places] = values[piece][np.argsort(codes, kind="stable")]
+        free += here
+    if scale:
+        ordered *= scale
+    return dict(zip(units.names, np.split(ordered, totals.cumsum()[:-1]), strict=False))
 
 
 def leave_out(recording: Recording, names: Collection[str], why: str) -> None:
