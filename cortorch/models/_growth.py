@@ -10,14 +10,18 @@ from torch import Tensor
 
 from cortorch.circuits import ColumnNetwork
 
+# The old units have been weakened wherever they rival each other, and a new one has not. With this share of their
+# contrast, old and new people were recalled equally well on the faces of tools/tune_memory.py.
+_MODESTY = 0.85
+
 
 def _imprinted(pre: Tensor, peers: Tensor) -> Tensor:
-    """A row of weights with the shape of `pre`, and the mean and the contrast of the rows `peers`.
+    """A row of weights with the shape of `pre`, and the mean and nearly the contrast of the rows `peers`.
 
     A row with more contrast than its peers would win for everything, and one with less would never win.
     """
     contrast = (peers - peers.mean(1, keepdim=True)).norm(dim=1).median()
-    return (peers.mean() + contrast * torch.nn.functional.normalize(pre - pre.mean(), dim=0)).clamp(min=0)
+    return (peers.mean() + _MODESTY * contrast * torch.nn.functional.normalize(pre - pre.mean(), dim=0)).clamp(min=0)
 
 
 def _with(values: Tensor, last: Tensor) -> Tensor:

@@ -91,7 +91,9 @@ class PathwayReadout(PlasticModule):
     def counts(self, pre: Tensor) -> Tensor:
         """How many members of each pathway fire, as int32 (batch, pathways)."""
         pre = as_binary(self, "input", pre, ("batch", self.size), self.threshold)
-        rows = max(CHUNK_VALUES // max(len(pre) * self.members.shape[1], 1), 1)
+        rows = len(self.members)  # a trace would fix the batch by which the pieces are sized
+        if not torch.compiler.is_exporting():
+            rows = max(CHUNK_VALUES // max(len(pre) * self.members.shape[1], 1), 1)
         parts = zip(self.members.split(rows), self.weight.split(rows), strict=True)
         return torch.cat([(pre[:, members] & weight).sum(2, dtype=torch.int32) for members, weight in parts], 1)
 
