@@ -163,7 +163,7 @@ def _below(owner: str, text: str, delimiter: str, header: list[str], header_line
             problem = f"line {line} has more cells than the header"
             raise check.fail(owner, f"{problem}. Is a comma both decimal mark and separator?")
         lines.append(line)
-        for column, cell in itertools.zip_longest(columns, cells[:width], fillvalue=""):
+        for column, cell in zip(columns, itertools.chain(cells, itertools.repeat("")), strict=False):
             column.append(cell)
     if not lines:
         raise check.fail(owner, "it has a header and no rows.")
