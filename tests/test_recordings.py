@@ -123,6 +123,7 @@ WRITERS = {
     "book.xlsx": write_xlsx,
     "ours.npz": lambda path, trains: np.savez(path, spike_times_s=flat(trains)[0], spike_units=1.0 * flat(trains)[1]),
     "each.npz": lambda path, trains: np.savez_compressed(path, **{str(unit): t for unit, t in trains.items()}),
+    "unnamed.npz": lambda path, trains: np.savez(path, *flat(trains)),
     "matrix.npy": lambda path, trains: np.save(path, np.stack(flat(trains), 1)),
     "vectors.mat": lambda path, trains: scipy.io.savemat(path, dict(zip(("time", "unit"), flat(trains), strict=True))),
     "cells.mat": lambda path, trains: scipy.io.savemat(path, {"anything": cells(trains)}, do_compression=True),
@@ -308,6 +309,17 @@ def test_arrays_as_matlab_leaves_them(tmp_path):
     recording = read_recording(tmp_path / "a.npz")
     assert recording.positions == {"1": (0, 10), "2": (0, 20), "3": (0, 30)} and "remarks" in recording.notes[0]
     assert (recording.trials.offset.tolist(), recording.trials.stimulus) == ([600, 1100], ["7", "8"])
+
+
+def test_arrays_of_one_length_are_not_mixed_up(tmp_path):
+    spikes = {"spike_times_s": [0.1, 0.2, 0.3], "spike_units": [1, 2, 2], "unit_ids": [1, 2, 3]}
+    np.savez(tmp_path / "a.npz", **spikes, trial_onset_s=[0.0, 0.1, 0.2], trial_stimulus=[4, 5, 6])
+    recording = read_recording(tmp_path / "a.npz")
+    assert recording.trains["2"].tolist() == [200, 300] and recording.trials.stimulus == ["4", "5", "6"]
+
+
+def test_durations_that_look_like_another_unit_are_noted(read):
+    assert "duration (ms)" in read(trials="onset,duration,stimulus\n1,20,a\n2,20,b\n3,20,c\n").notes[0]
 
 
 @pytest.mark.parametrize("form", ["dense", "whitened", "sparse", "two probes"])

@@ -29,6 +29,7 @@ from cortorch.data.tables import Table, places_of
 
 _ARRAYS = (".npz", ".npy", ".mat")
 _SUFFIXES = (".nwb", *_ARRAYS, ".csv", ".tsv", ".gz", ".xlsx", *objects.VENDORS)
+_SQUEEZED = 0.002  # trials in so small a share of the recording may be in another unit
 _FORMS = f"Recordings are read from a Kilosort or Phy folder, and from {', '.join(_SUFFIXES)}."
 
 
@@ -98,7 +99,7 @@ def _give_trials(source: Any, options: Options, recording: Recording) -> None:
     assert recording.trials is not None
     onset, offset = recording.trials.onset, recording.trials.offset
     first, last = _span(recording)
-    squeezed = unit is not None and unit.source == "flag" and offset.max() - onset[0] < 0.002 * (last - first)
+    squeezed = unit is not None and unit.source == "flag" and offset.max() - onset[0] < _SQUEEZED * (last - first)
     if np.mean((offset >= first) & (onset <= last)) < 0.5 or squeezed:
         raise check.fail(
             owner,
@@ -139,12 +140,14 @@ def _sum_up(recording: Recording) -> None:
     recording.summary.append(
         f"{len(recording.trains):,} units with {spikes:,} spikes, from {first / 1000:g} to {last / 1000:g} s."
     )
-    if recording.trials is not None and (
-        outside := int(((recording.trials.offset < first) | (recording.trials.onset > last)).sum())
-    ):
+    if (trials := recording.trials) is None:
+        return
+    if outside := int(((trials.offset < first) | (trials.onset > last)).sum()):
         recording.notes.append(
             f"{outside:,} trials lie before the first spike or after the last, and count as silence."
         )
+    if trials.offset.max() - trials.onset[0] < _SQUEEZED * (last - first):
+        recording.notes.append("The trials take up almost none of the recording. Are they in the spikes' unit of time?")
 
 
 def read_recording(

@@ -59,11 +59,10 @@ class _Contents:
         """Every vector that is as long as that of `key`, and in the same struct. Those of trials are kept apart."""
 
         def kind(name: str) -> tuple[Any, ...]:
-            return (
-                name.rpartition(".")[0],
-                len(self.arrays[name]),
-                name.startswith("trial_") and key.startswith("trial_"),
-            )
+            of_trials = name.startswith("trial_") and not places_of([name], spike_table.TRIAL_NAMES)
+            of_units = name.startswith("unit_") and "spike_units" in self.arrays
+            apart = of_units or (of_trials and bool(places_of([key.rpartition(".")[2]], TIME_NAMES)))
+            return name.rpartition(".")[0], len(self.arrays[name]), apart
 
         keys = [name for name, value in self.arrays.items() if _is_vector(value) and kind(name) == kind(key)]
         self.used.update(keys)
@@ -162,9 +161,13 @@ def _spikes(contents: _Contents, options: Options) -> tuple[Recording, list[str]
     rising = all(
         _is_vector(t) and t.dtype.kind in "iuf" and (np.diff(t.astype(float)) >= 0).all() for t in trains.values()
     )
-    if len(trains) > 1 and rising and not named:
+    repeats = rising and any(len(np.unique(train)) <= len(train) / 2 for train in trains.values())  # labels, not times
+    if len(trains) > 1 and rising and not (named or repeats):
         contents.used.update(large)
         return _from_cells(owner, "its arrays", trains, options), None
+    if len(trains) == 2 and all(map(_is_vector, trains.values())) and len({len(t) for t in trains.values()}) == 1:
+        contents.used.update(large)
+        return spike_table.spikes_of(Table.of(owner, trains), options), None
     raise check.fail(
         owner,
         "it needs spike_times_s and spike_units, of one length; or a train for each unit. --time-column and "

@@ -42,6 +42,9 @@ def label_cut_trials(recording: CutRecording, table: Table, options: Options, tr
     """Give cut trials the stimuli of `table`, which has a row for each, or with their `trial` a row for each spike."""
     if trial is None and (place := table.first(TRIAL_NAMES)) is not None:
         trial = table.names(place, "trial")
+    if trial is None and len(table.lines) == len(recording.starts):
+        trial = labels(sorted(recording.starts, key=recording.starts.__getitem__))
+        recording.notes.append(f"{table.owner} has no column 'trial', so its rows were taken in the trials' order.")
     if trial is None:
         problem = "the spikes' times count from each trial's start, so the trials need the same column 'trial'"
         raise check.fail(table.owner, f"{problem}.")

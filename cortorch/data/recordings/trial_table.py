@@ -142,6 +142,8 @@ def read_trials(table: Table, options: Options, recording: Recording, fixed: Tim
     if category is None and key_of(stimuli.columns) == "trialdirectiondeg":  # opposite directions, one orientation
         category = [f"{float(name) % 180:g}" for name in shown]
     recording.trials = Trials(onset[rows], offset[rows], shown, category)
+    if (recording.trials.offset[:-2] > recording.trials.onset[2:]).sum() > (len(shown) - 2) / 2 > 0:
+        notes.append("Most trials last beyond the next two. If that is not so, give their ends a unit: duration (ms).")
     recording.notes += notes
     recording.summary.append(
         f"Trials: {len(shown):,} of {len(set(shown)):,} stimuli from {table.owner}, with stimulus {stimuli.columns}, "
