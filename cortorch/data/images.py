@@ -67,8 +67,7 @@ def _channels_first(owner: str, images: np.ndarray, notes: list[str]) -> np.ndar
         )
     if images.ndim == 3:
         return images[:, None]
-    is_last = images.shape[3] < images.shape[1]
-    return images.transpose(0, 3, 1, 2) if is_last else images
+    return images.transpose(0, 3, 1, 2) if images.shape[3] < images.shape[1] else images
 
 
 def _in_range(owner: str, pixels: list[np.ndarray], notes: list[str]) -> list[np.ndarray]:

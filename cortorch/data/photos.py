@@ -6,7 +6,7 @@ import re
 import unicodedata
 import warnings
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -47,6 +47,12 @@ def natural_key(name: str) -> tuple[list[int | str], str]:
     """Sorts s2 before s10, whatever the case or the way that accents are stored."""
     plain = unicodedata.normalize("NFC", name)
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", plain.casefold()))], plain
+
+
+def listed(names: Iterable[str], most: int = 20) -> str:
+    """The first `most` of `names` in natural order, for a message."""
+    names = sorted(names, key=natural_key)
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def _visible(folder: Path) -> list[Path]:

@@ -21,6 +21,7 @@ from cortorch.experiments.config import config_text, read_config
 from cortorch.experiments.manifest import changes, manifest_of
 
 _MANIFEST, _PREPARED = "data_digests.json", "prepared.safetensors"
+_MEASURES = "measures.csv"
 _RESULTS = ("metrics.json", "report.html", "pairs.csv")
 _FILES = (*_RESULTS, checkpoint.FILE_NAME, "config.toml", _MANIFEST, _PREPARED)
 
@@ -48,6 +49,10 @@ class RunFolder:
         return self.path / checkpoint.FILE_NAME
 
     @property
+    def measures(self) -> Path:
+        return self.path / _MEASURES
+
+    @property
     def jobs(self) -> Path:
         return self.path / "jobs"
 
@@ -70,9 +75,7 @@ class RunFolder:
         except OSError as error:
             reason = error.strerror if existing.is_dir() else f"{existing} is a file"
             raise check.fail(str(self.path), f"cannot write there ({reason}). Choose another --out.") from None
-        if not (self.resume or self.overwrite) and any(
-            (self.path / name).exists() for name in (*_FILES, "measures.csv")
-        ):
+        if not (self.resume or self.overwrite) and any((self.path / name).exists() for name in (*_FILES, _MEASURES)):
             state = "a finished run" if self.finished else "an unfinished run (--resume goes on with it)"
             raise check.fail(str(self.path), f"it holds {state}. Choose another --out, or replace it with --overwrite.")
 
@@ -122,7 +125,7 @@ class RunFolder:
             for figure in self.path.glob("figures/*.png"):
                 figure.unlink()
             shutil.rmtree(self.jobs, ignore_errors=True)
-            (self.path / "measures.csv").unlink(missing_ok=True)
+            self.measures.unlink(missing_ok=True)
         for name in _FILES if self.overwrite else _RESULTS if was_a_run else ():
             (self.path / name).unlink(missing_ok=True)
         if not (self.resume and (self.path / _MANIFEST).exists()) and (manifest := manifest_of(config, self.path)):

@@ -170,7 +170,7 @@ def _loop(experiment: Experiment, folder: RunFolder, start: int) -> None:
             history = {name: experiment.recorded(name) for name, values in experiment.history.items() if values}
             run = {"experiment": folder.name, "step": step}
             checkpoint.write(folder.checkpoint, checkpoint.Checkpoint(experiment.model, run, history))
-            write_atomically(folder.path / "measures.csv", experiment.measures_table())
+            write_atomically(folder.measures, experiment.measures_table())
 
     bar = progress(desc=folder.name, total=experiment.steps, initial=start, unit=experiment.unit)
     with _deferred_signals() as caught, bar:

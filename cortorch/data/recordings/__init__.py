@@ -17,13 +17,12 @@ from cortorch import _checks as check
 from cortorch._files import NotTextError, PathLike
 from cortorch._times import library_of
 from cortorch.data.matlab import read_mat
-from cortorch.data.photos import natural_key
+from cortorch.data.photos import listed, natural_key
 from cortorch.data.recording import Recording, Trials
 from cortorch.data.recordings import named_arrays, objects, phy, spike_table, trial_table
 from cortorch.data.recordings.nwb import read_nwb
 from cortorch.data.recordings.options import SECONDS, TIME_UNITS, Options
 from cortorch.data.recordings.position_table import read_positions
-from cortorch.data.recordings.units import listed
 from cortorch.data.table_files import find_table
 from cortorch.data.tables import Table, places_of
 

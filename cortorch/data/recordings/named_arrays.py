@@ -13,12 +13,12 @@ from cortorch import _checks as check
 from cortorch.data._cells import labels, name_of
 from cortorch.data._headings import LENGTHS
 from cortorch.data.arrays import read_arrays
-from cortorch.data.photos import natural_key
+from cortorch.data.photos import listed, natural_key
 from cortorch.data.recording import Recording, Trials
 from cortorch.data.recordings import spike_table, trial_table
 from cortorch.data.recordings.options import Options, length_unit_of, time_unit_of
 from cortorch.data.recordings.spike_table import GAP, TIME_NAMES
-from cortorch.data.recordings.units import QUALITY_NAMES, UNIT_NAMES, leave_out_noise, listed
+from cortorch.data.recordings.units import QUALITY_NAMES, UNIT_NAMES, leave_out_noise
 from cortorch.data.tables import Table, places_of
 
 #: Arrays by name. A list is a MATLAB cell array, or a field of a struct array. A struct's fields are "struct.field".

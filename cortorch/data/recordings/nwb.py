@@ -12,12 +12,13 @@ import numpy as np
 
 from cortorch import _checks as check
 from cortorch.data._cells import labels
+from cortorch.data.photos import listed
 from cortorch.data.recording import Recording
 from cortorch.data.recordings import trial_table
 from cortorch.data.recordings.nwb_positions import place_units
 from cortorch.data.recordings.nwb_tables import NwbTable, find_tables
 from cortorch.data.recordings.options import SECONDS, Options
-from cortorch.data.recordings.units import QUALITY_NAMES, gaps, leave_out_noise, listed, merged, restrict
+from cortorch.data.recordings.units import QUALITY_NAMES, gaps, leave_out_noise, merged, restrict
 from cortorch.data.tables import places_of
 
 _INVALID = "invalid_times"

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from cortorch.data._cells import labels
+from cortorch.data.photos import listed
 from cortorch.data.recording import Recording
 from cortorch.data.recordings.nwb_tables import NwbTable
 from cortorch.data.recordings.position_table import are_micrometres
-from cortorch.data.recordings.units import listed
 
 _ELECTRODES = "general/extracellular_ephys/electrodes"
 _ON_THE_PROBE = (

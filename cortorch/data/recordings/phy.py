@@ -12,9 +12,10 @@ from cortorch._files import read_text
 from cortorch.data._cells import Labels, labels
 from cortorch.data._headings import SAMPLES
 from cortorch.data.arrays import read_arrays
+from cortorch.data.photos import listed
 from cortorch.data.recording import Recording
 from cortorch.data.recordings.options import SECONDS, Options, TimeUnit, unit_named
-from cortorch.data.recordings.units import QUALITY_NAMES, UNIT_NAMES, by_unit, leave_out, leave_out_noise, listed
+from cortorch.data.recordings.units import QUALITY_NAMES, UNIT_NAMES, by_unit, leave_out, leave_out_noise
 from cortorch.data.table_files import find_table
 from cortorch.data.tables import places_of
 

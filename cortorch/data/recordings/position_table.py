@@ -8,9 +8,10 @@ from cortorch import _checks as check
 from cortorch._files import PathLike
 from cortorch.data._cells import joined
 from cortorch.data._headings import LENGTHS
+from cortorch.data.photos import listed
 from cortorch.data.recording import Recording
 from cortorch.data.recordings.options import length_unit_of
-from cortorch.data.recordings.units import UNIT_NAMES, listed
+from cortorch.data.recordings.units import UNIT_NAMES
 from cortorch.data.table_files import read_table
 
 _AXES = {"x": ("x", "x_pos", "pos_x"), "y": ("y", "depth", "y_pos", "pos_y"), "z": ("z", "z_pos", "pos_z")}

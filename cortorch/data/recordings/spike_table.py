@@ -10,10 +10,11 @@ import numpy as np
 from cortorch import _checks as check
 from cortorch.data._cells import Labels, joined, labels, name_of
 from cortorch.data._headings import parse
+from cortorch.data.photos import listed
 from cortorch.data.recording import Recording, Trials
 from cortorch.data.recordings import trial_table
 from cortorch.data.recordings.options import Options, TimeUnit, time_unit_of
-from cortorch.data.recordings.units import QUALITY_NAMES, UNIT_NAMES, by_unit, leave_out, leave_out_noise, listed
+from cortorch.data.recordings.units import QUALITY_NAMES, UNIT_NAMES, by_unit, leave_out, leave_out_noise
 from cortorch.data.table_files import find_table
 from cortorch.data.tables import Table, places_of
 

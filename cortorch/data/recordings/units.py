@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from cortorch import _checks as check
 from cortorch.data._cells import Labels, pieces
-from cortorch.data.photos import natural_key
+from cortorch.data.photos import listed
 from cortorch.data.recording import Recording
 
 UNIT_NAMES = (
@@ -22,11 +22,6 @@ QUALITY_NAMES = (
 )
 NOISE = {"noise", "artifact", "artefact", "bad", "reject", "rejected"}
 EVERY_TIME = np.array([[-np.inf, np.inf]])
-
-
-def listed(names: Iterable[str], most: int = 20) -> str:
-    names = sorted(names, key=natural_key)
-    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def by_unit(owner: str, values: np.ndarray, units: Labels, scale: float | None = None) -> dict[str, np.ndarray]:

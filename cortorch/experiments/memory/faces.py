@@ -11,7 +11,7 @@ from torch import Tensor
 from cortorch import _checks as check
 from cortorch._progress import progress
 from cortorch.data.faces import Photo, generate_faces, list_photos, olivetti_faces, read_landmarks
-from cortorch.data.photos import natural_key, passed_over
+from cortorch.data.photos import listed, natural_key, passed_over
 from cortorch.experiments.memory.config import MemoryConfig
 from cortorch.vision import LANDMARKS, align_face, find_landmarks
 from cortorch.vision.alignment import TYPICAL_FACE, face_frame, to_complex
@@ -97,10 +97,6 @@ def _landmarks(photo: Photo, image: Tensor) -> Tensor:
         return torch.full((len(LANDMARKS), 2), torch.nan)
 
 
-def listed(names: list[str]) -> str:
-    return ", ".join(names[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
-
-
 def load_faces(config: MemoryConfig, found: Tensor | None = None) -> Faces:
     """`found` is from an earlier start of the same run, and saves the search."""
     photos, notes = gather_photos(config)
@@ -117,11 +113,11 @@ def load_faces(config: MemoryConfig, found: Tensor | None = None) -> Faces:
             aligned.append(align_face(image, marks[-1], EYE_DISTANCE, SIZE))
     numbers = {name: number for number, name in enumerate(dict.fromkeys(photo.person for photo in usable))}
     if lost := [photo for photo in skipped if photo.person not in numbers]:
-        people = listed(list(dict.fromkeys(photo.person for photo in lost)))
+        people = listed({photo.person for photo in lost}, 10)
         advice = "Add a photo, remove the person, or give the eyes with --landmarks."
-        raise check.fail(listed([_name(p) for p in lost]), f"no face was found, so {people} has no photo. {advice}")
+        raise check.fail(listed(map(_name, lost), 10), f"no face was found, so {people} has no photo. {advice}")
     if skipped:
-        notes.append(f"Photos that were skipped, because no face was found: {listed([*map(_name, skipped)])}.")
+        notes.append(f"Photos that were skipped, because no face was found: {listed(map(_name, skipped), 10)}.")
     person = torch.tensor([numbers[photo.person] for photo in usable])
     images, landmarks = (torch.stack(field) for field in zip(*aligned, strict=True))
     views = [photo.view for photo in usable]

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from cortorch import plot
+from cortorch.data.photos import listed
 from cortorch.experiments.memory import pictures
 from cortorch.experiments.memory.config import WINDOW_STEPS
-from cortorch.experiments.memory.faces import by_view, listed
+from cortorch.experiments.memory.faces import by_view
 from cortorch.experiments.report import Picture, Report, Table
 from cortorch.models import VisualMemory
 
@@ -102,7 +103,7 @@ def measure(run: MemoryExperiment) -> dict[str, Tensor | float]:
 def _notes(run: MemoryExperiment, wrong: Tensor) -> list[str]:
     notes, person = list(run.faces.notes), run.faces.person
     if lost := sorted(set(person.tolist()) - set(person[run.trained & ~wrong].tolist())):
-        names = listed([run.faces.people[number] for number in lost])
+        names = listed([run.faces.people[number] for number in lost], 10)
         notes.append(f"Not learned, for even their own photos are not recalled: {names}. Resume with more --cycles.")
     if run.merged:
         notes.append(

@@ -10,7 +10,7 @@ import numpy as np
 
 from cortorch import analysis, plot
 from cortorch._files import inert
-from cortorch.data.recordings.units import listed
+from cortorch.data.photos import listed
 from cortorch.experiments.report import Table
 from cortorch.experiments.synchrony import measures
 from cortorch.experiments.synchrony.study import Study
