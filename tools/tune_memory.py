@@ -3,7 +3,7 @@
     python tools/tune_memory.py LONDON_FOLDER [SEEDS] [--only NAME...]
 
 Each seed takes 40 of the people. It learns one altered neutral view of each, or five views, and tests on altered
-neutral and smiling views with the head turned. Every row but the first undoes or varies one default.
+neutral and smiling views with the head turned. Every row but the first undoes or varies one default, in as many cycles.
 """
 
 from __future__ import annotations
@@ -76,7 +76,7 @@ def main() -> None:
     for name in options.only:
         results = []
         for seed in range(options.seeds):
-            config = MemoryConfig(seed=seed, **SETTINGS[name])
+            config = MemoryConfig(seed=seed, cycles_per_person=128, **SETTINGS[name])
             experiment = MemoryExperiment(config, torch.device("cpu"), some_people(images, landmarks, seed))
             experiment.run()
             results.append(experiment.measure())

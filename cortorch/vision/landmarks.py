@@ -114,7 +114,7 @@ def _overlap(one: Tensor, other: Tensor) -> bool:
 def find_landmarks(image: Tensor) -> Tensor:
     """The eyes, the bridge, the base of the nose and the mouth's corners of the face in `image`.
 
-    The head may be tilted by 40° and turned a little, and the photo may be on its side or upside down. The face may
+    The head may be tilted by 30° and turned a little, and the photo may be on its side or upside down. The face may
     be anywhere, with at least 10 pixels between the eyes, and at least 1% of the picture's longer side. Of several
     faces, a large clear one is taken.
 
