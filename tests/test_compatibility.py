@@ -1,6 +1,7 @@
 """What a release promised: its public signatures, and the files that it wrote.
 
-Run this file as a script to record additions to the interface. The format fixtures are never rewritten.
+Run this file as a script to record additions to the interface. The fixtures of a release are never rewritten:
+`format1` is from 829325d, and `format2` and `ac89e30` are from ac89e30.
 """
 
 import ast
@@ -24,6 +25,7 @@ from cortorch.experiments.config import read_config
 FIXTURES = Path(__file__).with_name("fixtures")
 PACKAGES = ["nn", "circuits", "models", "vision", "functional", "analysis", "data", "plot", "distributed", "wiring"]
 PACKAGES += ["features"]
+RELEASES = ["format1", "ac89e30"]
 RUNS = {
     "layer4": "--minicolumns 7 --thalamic-units 7 --batch-size 40 --test-functions 2 --updates 2",
     "memory": "--people 2 --points 6 --code raw --no-recurrent --cycles 250",
@@ -63,14 +65,22 @@ def test_the_public_interface_is_the_pinned_one():
     assert interface() == json.loads((FIXTURES / "interface.json").read_text())
 
 
+def test_all_of_the_released_interface_is_still_there():
+    """A signature may gain parameters at its end, and a command may gain flags."""
+    today = interface()
+    for name, released in json.loads((FIXTURES / "ac89e30" / "interface.json").read_text()).items():
+        assert today[name] == released or today[name].startswith(released[:-1] + ", "), name
+
+
+@pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.parametrize("name", RUNS)
-def test_a_format_1_run_opens_and_trains_on(name, run, tmp_path, no_figures):
-    folder, kind = FIXTURES / "format1" / name, cli._experiment(cli._TRAIN[name])
+def test_a_released_run_opens_and_trains_on(name, release, run, tmp_path, no_figures):
+    folder, kind = FIXTURES / release / name, cli._experiment(cli._TRAIN[name])
     stored, config = (
         tomllib.loads((folder / "config.toml").read_text()),
         read_config(folder / "config.toml", kind.Config(), name),
     )
-    assert {key: getattr(config, key, value) for key, value in stored.items()} == stored
+    assert json.loads(json.dumps({key: getattr(config, key, value) for key, value in stored.items()})) == stored
     tensors = safetensors.torch.load_file(folder / "checkpoint.safetensors")
     assert all(torch.equal(value, tensors[key]) for key, value in cortorch.load(folder).state_dict().items())
     (tmp_path / "out").mkdir()
@@ -79,8 +89,9 @@ def test_a_format_1_run_opens_and_trains_on(name, run, tmp_path, no_figures):
     assert run("train", name, f"--{kind.length[0]}", 2 * stored[kind.length[0]], "--resume")
 
 
-def test_every_module_saved_in_format_1_still_gives_its_output():
-    modules = cortorch.load(FIXTURES / "format1" / "modules.safetensors").train()
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_module_that_a_release_saved_still_gives_its_output(release):
+    modules = cortorch.load(FIXTURES / release / "modules.safetensors").train()
     for cls, case in CASES.items():
         if cls.__name__ in modules:
             module = modules[cls.__name__]
@@ -88,9 +99,18 @@ def test_every_module_saved_in_format_1_still_gives_its_output():
             torch.testing.assert_close(outputs, modules.outputs[cls.__name__], rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.parametrize("cls", CASES, ids=lambda cls: cls.__name__)
+def test_a_released_state_dict_loads_strictly(cls):
+    stored = safetensors.torch.load_file(FIXTURES / "ac89e30" / "state_dicts.safetensors")
+    own = {key.partition("/")[2]: value for key, value in stored.items() if key.startswith(f"{cls.__name__}/")}
+    module = CASES[cls].make(1)
+    module.load_state_dict(own, strict=True)
+    torch.testing.assert_close(dict(module.state_dict()), own, rtol=0, atol=0)
+
+
 def test_imports_point_one_way():
-    levels = {"functional": 1, "nn": 2, "kernels": 2, "circuits": 3, "models": 4, "vision": 4}
-    levels |= {"analysis": 3, "data": 3, "plot": 3, "checkpoint": 4, "experiments": 5, "cli": 6}
+    levels = {"functional": 1, "nn": 2, "kernels": 2, "circuits": 3, "models": 4, "vision": 5}
+    levels |= {"analysis": 3, "data": 3, "plot": 3, "checkpoint": 4, "experiments": 6, "cli": 7}
     root = Path(cortorch.__file__).parent
     for path in (path for path in root.rglob("*.py") if path.parent != root):
         own = path.relative_to(root).parts[0]
