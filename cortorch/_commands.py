@@ -14,14 +14,15 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-import torch
 import tyro
 
 from cortorch import _checks as check
+from cortorch._files import first_free
+from cortorch._memory_limit import is_out_of_memory
 from cortorch.cli import _REPRODUCE, _TRAIN, _USE, _experiment
 from cortorch.experiments.config import read_config
-from cortorch.experiments.folder import RunFolder, default_folder
-from cortorch.experiments.ranks import RankLostError
+from cortorch.experiments.folder import RunFolder, last_folder
+from cortorch.experiments.ranks import RankLostError, is_first_rank
 from cortorch.experiments.report import Report
 from cortorch.experiments.reproduction import reproduce
 from cortorch.experiments.training import StoppedError, train
@@ -95,12 +96,19 @@ def _run(prog: str, name: str, kind: Any, action: Callable[..., Report | None], 
     parser.add_argument("--resume", action="store_true")
     parser.add_argument("--overwrite", action="store_true")
     options, flags = parser.parse_known_args(args)
-    out = options.out or default_folder(name, options.resume or options.overwrite)
-    folder = RunFolder(out.expanduser(), name, options.resume, options.overwrite)
+    reuse = options.resume or options.overwrite
+    folder = RunFolder((options.out or last_folder(name)).expanduser(), name, options.resume, options.overwrite)
     config = folder.stored_config(kind.Config())
     if options.config:
         config = read_config(options.config, config, name)
-    report = action(kind, _parse(prog, flags, config, f"{kind.__doc__}\n\n{_FOLDER_HELP}"), folder)
+    config = _parse(prog, flags, config, f"{kind.__doc__}\n\n{_FOLDER_HELP}")
+    with contextlib.ExitStack() as stack:
+        if is_first_rank() and (options.out or reuse):
+            stack.enter_context(folder.claimed())
+        elif is_first_rank():
+            new = first_free(Path("runs", name), lambda path: RunFolder(path, name).claimed())
+            folder = RunFolder(stack.enter_context(new), name)
+        report = action(kind, config, folder)
     if report:
         print(report.verdict, *(f"Note: {note}" for note in report.notes), sep="\n")
         for measure, value in report.headlines().items():
@@ -144,6 +152,9 @@ def _dispatch(args: Sequence[str]) -> int:
 
 def execute(args: Sequence[str]) -> int:
     """Run a command, and turn what goes wrong into one line and an exit status."""
+    for stream in (sys.stdout, sys.stderr):  # a name that the terminal cannot show must not end a run
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            stream.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: print(f"cortorch: warning: {message}", file=sys.stderr)
@@ -152,16 +163,14 @@ def execute(args: Sequence[str]) -> int:
         status, message = 2, f"error: {error}"
     except OSError as error:
         status, message = 2, f"error: {error.filename}: {error.strerror}." if error.filename else f"error: {error}"
-    except (MemoryError, torch.OutOfMemoryError):
-        status, message = 2, "error: out of memory. Choose a smaller network or batch."
     except RankLostError as error:
         status, message = 1, f"error: {error}"
     except StoppedError as error:
         status, message = error.status, f"stopped: {error}"
     except KeyboardInterrupt:
         status, message = 130, "stopped. --resume goes on from what was saved."
-    except RuntimeError as error:
-        if "can't allocate memory" not in str(error):  # how torch says it on the CPU
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
             raise
         status, message = 2, "error: out of memory. Choose a smaller network or batch."
     print(f"cortorch: {message}", file=sys.stderr)

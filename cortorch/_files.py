@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import codecs
+import itertools
 import os
 import re
+import secrets
+import unicodedata
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from cortorch import _checks as check
+from cortorch._locks import TakenError, locked
 
 PathLike = str | os.PathLike[str]
 
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")  # how Python holds a byte that is not UTF-8
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -25,8 +30,8 @@ _MARKS = [
 
 @contextmanager
 def opened_atomically(path: Path) -> Iterator[BinaryIO]:
-    """Leave either the old file or the new one, wherever the process is killed."""
-    partial = path.with_name(f".{path.name}.partial")
+    """Leave either the old file or the new one, wherever the process is killed and whoever else writes to it."""
+    partial = path.with_name(f".{secrets.token_hex(8)}.partial")
     try:
         with partial.open("wb") as file:
             yield file
@@ -50,14 +55,40 @@ def inert(text: str) -> str:
     return f"'{text}" if re.match(r"[=+@\t\r]|-(?!\d+$)", text) else text
 
 
-def check_output(out: Path, suffix: str, overwrite: bool) -> None:
-    """Refuse a command's ``--out`` file before any work is done."""
+@contextmanager
+def claimed_output(out: Path, suffix: str, overwrite: bool) -> Iterator[None]:
+    """Refuse a command's ``--out`` file before any work is done, or else keep other commands from taking it."""
     if out.suffix.lower() != suffix or out.is_dir():
         raise check.fail(str(out), f"--out must be a file whose name ends in {suffix}.")
-    if out.exists() and not overwrite:
-        raise check.fail(str(out), "it is there already. Choose another --out, or replace it with --overwrite.")
     if not os.access(out.absolute().parent, os.W_OK):
         raise check.fail(str(out), "its folder is missing, or cannot be written to. Choose another --out.")
+    with locked(out, wait=False):
+        if out.exists() and not overwrite:
+            raise TakenError(f"{out}: it is there already. Choose another --out, or replace it with --overwrite.")
+        yield
+
+
+def numbered(path: Path) -> Iterator[Path]:
+    """`path`, and then the same with -2, -3 ... after its stem."""
+    yield path
+    for number in itertools.count(2):
+        yield path.with_stem(f"{path.stem}-{number}")
+
+
+@contextmanager
+def first_free(path: Path, claim: Callable[[Path], AbstractContextManager[object]]) -> Iterator[Path]:
+    """The first of the `numbered` paths that is not there, and that no one else has claimed. It stays claimed."""
+    with ExitStack() as stack:
+        for candidate in itertools.filterfalse(os.path.lexists, numbered(path)):
+            with suppress(TakenError):
+                stack.enter_context(claim(candidate))
+                break
+        yield candidate
+
+
+def readable_name(name: str) -> str:
+    """A file's name as text. Bytes that are not UTF-8, as old archives leave them, are read as Windows-1252."""
+    return unicodedata.normalize("NFC", _STRAY_BYTE.sub(_as_windows_1252, name))
 
 
 def read_bytes(path: Path, limit: int, count: int = -1) -> bytes:
@@ -79,7 +110,7 @@ class NotTextError(check.InputError):
 
 
 def _as_windows_1252(stray: re.Match[str]) -> str:
-    return bytes([ord(stray[0]) - 0xDC00]).decode("cp1252", "replace")
+    return bytes([ord(stray[0]) - 0xDC00]).decode("cp1252", "backslashreplace")
 
 
 def decode(path: Path, raw: bytes) -> str:
@@ -95,7 +126,7 @@ def decode(path: Path, raw: bytes) -> str:
         raise NotTextError(f"{path}: this is not a text file. Save it as UTF-8.")
     guessed = 0
     if not text.isascii():
-        text, guessed = re.subn("[\udc80-\udcff]", _as_windows_1252, text)
+        text, guessed = _STRAY_BYTE.subn(_as_windows_1252, text)
     if guessed:
         warnings.warn(f"{path} is not all UTF-8. The rest was read as Windows-1252.", UnicodeWarning, 2)
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

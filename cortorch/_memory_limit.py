@@ -59,3 +59,9 @@ def memory_limit(spare: bool = False, shared_by: int = 1) -> Limit:
         if (size := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
             limits.append(Limit(size - _used(field), f"this process (ulimit {flag})"))
     return min(limits)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Python and NumPy raise a MemoryError. Torch raises a RuntimeError, with other words on each kind of device."""
+    words = ("can't allocate memory", "out of memory", "bad_alloc")
+    return isinstance(error, MemoryError) or any(word in str(error) for word in words)

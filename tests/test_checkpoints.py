@@ -67,6 +67,7 @@ def test_format_2_goes_on_as_when_it_was_written():
 def rewrite(path, change):
     with safetensors.safe_open(path, "pt") as file:
         metadata = file.metadata()
+    del metadata["sha256"]  # as in a released file, where only the other checks can find the damage
     tensors, structure = safetensors.torch.load(path.read_bytes()), json.loads(metadata["module"])
     change(tensors, structure)
     safetensors.torch.save_file(tensors, path, metadata | {"module": json.dumps(structure)})

@@ -140,7 +140,8 @@ def test_with_one_view_it_says_that_nothing_was_left_to_test(album, run, capsys,
 def test_a_bad_photo_is_named(album, refused, fault):
     folder, marks = album
     if fault == "corrupt":
-        (folder / "s2" / "2.PNG").write_bytes((folder / "s2" / "2.PNG").read_bytes()[:900])
+        (folder / "nobody").mkdir()
+        (folder / "nobody" / "2.PNG").write_bytes((folder / "s2" / "2.PNG").read_bytes()[:900])
     elif fault == "faceless":
         (folder / "nobody").mkdir()
         Image.new("RGB", (90, 90), "grey").save(folder / "nobody" / "wall.jpg")

@@ -75,7 +75,7 @@ def test_every_layout_reads_the_same(tmp_path, form):
 
 
 @pytest.mark.parametrize("form", FORMS[:7])
-def test_a_damaged_set_is_read_or_gives_an_input_error(tmp_path, form):
+def test_a_damaged_set_is_read_or_the_damage_is_named(tmp_path, form):
     write(tmp_path, form)
     path, rng, refusals = max(path for path in tmp_path.rglob("*") if path.is_file()), np.random.default_rng(0), 0
     whole = np.fromfile(path, np.uint8)
@@ -84,7 +84,7 @@ def test_a_damaged_set_is_read_or_gives_an_input_error(tmp_path, form):
         damaged[rng.integers(min(len(damaged), 200), size=3)] = rng.integers(256, size=3)
         damaged.tofile(path)
         try:
-            load_images(tmp_path)
+            refusals += any(path.name in note and "skipped" in note for note in load_images(tmp_path).notes)
         except InputError:
             refusals += 1
     assert refusals

@@ -60,7 +60,7 @@ def some_people(images: torch.Tensor, landmarks: torch.Tensor, seed: int) -> Fac
     chosen = torch.randperm(len(images), generator=torch.Generator().manual_seed(seed))[:PEOPLE]
     images, landmarks = images[chosen].flatten(0, 1), landmarks[chosen].flatten(0, 1)
     names, person = [str(int(number)) for number in chosen], torch.arange(PEOPLE).repeat_interleave(VIEWS)
-    return Faces(names, person, [f"view {i % VIEWS}" for i in range(len(person))], images, landmarks, [], landmarks, [])
+    return Faces(names, person, [f"view {i % VIEWS}" for i in range(len(person))], images, landmarks, [], landmarks, {})
 
 
 @torch.no_grad()

@@ -7,18 +7,20 @@ program has already defined. `structure` describes the format, and `format1` rea
 from __future__ import annotations
 
 import json
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import safetensors.torch
 from torch import Tensor, nn
 
 from cortorch import _checks as check
 from cortorch._files import PathLike, write_atomically
+from cortorch._locks import locked
 from cortorch._random import Device
-from cortorch.checkpoint import pieces
+from cortorch.checkpoint import pieces, tensor_file
 from cortorch.checkpoint.format1 import Migration
 from cortorch.checkpoint.structure import Reader, Writer
+from cortorch.distributed import rank
 
 FORMAT_VERSION = 2
 FILE_NAME = "checkpoint.safetensors"
@@ -34,8 +36,13 @@ class Checkpoint(NamedTuple):
     history: dict[str, Tensor]
 
 
+def file_of(path: Path) -> Path:
+    """A folder stands for the checkpoint in it."""
+    return path / FILE_NAME if path.is_dir() else path
+
+
 def write(path: Path, checkpoint: Checkpoint) -> None:
-    """For a module with a network that is dealt out to ranks, every rank must call this."""
+    """The caller holds the lock of `path`. For a network that is dealt out to ranks, every rank must call this."""
     if not pieces.is_dealt(checkpoint.module):
         _write_file(path, checkpoint)
         pieces.remove_stale(path, [])
@@ -52,26 +59,20 @@ def _write_file(path: Path, checkpoint: Checkpoint, more: dict[str, str] | None 
     structure = json.dumps(writer.encode(checkpoint.module, ""))
     history = {_RUN + name: tensor.cpu().contiguous() for name, tensor in checkpoint.history.items()}
     metadata = {"format_version": str(FORMAT_VERSION), "module": structure, "run": json.dumps(checkpoint.run)}
-    write_atomically(path, safetensors.torch.save(writer.tensors | history, metadata | (more or {})))
+    write_atomically(path, tensor_file.encode(writer.tensors | history, metadata | (more or {})))
 
 
 def read(path: Path, *, is_piece: bool = False) -> Checkpoint:
-    if path.is_dir():
-        path = path / FILE_NAME
+    path = file_of(path)
     if not path.is_file():
         raise check.fail(str(path), "no such checkpoint. Give the folder of a run, or a file that cortorch.save wrote.")
     try:
-        with safetensors.safe_open(path, "pt") as file:
-            metadata = file.metadata() or {}
-            if "format_version" not in metadata:
-                raise check.fail(str(path), "this safetensors file is not a cortorch checkpoint.")
-            if (version := int(metadata["format_version"])) > FORMAT_VERSION:
-                raise check.fail(
-                    str(path),
-                    f"the checkpoint has format {version}, newer than the {FORMAT_VERSION} that this release reads. "
-                    "Upgrade cortorch.",
-                )
-            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        tensors, metadata = tensor_file.read(path)
+        if "format_version" not in metadata:
+            raise check.fail(str(path), "this safetensors file is not a cortorch checkpoint.")
+        if (version := int(metadata["format_version"])) > FORMAT_VERSION:
+            problem = f"the checkpoint has format {version}, newer than the {FORMAT_VERSION} that this release reads"
+            raise check.fail(str(path), f"{problem}. Upgrade cortorch.")
         history = {name.removeprefix(_RUN): value for name, value in tensors.items() if name.startswith(_RUN)}
         structure = json.loads(metadata["module"])
         if version == 1:
@@ -87,7 +88,7 @@ def read(path: Path, *, is_piece: bool = False) -> Checkpoint:
         return Checkpoint(module, json.loads(metadata["run"]), history)
     except check.InputError:
         raise
-    except (safetensors.SafetensorError, LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:
+    except (LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:
         raise check.fail(
             str(path), f"the checkpoint is truncated or damaged ({error}). Restore it from a copy, or train again."
         ) from None
@@ -97,12 +98,15 @@ def save(module: nn.Module, path: PathLike) -> None:
     """Write `module` to the file `path`, atomically: its structure, settings, weights and fast state.
 
     Any tree of modules will do, your own classes included. Hooks are not saved. A network that is dealt out
-    to ranks is saved by all of them together, with a further file beside `path` for each.
+    to ranks is saved by all of them together, with a further file beside `path` for each. Two saves to one path take
+    turns. A run that is still training keeps its checkpoint to itself, and a save there is refused.
     """
     if not isinstance(module, nn.Module):
         raise check.fail("save", f"the first argument must be a module, got {type(module).__name__}.")
-    path = Path(path)
-    write(path / FILE_NAME if path.is_dir() else path, Checkpoint(module, {}, {}))
+    file = file_of(Path(path))
+    follows_rank_0 = pieces.is_dealt(module) and rank() > 0
+    with nullcontext() if follows_rank_0 else locked(file):
+        write(file, Checkpoint(module, {}, {}))
 
 
 def load(path: PathLike, *, device: Device = None) -> Any:

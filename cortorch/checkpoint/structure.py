@@ -20,6 +20,7 @@ from cortorch.checkpoint.classes import class_name, find_class, is_ours
 from cortorch.nn import Since, Trace
 
 _TORCH_FIELDS = frozenset(vars(nn.Module())) - {"training"}
+_PASSING = ("_cache", "_collapse_watch", "_untaught_calls")  # of any of our classes, and so of users' subclasses
 _WORKINGS = ("_memory", "_surroundings", "_recipe")  # of the classes that have `_export`
 _RECORDS: dict[str, Any] = {"trace": Trace, "since": Since}
 _ACTIVATIONS = ("relu", "relu6", "leaky_relu", "elu", "selu", "gelu", "silu", "mish", "softplus", "hardswish")
@@ -32,7 +33,7 @@ _RECURRENT = ("_flat_weights", "_flat_weight_refs")  # of torch's recurrent laye
 
 def _settings(module: nn.Module) -> dict[str, Any]:
     """A module's attributes. Another library's or a user's private ones are kept, since only they know their use."""
-    skipped = {*_TORCH_FIELDS, "_cache", *(_WORKINGS if hasattr(module, "_export") else ())}
+    skipped = {*_TORCH_FIELDS, *_PASSING, *(_WORKINGS if hasattr(module, "_export") else ())}
     skipped.update(_RECURRENT if isinstance(module, nn.RNNBase) else ())
     private_too = not is_ours(type(module))
     return {k: v for k, v in vars(module).items() if k not in skipped and (private_too or not k.startswith("_"))}

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from cortorch import _checks as check
-from cortorch._files import PathLike
+from cortorch._files import PathLike, readable_name
 from cortorch._random import Seed, as_generator
 from cortorch.data._cells import tidy
 from cortorch.data._headings import key_of, parse
@@ -57,7 +57,7 @@ def list_photos(folder: PathLike, layout: FolderLayout = "by-person") -> list[Ph
             raise check.fail(str(group), "this folder is empty of photos. Add some, or remove it.")
         for number, path in enumerate(files, 1):
             names = (group.name, f"view {number}") if layout == "by-person" else (path.stem, group.name)
-            photos.append(Photo(unicodedata.normalize("NFC", names[0]), names[1], path))
+            photos.append(Photo(readable_name(names[0]), readable_name(names[1]), path))
     return sorted(photos, key=lambda photo: natural_key(photo.person))
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,8 +11,17 @@ import torch
 from torch import Tensor
 
 from cortorch import _checks as check
+from cortorch._files import readable_name
 from cortorch.data.image_files import Split, choose_splits
-from cortorch.data.photos import passed_over, picture_files, pictures_within, read_pixels, subfolders
+from cortorch.data.photos import (
+    noting_failure,
+    passed_over,
+    picture_files,
+    pictures_within,
+    read_pixels,
+    skipped_note,
+    subfolders,
+)
 
 MAX_SIDE = 128
 
@@ -51,7 +59,7 @@ def _listed(root: Path) -> list[tuple[Path, str]]:
         )
     if empty := [group for group, paths in found.items() if not paths]:
         raise check.fail(str(empty[0]), "this class folder has no pictures. Add some, or remove it.")
-    return [(path, unicodedata.normalize("NFC", group.name)) for group, paths in found.items() for path in paths]
+    return [(path, readable_name(group.name)) for group, paths in found.items() for path in paths]
 
 
 def read_class_folders(folder: Path, notes: list[str]) -> list[Split]:
@@ -60,16 +68,24 @@ def read_class_folders(folder: Path, notes: list[str]) -> list[Split]:
     notes += passed_over(folder, {path for found in files for path, _ in found})
     sizes: Counter[tuple[int, ...]] = Counter()
 
-    def read(path: Path) -> Tensor:
-        image = torch.from_numpy(read_pixels(path))
-        sizes[tuple(image.shape[1:])] += 1
-        scale = min(MAX_SIDE / max(image.shape[1:]), 1.0)
-        return _resize(image, [max(round(side * scale), 1) for side in image.shape[1:]])
-
-    total = sum(map(len, files))
-    check.fits(str(folder), f"{total:,} pictures", 3 * total * read(files[0][0][0]).nbytes)
-    sizes.clear()
-    images = [[read(path) for path, _ in found] for found in files]
+    total, skipped = sum(map(len, files)), dict[Path, str]()
+    images: list[list[Tensor]] = [[] for _ in files]
+    for found, split in zip(files, images, strict=True):
+        for path, _ in found:
+            with noting_failure(path, skipped):
+                image = torch.from_numpy(read_pixels(path))
+                scale = min(MAX_SIDE / max(image.shape[1:]), 1.0)
+                split.append(_resize(image, [max(round(side * scale), 1) for side in image.shape[1:]]))
+                sizes[tuple(image.shape[1:])] += 1
+            if len(split) == 1:
+                check.fits(str(folder), f"{total:,} pictures", 3 * total * split[0].nbytes)
+        left = {name for path, name in found if path not in skipped}
+        if lost := [path for path, name in found if name not in left]:
+            raise check.fail(str(lost[0]), f"{skipped[lost[0]]} Its class has no picture that can be read.")
+    if skipped:
+        notes.append(f"{skipped_note(skipped)}.")
+        files = [[(path, name) for path, name in found if path not in skipped] for found in files]
+        total -= len(skipped)
     every = [image for split in images for image in split]
     size = Counter(tuple(image.shape[1:]) for image in images[0]).most_common(1)[0][0]
     channels, deep = max(map(len, every)), sum(image.is_floating_point() for image in every)

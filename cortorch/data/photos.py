@@ -7,6 +7,7 @@ import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from torch import Tensor
 
 from cortorch import _checks as check
 from cortorch._files import PathLike
+from cortorch._memory_limit import is_out_of_memory
 from cortorch.functional._colour import luminance
 
 MAX_PIXELS = 80_000_000
@@ -158,12 +160,30 @@ def _values(image: Image.Image) -> np.ndarray:
 
 def _from_0_to_1(stored: np.ndarray) -> Tensor:
     low, high = (0.0, 255.0) if stored.dtype == np.uint8 else (min(float(stored.min()), 0), max(float(stored.max()), 1))
-    return (torch.from_numpy(stored).to(torch.get_default_dtype()) - low) / (high - low)
+    return torch.from_numpy(stored).to(torch.get_default_dtype(), copy=True).sub_(low).div_(high - low)
 
 
 def pixels_of(image: Image.Image) -> Tensor:
     """(channels, height, width) from 0 to 1."""
     return _from_0_to_1(np.array(_values(image), order="C"))
+
+
+@contextmanager
+def noting_failure(path: Path, reasons: dict[Path, str]) -> Iterator[None]:
+    """Around the work on one file of many. If it cannot be used, the reason goes into `reasons`."""
+    try:
+        yield
+    except check.InputError as error:
+        reasons[path] = str(error).removeprefix(f"{path}: ")
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        reasons[path] = "it is too large for the memory that is free. Scale it down."
+
+
+def skipped_note(reasons: dict[Path, str]) -> str:
+    """The first few of them, for a report."""
+    return "Pictures that were skipped: " + listed((f"{path} ({why.rstrip('.')})" for path, why in reasons.items()), 10)
 
 
 def read_pixels(path: PathLike) -> np.ndarray:
@@ -187,6 +207,8 @@ def read_pixels(path: PathLike) -> np.ndarray:
         raise check.fail(name, too_large) from None
     except (MemoryError, Warning):
         raise
+    except PermissionError:
+        raise check.fail(name, "you have no permission to read this picture.") from None
     except Exception as error:  # each of Pillow's formats has its own
         if Path(path).suffix.lower() in _UNREADABLE:
             raise check.fail(name, "HEIC pictures cannot be read. Export it as JPEG or PNG.") from None

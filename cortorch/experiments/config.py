@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import os
 import tomllib
 import typing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, TypeVar
+from urllib.parse import unquote_to_bytes
 
 import tomli_w
 
@@ -92,6 +94,8 @@ def read_config(path: Path, base: C, name: str) -> C:
             hint = "Settings go at the top, under no [heading]." if isinstance(value, dict) else ""
             raise check.fail(owner, f"unknown setting {key!r}. {hint or check.suggest(field, kinds)}")
         changes[field] = _convert(owner, field, value, kinds[field])
+        if field in getattr(base, "paths", ()) and value.startswith("file://"):
+            changes[field] = os.fsdecode(unquote_to_bytes(value.removeprefix("file://")))
     if version < 2:
         changes = _from_format_1(owner, base, changes, stated)
     return dataclasses.replace(base, **changes)  # type: ignore[type-var]
@@ -110,4 +114,8 @@ def _from_format_1(owner: str, base: Any, changes: dict[str, Any], stated: bool)
 
 def config_text(config: Any, name: str) -> str:
     """The complete TOML for `config`."""
-    return tomli_w.dumps({"experiment": name, "format_version": FORMAT_VERSION, **dataclasses.asdict(config)})
+    settings = dataclasses.asdict(config)
+    for setting in getattr(config, "paths", ()):
+        if not settings[setting].isprintable():  # TOML cannot hold bytes that are not UTF-8
+            settings[setting] = Path(settings[setting]).absolute().as_uri()
+    return tomli_w.dumps({"experiment": name, "format_version": FORMAT_VERSION, **settings})

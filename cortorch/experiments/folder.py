@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+import errno
 import itertools
 import json
 import os
 import shutil
-import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import safetensors.torch
 from torch import Tensor
 
 from cortorch import _checks as check
 from cortorch import checkpoint
-from cortorch._files import write_atomically
+from cortorch._files import numbered, write_atomically
+from cortorch._locks import TakenError, locked
+from cortorch.checkpoint import tensor_file
 from cortorch.experiments.config import config_text, read_config
 from cortorch.experiments.manifest import changes, manifest_of
 
@@ -26,15 +29,16 @@ _RESULTS = ("metrics.json", "report.html", "pairs.csv")
 _FILES = (*_RESULTS, checkpoint.FILE_NAME, "config.toml", _MANIFEST, _PREPARED)
 
 
-def default_folder(name: str, reuse: bool) -> Path:
-    """The first free one of runs/NAME, runs/NAME-2 ..., or with `reuse` the last that is taken."""
-    last = Path("runs", name)
-    for number in itertools.count(1):
-        path = Path("runs", name if number == 1 else f"{name}-{number}")
-        if not path.exists():
-            break
-        last = path
-    return last if reuse else path
+def last_folder(name: str) -> Path:
+    """The last of runs/NAME, runs/NAME-2 ... that is there, or else the first."""
+    taken = list(itertools.takewhile(os.path.lexists, numbered(Path("runs", name))))
+    return taken[-1] if taken else Path("runs", name)
+
+
+def _remove_if_empty(folders: list[Path]) -> None:
+    for folder in folders:
+        with suppress(OSError):
+            folder.rmdir()
 
 
 @dataclass(frozen=True)
@@ -65,19 +69,35 @@ class RunFolder:
         file = self.path / "config.toml"
         return read_config(file, default, self.name) if self.resume and file.exists() else default
 
-    def check(self) -> None:
-        """Refuse, before any work is done, a folder that cannot be written or that holds a run already."""
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Keep all other writers out. Refuse a folder that cannot be written, or that holds a run already.
+
+        A folder that is made for this and stays empty is removed again.
+        """
         if self.resume and self.overwrite:
             raise check.fail(str(self.path), "give --resume or --overwrite, not both.")
-        existing = next(path for path in (self.path, *self.path.absolute().parents) if os.path.exists(path))
-        try:
-            tempfile.TemporaryFile(dir=existing).close()
-        except OSError as error:
-            reason = error.strerror if existing.is_dir() else f"{existing} is a file"
-            raise check.fail(str(self.path), f"cannot write there ({reason}). Choose another --out.") from None
+        whole = self.path.absolute()
+        missing = list(itertools.takewhile(lambda path: not os.path.exists(path), (whole, *whole.parents)))
+        with ExitStack() as stack:
+            stack.callback(_remove_if_empty, missing)
+            try:
+                self.path.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(locked(self.checkpoint, wait=False))
+            except OSError as error:
+                reason = "a file is in the way" if error.errno in (errno.EEXIST, errno.ENOTDIR) else error.strerror
+                raise check.fail(str(self.path), f"cannot write there ({reason}). Choose another --out.") from None
+            except TakenError:
+                missing.clear()  # the folder is the other run's
+                problem = "another run or command is writing there"
+                raise TakenError(f"{self.path}: {problem}. Let that end, or choose another --out.") from None
+            self._refuse_earlier_run()
+            yield
+
+    def _refuse_earlier_run(self) -> None:
         if not (self.resume or self.overwrite) and any((self.path / name).exists() for name in (*_FILES, _MEASURES)):
             state = "a finished run" if self.finished else "an unfinished run (--resume goes on with it)"
-            raise check.fail(str(self.path), f"it holds {state}. Choose another --out, or replace it with --overwrite.")
+            raise TakenError(f"{self.path}: it holds {state}. Choose another --out, or replace it with --overwrite.")
 
     def check_resumable(self, config: Any, free: tuple[str, ...]) -> None:
         """Refuse to resume on settings or data that would make it another run. The `free` settings may change."""
@@ -112,14 +132,10 @@ class RunFolder:
 
     def prepared(self) -> dict[str, Tensor]:
         """What the run being resumed worked out from its data. If that is lost, it is worked out again."""
-        try:
-            return safetensors.torch.load((self.path / _PREPARED).read_bytes()) if self.resume else {}
-        except (OSError, safetensors.SafetensorError):
-            return {}
+        return tensor_file.read_or_nothing(self.path / _PREPARED) if self.resume else {}
 
     def begin(self, config: Any, prepared: dict[str, Tensor] | None = None) -> None:
         """Clear what this run will replace, and record its config and what it has `prepared` from its data."""
-        self.path.mkdir(parents=True, exist_ok=True)
         was_a_run = (self.path / "report.html").exists() or (self.path / "config.toml").exists()
         if self.overwrite and was_a_run:
             for figure in self.path.glob("figures/*.png"):
@@ -131,5 +147,5 @@ class RunFolder:
         if not (self.resume and (self.path / _MANIFEST).exists()) and (manifest := manifest_of(config, self.path)):
             write_atomically(self.path / _MANIFEST, json.dumps(manifest, indent=0, sort_keys=True))
         if prepared:
-            write_atomically(self.path / _PREPARED, safetensors.torch.save(prepared))
+            write_atomically(self.path / _PREPARED, tensor_file.encode(prepared))
         write_atomically(self.path / "config.toml", config_text(config, self.name))

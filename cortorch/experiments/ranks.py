@@ -13,7 +13,7 @@ import torch.distributed as dist
 
 from cortorch import _checks as check
 from cortorch._ranks import RankLostError, start_group
-from cortorch.distributed import world_size
+from cortorch.distributed import rank, world_size
 from cortorch.kernels.device import resolve
 from cortorch.kernels.work import Work
 
@@ -23,10 +23,17 @@ _PEER_GONE = re.compile(
 )
 
 
+def is_first_rank() -> bool:
+    """Whether this process is the one that writes, also before it has joined the others."""
+    if dist.is_available() and dist.is_initialized():
+        return rank() == 0
+    return int(os.environ.get("WORLD_SIZE", 1)) == 1 or int(os.environ.get("RANK", 0)) == 0
+
+
 def own_device(name: str, work: Callable[[], Work]) -> torch.device:
     """This rank's device. Each rank on a machine needs a GPU of its own."""
-    rank = int(os.environ.get("LOCAL_RANK", 0))
-    ranks = max(int(os.environ.get("LOCAL_WORLD_SIZE", 1)), rank + 1)
+    local = int(os.environ.get("LOCAL_RANK", 0))
+    ranks = max(int(os.environ.get("LOCAL_WORLD_SIZE", 1)), local + 1)
     gpus = torch.cuda.device_count() if ranks > 1 else 0
     if ranks > 1 and name.startswith("cuda:"):
         advice = "Use --device cuda, which gives each its own, and choose among GPUs with CUDA_VISIBLE_DEVICES."
@@ -35,10 +42,10 @@ def own_device(name: str, work: Callable[[], Work]) -> torch.device:
         problem = f"there are {ranks} ranks on this machine and only {gpus} GPU{'s' * (gpus > 1)}"
         if name == "cuda":
             raise check.fail("device", f"{problem}. Use --nproc-per-node {gpus}, or --device cpu.")
-        if rank == 0:
+        if local == 0:
             check.warn("device", f"{problem}. Using the CPU; --nproc-per-node {gpus} may use the GPU.")
         return torch.device("cpu")
-    return resolve(name, work, rank)
+    return resolve(name, work, local)
 
 
 def _explained(error: RuntimeError) -> Exception | None:

@@ -9,13 +9,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import safetensors.torch
 import torch
 from torch import Tensor
 
 from cortorch import distributed
 from cortorch._files import write_atomically
 from cortorch._progress import progress
+from cortorch.checkpoint import tensor_file
 from cortorch.experiments import ranks
 from cortorch.experiments.config import RunConfig, config_text
 from cortorch.experiments.folder import RunFolder
@@ -85,7 +85,6 @@ def over_seeds(results: list[Result], name: str) -> Tensor:
 def reproduce(kind: type[Reproduction], config: Any, folder: RunFolder) -> Report | None:
     """Run the jobs that the folder lacks, and report. Ranks other than 0 write nothing and return None."""
     device = ranks.own_device(config.device, lambda: kind.step_work(config))
-    folder.check()
     folder.check_resumable(config, ("seeds",))
     paper = kind.open(config, device, folder.prepared())
     settings, seeds = paper.settings(), range(config.seed, config.seed + config.seeds)
@@ -96,15 +95,12 @@ def reproduce(kind: type[Reproduction], config: Any, folder: RunFolder) -> Repor
     }
 
     def finished(job: tuple[str, int]) -> bool:
-        try:
-            return folder.resume and bool(safetensors.torch.load_file(files[job]))
-        except (OSError, safetensors.SafetensorError):
-            return False
+        return folder.resume and bool(tensor_file.read_or_nothing(files[job]))
 
     def run(name: str, seed: int) -> bytes:
         with distributed.local(), torch.no_grad():
             result = paper.job(settings[name], seed)
-        return safetensors.torch.save({k: torch.as_tensor(v).cpu().contiguous().clone() for k, v in result.items()})
+        return tensor_file.encode({k: torch.as_tensor(v).cpu().contiguous().clone() for k, v in result.items()})
 
     with ranks.process_group(device):
         rank, size = distributed.rank(), distributed.world_size()
@@ -123,6 +119,6 @@ def reproduce(kind: type[Reproduction], config: Any, folder: RunFolder) -> Repor
                 bar.update(len(turn))
     if rank:
         return None
-    report = paper.report({name: [safetensors.torch.load_file(files[name, s]) for s in seeds] for name in settings})
+    report = paper.report({name: [tensor_file.read(files[name, s])[0] for s in seeds] for name in settings})
     write_report(folder.path, report, config_text(config, folder.name))
     return report

@@ -195,14 +195,14 @@ def _loop(experiment: Experiment, folder: RunFolder, start: int) -> None:
 
 
 def train(kind: type[Experiment], config: Any, folder: RunFolder) -> Report | None:
-    """Train, evaluate and fill the run folder. Ranks other than 0 write nothing and return None."""
+    """Train, evaluate and fill the run folder, which is claimed. Ranks other than 0 write nothing and return None."""
     kind = kind.for_config(config)
     device = ranks.own_device(config.device, lambda: kind.step_work(config))
-    folder.check()
     folder.check_resumable(config, kind.length)
     with ranks.process_group(device), torch.no_grad():
         if distributed.world_size() > 1 and not kind.shards:
             raise check.fail(folder.name, "it learns one stimulus after another, so it trains in one process.")
+        folder = ranks.from_all(folder)[0]  # rank 0 has claimed it
         experiment = kind.open(config, device, folder.prepared())
         start = _restore(experiment, folder) if folder.resume else 0
         ranks.highest(0)  # every rank has looked at the folder before rank 0 changes it

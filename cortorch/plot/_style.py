@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
+
+from cortorch.plot._fonts import lettering
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999"]
@@ -40,8 +43,18 @@ def panels(
     return figure, axes
 
 
+def as_written(*texts: Text) -> None:
+    """Draw these letter for letter, in a font that has them. They may hold names of the user's."""
+    for text in texts:
+        text.set_parse_math(False)
+        if not (text.get_text().isascii() and text.get_text().isprintable()):
+            lines, fonts = zip(*map(lettering, text.get_text().split("\n")), strict=True)
+            text.set_text("\n".join(lines))
+            text.get_fontproperties().set_file(fonts[0])
+
+
 def label(ax: Axes, title: str = "", x: str = "", y: str = "", legend: bool = False) -> None:
-    ax.set_title(title, fontsize=10, parse_math=False)
+    as_written(ax.set_title(title, fontsize=10))
     ax.set_xlabel(x)
     ax.set_ylabel(y)
     if legend:

@@ -5,7 +5,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from cortorch.plot._style import COLOURS, array, panels
+from cortorch.plot._style import COLOURS, array, as_written, panels
 
 
 def landmarks_on_faces(faces: Any, points: Any, names: Sequence[str], found: int = 6) -> Figure:
@@ -18,5 +18,5 @@ def landmarks_on_faces(faces: Any, points: Any, names: Sequence[str], found: int
         ax.imshow(face, cmap="gray")
         ax.plot(*marks[:found].T, ".", color=COLOURS[4], markersize=4)
         ax.plot(*marks[found:].T, "+", color=COLOURS[5], markersize=3)
-        ax.set_title(name[:22], fontsize=7, parse_math=False)
+        as_written(ax.set_title(name[:22], fontsize=7))
     return figure

@@ -13,6 +13,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import RegularPolygon
 
+from cortorch import _checks as check
 from cortorch.plot._style import BLUE, GREY, RED, array, label, panels
 
 
@@ -108,8 +109,17 @@ def orientation_curves(responses: Any, angles: Any, positions: Any) -> Figure:
 
 
 def receptive_fields(fields: Any, title: str = "Learned fields") -> Figure:
-    """Filters (units, channels, height, width), each on its own scale. Three channels are drawn as colour."""
+    """Filters (units, channels, height, width) or grey ones (units, height, width), each on its own scale.
+
+    Three channels are drawn as colour.
+    """
     filters = array(fields).astype(float)
+    if filters.ndim not in (3, 4) or not filters.size:
+        shapes = "(units, height, width) or (units, channels, height, width)"
+        advice = "For a synapse, give weight.view(units, height, width)."
+        raise check.fail("receptive_fields", f"fields must have shape {shapes}, got {filters.shape}. {advice}")
+    if filters.ndim == 3:
+        filters = filters[:, None]
     if filters.shape[1] != 3:
         filters = filters[np.arange(len(filters)), np.square(filters).sum((2, 3)).argmax(1)][:, None]
     filters = 0.5 + 0.5 * filters / np.maximum(np.abs(filters).max((1, 2, 3), keepdims=True), 1e-30)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from cortorch.plot._style import BLUE, COLOURS, GREY, RED, array, heatmap, label, panels
+from cortorch.plot._style import BLUE, COLOURS, GREY, RED, array, as_written, heatmap, label, panels
 
 
 def histograms(title: str, values: Mapping[str, Any], counted: str) -> Figure:
@@ -76,7 +76,8 @@ def confusion_matrix(counts: Any, names: Sequence[str], title: str) -> Figure:
         ax, 100 * table / np.maximum(table.sum(1, keepdims=True), 1), "% of the row", origin="upper", vmin=0, vmax=100
     )
     if len(names) <= 40:
-        ax.set_xticks(range(len(names)), [name[:20] for name in names], rotation=45, ha="right", parse_math=False)
-        ax.set_yticks(range(len(names)), [name[:20] for name in names], parse_math=False)
+        ax.set_xticks(range(len(names)), [name[:20] for name in names], rotation=45, ha="right")
+        ax.set_yticks(range(len(names)), [name[:20] for name in names])
+        as_written(*ax.get_xticklabels(), *ax.get_yticklabels())
     label(ax, "", "predicted category", "true category")
     return figure

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import threading
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch.nn import functional
 
 POSES = 5  #: the detector's filters: frontal, turned either way, and tilted either way
 _MARGIN = 24  # pixels added on each side, so that a face that fills the picture has room
+_IN_USE = threading.Lock()  # the detector keeps the picture in itself, and two threads in it crash the process
 
 
 class Box(NamedTuple):
@@ -42,7 +44,9 @@ def detect(grey: Tensor, scale: float, quarter_turns: int, least: float) -> list
     middle = complex(pixels.shape[1] - 1, pixels.shape[0] - 1) / 2
     back = 1j**quarter_turns  # with y pointing down, this turns clockwise
     boxes = []
-    for found, score, pose in zip(*_detector().run(pixels, 0, least), strict=True):
+    with _IN_USE:
+        detected = _detector().run(pixels, 0, least)
+    for found, score, pose in zip(*detected, strict=True):
         offset = (complex(found.left() + found.right(), found.top() + found.bottom()) / 2 - middle) * back
         offset = complex(offset.real * width / columns, offset.imag * height / rows)
         centre = offset + complex(width - 1, height - 1) / 2

@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from cortorch import _checks as check
-from cortorch._files import check_output, opened_atomically
+from cortorch._files import claimed_output, opened_atomically
 from cortorch._progress import progress
 from cortorch.data.arrays import read_arrays
 from cortorch.data.image_files import IMAGE_KEYS
-from cortorch.data.photos import pictures_under, read_image
+from cortorch.data.photos import noting_failure, pictures_under, read_image
 from cortorch.experiments.frontend.extractor import Extractor
 from cortorch.kernels import work
 from cortorch.kernels.device import resolve
@@ -77,25 +77,27 @@ def _say(adapted: Counter[tuple[int, ...]], extractor: Extractor, skipped: dict[
 
 def extract(options: argparse.Namespace) -> None:
     out, files = options.out.expanduser(), pictures_under(options.images)
-    check_output(out, ".npz", options.overwrite)
+    with claimed_output(out, ".npz", options.overwrite):
+        _extract(options, files, out)
+
+
+def _extract(options: argparse.Namespace, files: list[Path], out: Path) -> None:
     many = len(files) if not any(path.suffix.lower() in _ARRAYS for path in files) else 10_000
-    device = resolve(options.device, lambda: work.settling(200 * many, 192, 64, 6))
+    device = resolve(options.device, lambda: work.settling(200 * many, 192, 64, 6, whitened=True))
     extractor = Extractor.load(options.run.expanduser(), device)
     check.fits("extract", f"the features of {len(files):,} images", 8 * len(files) * extractor.width)
     names: list[str] = []
     rows: list[Tensor] = []
-    skipped: dict[str, str] = {}
+    reasons: dict[Path, str] = {}
     shapes: Counter[tuple[int, ...]] = Counter()
     for path in progress(files, desc="extract", unit="file"):
-        try:
+        with noting_failure(path, reasons):
             own = [(labels, extractor(images), images.shape[1:]) for labels, images in _read(path)]
-        except check.InputError as error:
-            skipped[str(path)] = str(error) if str(error).startswith(str(path)) else f"{path}: {error}"
-            continue
-        for labels, features, shape in own:
-            names += labels
-            rows.append(features)
-            shapes[tuple(shape)] += len(labels)
+            for labels, features, shape in own:
+                names += labels
+                rows.append(features)
+                shapes[tuple(shape)] += len(labels)
+    skipped = {str(path): f"{path}: {reason}" for path, reason in reasons.items()}
     if not rows:
         raise check.fail("extract", f"no image could be used. {next(iter(skipped.values()), 'The arrays are empty.')}")
     lists = {"names": names, "skipped": list(skipped), "reasons": list(skipped.values())}

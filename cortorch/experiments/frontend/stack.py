@@ -26,7 +26,7 @@ class StackExperiment(FrontendExperiment):
 
     @staticmethod
     def step_work(config: FrontendConfig) -> work.Work:
-        return work.settling(2000, 9 * config.layers[0], max(config.layers), config.steps)
+        return work.settling(2000, 9 * config.layers[0], max(config.layers), config.steps, whitened=True)
 
     def new_stack(self) -> Layer4Stack:
         config = self.config

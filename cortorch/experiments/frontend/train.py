@@ -89,9 +89,8 @@ class FrontendExperiment(Experiment):
     @staticmethod
     def step_work(config: FrontendConfig) -> work.Work:
         """The features of all images take most of the time, some 100,000 patches at once."""
-        return work.settling(
-            100_000 if config.data else 5000, (config.kernel_size or 8) ** 2, config.channels, config.steps
-        )
+        patches, pixels = 100_000 if config.data else 5000, (config.kernel_size or 8) ** 2
+        return work.settling(patches, pixels, config.channels, config.steps, whitened=True)
 
     def new_layer(self) -> Layer4Conv2d:
         config, side = self.config, min(self.images.train_images.shape[2:])

@@ -11,11 +11,13 @@ from torch import Tensor
 from cortorch import _checks as check
 from cortorch._progress import progress
 from cortorch.data.faces import Photo, generate_faces, list_photos, olivetti_faces, read_landmarks
-from cortorch.data.photos import listed, natural_key, passed_over
+from cortorch.data.photos import listed, natural_key, noting_failure, passed_over, skipped_note
 from cortorch.experiments.memory.config import MemoryConfig
 from cortorch.vision import LANDMARKS, align_face, find_landmarks
 from cortorch.vision.alignment import TYPICAL_FACE, face_frame, to_complex
 from cortorch.vision.face_memory import EYE_DISTANCE, SIZE
+
+_NO_FACE = torch.full((len(LANDMARKS), 2), torch.nan, device="cpu")
 
 
 def gather_photos(config: MemoryConfig) -> tuple[list[Photo], list[str]]:
@@ -73,7 +75,7 @@ class Faces(NamedTuple):
     landmarks: Tensor
     notes: list[str]
     found: Tensor  #: (photos, 6, 2) the landmarks in every photo, skipped ones included, where they are NaN
-    skipped: list[str]  #: the photos with no face
+    skipped: dict[Path, str]  #: the photos that cannot be read or have no face, with the reason
 
     def summary(self, views: int) -> str:
         learned = int(self.trained(views).sum())
@@ -88,13 +90,11 @@ def _name(photo: Photo) -> str:
     return str(photo.source) if isinstance(photo.source, Path) else photo.person
 
 
-def _landmarks(photo: Photo, image: Tensor) -> Tensor:
-    if photo.landmarks is not None:
-        return _complete(_name(photo), image, photo.landmarks)
+def _find(image: Tensor) -> Tensor:
     try:
         return find_landmarks(image)
     except check.InputError:
-        return torch.full((len(LANDMARKS), 2), torch.nan)
+        return _NO_FACE
 
 
 def load_faces(config: MemoryConfig, found: Tensor | None = None) -> Faces:
@@ -102,26 +102,34 @@ def load_faces(config: MemoryConfig, found: Tensor | None = None) -> Faces:
     photos, notes = gather_photos(config)
     if found is not None and found.shape != (len(photos), len(LANDMARKS), 2):
         found = None
-    marks, usable, aligned, skipped = [], [], [], []
+    marks, usable, aligned, skipped = [], [], [], dict[Path, str]()
     for index, photo in enumerate(progress(photos, desc="faces", unit="photo", leave=False)):
-        image = photo.read()
-        marks.append(_landmarks(photo, image) if found is None else found[index])
-        if marks[-1].isnan().any():
-            skipped.append(photo)
-        else:
-            usable.append(photo)
+        path, image = Path(_name(photo)), None
+        with noting_failure(path, skipped):
+            image = photo.read()
+        marks.append(_NO_FACE if found is None else found[index])
+        if image is None:
+            continue
+        if found is None and photo.landmarks is not None:  # a mistake in these is the user's to mend
+            marks[-1] = _complete(_name(photo), image, photo.landmarks)
+        with noting_failure(path, skipped):
+            if found is None and photo.landmarks is None:
+                marks[-1] = _find(image)
+            if marks[-1].isnan().any():
+                raise check.fail(str(path), "no face was found.")
             aligned.append(align_face(image, marks[-1], EYE_DISTANCE, SIZE))
+            usable.append(photo)
     numbers = {name: number for number, name in enumerate(dict.fromkeys(photo.person for photo in usable))}
-    if lost := [photo for photo in skipped if photo.person not in numbers]:
-        people = listed({photo.person for photo in lost}, 10)
+    if lost := [photo for photo in photos if photo.person not in numbers]:
+        people, reason = listed({photo.person for photo in lost}, 10), skipped[Path(_name(lost[0]))]
         advice = "Add a photo, remove the person, or give the eyes with --landmarks."
-        raise check.fail(listed(map(_name, lost), 10), f"no face was found, so {people} has no photo. {advice}")
+        raise check.fail(listed(map(_name, lost), 10), f"{reason.rstrip('.')}, so {people} has no photo. {advice}")
     if skipped:
-        notes.append(f"Photos that were skipped, because no face was found: {listed(map(_name, skipped), 10)}.")
+        notes.append(f"{skipped_note(skipped)}.")
     person = torch.tensor([numbers[photo.person] for photo in usable])
     images, landmarks = (torch.stack(field) for field in zip(*aligned, strict=True))
     views = [photo.view for photo in usable]
-    return Faces(list(numbers), person, views, images, landmarks, notes, torch.stack(marks), [*map(_name, skipped)])
+    return Faces(list(numbers), person, views, images, landmarks, notes, torch.stack(marks), skipped)
 
 
 def by_view(faces: Faces, trained: Tensor, wrong: Tensor) -> dict[str, Tensor]:

@@ -140,7 +140,7 @@ def report(run: MemoryExperiment) -> Report:
         rows = [[view, len(errors), f"{100 * _share(errors):.1f}"] for view, errors in views.items()]
         tables.append(Table("Error by view", ["", "photos", "error (%)"], rows))
     if faces.skipped:
-        tables.append(Table("Skipped, because no face was found", ["photo"], [[name] for name in faces.skipped]))
+        tables.append(Table("Skipped photos", ["photo", "reason"], list(faces.skipped.items())))
     shown = _spread_over(len(faces.views))
     names = [f"{faces.people[faces.person[i]]}, {faces.views[i]}" for i in shown]
     figure = plot.landmarks_on_faces(faces.images[shown, 0], run.places[shown], names)

@@ -5,8 +5,10 @@ from __future__ import annotations
 import argparse
 import csv
 import io
+import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 
 import torch
@@ -15,15 +17,18 @@ from torch import Tensor
 
 from cortorch import _checks as check
 from cortorch import checkpoint
-from cortorch._files import check_output, inert, opened_atomically, write_atomically
+from cortorch._files import claimed_output, first_free, inert, opened_atomically, write_atomically
+from cortorch._locks import locked
 from cortorch._progress import progress
-from cortorch.data.photos import pictures_under, read_image
+from cortorch.data.photos import noting_failure, pictures_under, read_image
+from cortorch.plot._fonts import lettering
 from cortorch.vision import FaceMemory, Sighting, find_faces
 from cortorch.vision.alignment import face_frame
 
 _UNKNOWN = "unknown"
 _COLUMNS = ("photo", "face", "name", "confidence", "closest", "x", "y", "width", "height", "note")
 _COLOURS = {True: "#009E73", False: "#D55E00"}  # by whether the face has a name
+_LONGEST_STEM = 230  # bytes. File systems allow a name 255.
 _RUN_HELP = "a run of `train memory`, or a saved FaceMemory"
 
 Row = dict[str, object]
@@ -58,12 +63,18 @@ def _open(run: Path) -> tuple[checkpoint.Checkpoint, FaceMemory]:
     return saved, saved.module.eval()
 
 
-def _readable(files: Sequence[Path], skipped: dict[Path, str]) -> Iterator[tuple[Path, Tensor]]:
-    for path in progress(files, desc="photos", unit="photo", leave=False):
-        try:
-            yield path, read_image(path)
-        except check.InputError as error:
-            skipped[path] = str(error).removeprefix(f"{path}: ")
+def _each(files: Sequence[Path]) -> Iterable[Path]:
+    return progress(files, desc="photos", unit="photo", leave=False)
+
+
+def _shown_name(face: Sighting, people: Collection[str]) -> str:
+    """A person who is called "unknown" must not pass for a stranger."""
+    if face.person != _UNKNOWN:
+        return _UNKNOWN if face.person is None else face.person
+    name = face.person
+    while name in people:
+        name += " (known)"
+    return name
 
 
 def _box(landmarks: Tensor, image: Tensor) -> tuple[int, int, int, int]:
@@ -75,20 +86,14 @@ def _box(landmarks: Tensor, image: Tensor) -> tuple[int, int, int, int]:
     return left, top, right - left, bottom - top
 
 
-def _font(size: int) -> ImageFont.FreeTypeFont:
-    from matplotlib import font_manager  # its font has the letters of most names
-
-    return ImageFont.truetype(font_manager.findfont("DejaVu Sans"), size)
-
-
-def _draw(image: Tensor, faces: Sequence[Sighting], path: Path) -> None:
+def _draw(image: Tensor, faces: Sequence[Sighting], people: Collection[str], path: Path) -> None:
     picture = Image.fromarray((255 * image.expand(3, -1, -1)).round().byte().permute(1, 2, 0).numpy())
     pen = ImageDraw.Draw(picture)
     for face in faces:
         left, top, width, height = _box(face.landmarks, image)
-        colour, font = _COLOURS[face.person is not None], _font(max(width // 8, 10))
+        text, font_file = lettering(f"{_shown_name(face, people)} {face.confidence:.2f}")
+        colour, font = _COLOURS[face.person is not None], ImageFont.truetype(font_file, max(width // 8, 10))
         pen.rectangle((left, top, left + width, top + height), outline=colour, width=max(width // 60, 1))
-        text = f"{face.person or _UNKNOWN} {face.confidence:.2f}"
         corner = (left, min(top + height, picture.height - font.size - 2))
         pen.rectangle(pen.textbbox(corner, text, font), fill=colour)
         pen.text(corner, text, "white", font)
@@ -100,28 +105,20 @@ def _drawings(files: Sequence[Path], folder: Path, overwrite: bool) -> dict[Path
     """Where each photo is drawn. Photos of one name, from different folders, are numbered."""
     places, taken = {}, set[str]()
     for path in files:
-        name, number = f"{path.stem}.faces.jpg", 1
+        stem = os.fsencode(path.stem)[:_LONGEST_STEM].decode(errors="ignore")
+        name, number = f"{stem}.faces.jpg", 1
         while name.casefold() in taken:
             number += 1
-            name = f"{path.stem}-{number}.faces.jpg"
+            name = f"{stem}-{number}.faces.jpg"
         taken.add(name.casefold())
         places[path] = folder / name
         if places[path].exists() and not overwrite:
             raise check.fail(str(places[path]), "it is there already. Choose another --draw, or give --overwrite.")
-    folder.mkdir(parents=True, exist_ok=True)
     return places
 
 
-def _free_name() -> Path:
-    path, number = Path("faces.csv"), 1
-    while path.exists():
-        number += 1
-        path = Path(f"faces-{number}.csv")
-    return path
-
-
-def _row(path: Path, number: int, face: Sighting, image: Tensor) -> Row:
-    named = {"name": face.person or _UNKNOWN, "confidence": round(face.confidence, 3), "closest": face.closest or ""}
+def _row(path: Path, number: int, face: Sighting, name: str, image: Tensor) -> Row:
+    named = {"name": name, "confidence": round(face.confidence, 3), "closest": face.closest or ""}
     place = dict(zip(("x", "y", "width", "height"), _box(face.landmarks, image), strict=True))
     return {"photo": str(path), "face": number, **named, **place}
 
@@ -130,8 +127,7 @@ def _print_table(rows: Sequence[Row]) -> None:
     lines = [_COLUMNS, *([str(row.get(name, "")) for name in _COLUMNS] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
-        text = "  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip()
-        print(text.encode(sys.stdout.encoding or "utf-8", "backslashreplace").decode(sys.stdout.encoding or "utf-8"))
+        print("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
 
 
 def _csv(rows: Sequence[Row]) -> str:
@@ -155,18 +151,39 @@ def _threshold(model: FaceMemory, options: argparse.Namespace) -> float:
 
 @torch.no_grad()
 def recognize(options: argparse.Namespace) -> None:
-    files, out = pictures_under(options.photos), (options.out or _free_name()).expanduser()
-    check_output(out, ".csv", options.overwrite)
-    model = _open(options.run)[1]
+    files, model = pictures_under(options.photos), _open(options.run)[1]
     threshold = _threshold(model, options)
-    drawings = _drawings(files, options.draw.expanduser(), options.overwrite) if options.draw else {}
+    with ExitStack() as stack:
+        if options.out:
+            out = options.out.expanduser()
+            stack.enter_context(claimed_output(out, ".csv", options.overwrite))
+        else:
+            out = stack.enter_context(first_free(Path("faces.csv"), lambda path: claimed_output(path, ".csv", False)))
+        drawings = {}
+        if options.draw:
+            folder = options.draw.expanduser()
+            folder.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(locked(folder / "*.faces.jpg", wait=False))
+            drawings = _drawings(files, folder, options.overwrite)
+        _recognize(model, files, threshold, drawings, out)
+
+
+def _recognize(model: FaceMemory, files: list[Path], threshold: float, drawings: dict[Path, Path], out: Path) -> None:
     found: dict[Path, list[Row]] = {}
     skipped: dict[Path, str] = {}
-    for path, image in _readable(files, skipped):
+
+    def look_at(path: Path) -> None:
+        image = read_image(path)
         faces = model.identify(image, threshold=threshold)
-        found[path] = [_row(path, number, face, image) for number, face in enumerate(faces, 1)]
+        found[path] = [_row(path, k, face, _shown_name(face, model.people), image) for k, face in enumerate(faces, 1)]
         if drawings and faces:
-            _draw(image, faces, drawings[path])
+            _draw(image, faces, model.people, drawings[path])
+
+    for path in _each(files):
+        with noting_failure(path, skipped):
+            look_at(path)
+        if path in found and path in skipped:
+            check.warn(str(path), f"it was not drawn, because {skipped[path]}")
     if not found:
         raise check.fail(*next((str(path), reason) for path, reason in skipped.items()))
     rows: list[Row] = []
@@ -181,27 +198,37 @@ def recognize(options: argparse.Namespace) -> None:
     )
 
 
-@torch.no_grad()
-def add_person(options: argparse.Namespace) -> None:
-    files, run = pictures_under(options.photos), options.run.expanduser()
-    if options.out:
-        check_output(options.out.expanduser(), ".safetensors", options.overwrite)
-    saved, model = _open(run)
+def _views(model: FaceMemory, files: list[Path]) -> Tensor:
+    """(photos, views, points, 40) of the photos that show one face."""
     views, skipped = [], dict[Path, str]()
-    for path, image in _readable(files, skipped):
-        faces = find_faces(image)
-        if len(faces) == 1:
+    for path in _each(files):
+        with noting_failure(path, skipped):
+            image = read_image(path)
+            if len(faces := find_faces(image)) != 1:
+                problem = f"it shows {len(faces)} faces. Crop it to one." if len(faces) else "no face was found."
+                raise check.fail(str(path), problem)
             views.append(model.imagine(image, faces[0]))
-        else:
-            skipped[path] = f"it shows {len(faces)} faces. Crop it to one." if len(faces) else "no face was found."
     if not views:
         raise check.fail(*next((str(path), reason) for path, reason in skipped.items()))
     for path, reason in skipped.items():
         print(f"cortorch: skipped {path}: {reason}", file=sys.stderr)
-    persons, matches = model.match(torch.stack(views)[:, 0])
-    model._add(options.name, torch.stack(views))
+    return torch.stack(views)
+
+
+@torch.no_grad()
+def add_person(options: argparse.Namespace) -> None:
+    files, source = pictures_under(options.photos), checkpoint.file_of(options.run.expanduser())
+    out = options.out.expanduser() if options.out else source
+    with ExitStack() as stack:
+        if options.out:
+            stack.enter_context(claimed_output(out, ".safetensors", options.overwrite))
+        views = _views(_open(options.run)[1], files)
+        if not options.out:
+            stack.enter_context(locked(out))
+        saved, model = _open(options.run)  # anew, because another command may have added someone meanwhile
+        persons, matches = model.match(views[:, 0])
+        model._add(options.name, views)
+        checkpoint.write(out, saved)
     if (best := int(persons[matches.argmax()])) >= 0 and float(matches.max()) > 2 * (model.threshold or 1):
         check.warn(options.name, f"these photos look much like {model.people[best]}, whom the memory knows already.")
-    out = options.out.expanduser() if options.out else run / checkpoint.FILE_NAME if run.is_dir() else run
-    checkpoint.write(out, saved)
     print(f"Added {model.people[-1]} from {len(views)} photos. It knows {len(model.people)} people: {out.resolve()}")

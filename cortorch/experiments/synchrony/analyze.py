@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from cortorch.experiments.config import config_text
 from cortorch.experiments.folder import RunFolder
+from cortorch.experiments.ranks import is_first_rank
 from cortorch.experiments.report import Report, write_report
 from cortorch.experiments.synchrony import groups, pairs
 from cortorch.experiments.synchrony.config import AnalyzeConfig
 from cortorch.experiments.synchrony.study import Study
 
 
-def analyze(kind: type[Study], config: AnalyzeConfig, folder: RunFolder) -> Report:
-    folder.check()
+def analyze(kind: type[Study], config: AnalyzeConfig, folder: RunFolder) -> Report | None:
+    if not is_first_rank():
+        return None
     folder.check_resumable(config, ())
     study = kind(config)
     # An InputError in these two comes from the settings, and is the user's to mend. Later, it means too little data.
