@@ -1,7 +1,12 @@
 """Using a trained memory: strangers, group photos, new people, and the two commands."""
 
+import copy
 import csv
+import os
 import shutil
+import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -10,6 +15,7 @@ from PIL import Image
 import cortorch
 from cortorch.cli import main
 from cortorch.data import generate_faces, read_image
+from cortorch.experiments.config import read_config
 from cortorch.experiments.memory.config import MemoryConfig
 from cortorch.experiments.memory.train import MemoryExperiment
 from cortorch.models import VisualMemory
@@ -132,3 +138,99 @@ def test_london_strangers_are_turned_away_and_new_people_do_no_harm(data, run, t
     pairs = zip(faces[:45], smiles, strict=False)
     right = [model.identify(read_image(path), face.landmarks[None])[0].person == path.stem for face, path in pairs]
     assert sum(right[:40]) >= named and sum(right[40:]) >= 4
+
+
+def own_photos_named(model, photos):
+    return [model.identify(photo.read(), photo.landmarks[None])[0].closest for photo in photos]
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_memory_that_grows_to_seven_times_its_size_names_everyone(drawn):
+    model, later = copy.deepcopy(drawn[0]), generate_faces(30, generator=1)[::3]
+    first = drawn[1][:15:3]
+    inputs = model.encode(torch.stack([model.jets(photo.read(), photo.landmarks) for photo in first]))
+    drive = model.memory.signals(inputs, model.memory.run(inputs).final)["bottom_up"]
+    for number, photo in enumerate(later):
+        model.add_person(f"new {number}", [photo.read()], [photo.landmarks])
+    names = [photo.person for photo in first] + [f"new {number}" for number in range(30)]
+    assert own_photos_named(model, first + later) == names
+    after = model.memory.signals(inputs, model.memory.run(inputs).final)["bottom_up"]
+    torch.testing.assert_close(after[..., :5], drive)
+
+
+def test_a_memory_that_the_last_release_spoilt_by_adding_people_is_mended_as_it_loads(drawn, tmp_path):
+    model, later = copy.deepcopy(drawn[0]), generate_faces(24, generator=1)[::3]
+    for number, photo in enumerate(later):
+        model.add_person(str(number), [photo.read()], [photo.landmarks])
+    del model.memory.added
+    for column in model.memory.columns.values():
+        column.background = 4 / 29**2  # the default for a column of this size, which that release gave it
+    assert len(set(own_photos_named(model, later))) < 5
+    cortorch.save(model, tmp_path / "m")
+    assert own_photos_named(cortorch.load(tmp_path / "m"), later) == [str(number) for number in range(24)]
+
+
+def test_a_new_person_whom_it_does_not_recall_is_warned_of(drawn):
+    model, photo = copy.deepcopy(drawn[0]), drawn[1][15]
+    model.memory.columns["identity"].threshold.theta[0] = 1  # so this unit always wins
+    with pytest.warns(RuntimeWarning, match="'new' was added, but their own photos are taken for"):
+        model.add_person("new", [photo.read()], [photo.landmarks])
+
+
+def save_photo(photo, path):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    Image.fromarray((255 * photo.read()[0]).byte().numpy()).save(path, "PNG")
+
+
+def test_people_who_are_added_at_the_same_time_are_all_kept(drawn, tmp_path):
+    cortorch.save(drawn[0], tmp_path / "m")
+    for number in range(3):
+        save_photo(drawn[1][15 + 3 * number], tmp_path / f"{number}.png")
+    commands = [["add-person", str(tmp_path / "m"), f"new {k}", str(tmp_path / f"{k}.png")] for k in range(3)]
+    with warnings.catch_warnings(), ThreadPoolExecutor(3) as pool:
+        assert list(pool.map(main, commands)) == [0, 0, 0]
+    assert sorted(cortorch.load(tmp_path / "m").people[5:]) == ["new 0", "new 1", "new 2"]
+
+
+def test_any_name_is_told_from_a_stranger_and_from_another_name(drawn, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    cortorch.save(drawn[0], "m")
+    photo = tmp_path / ("x" * 251 + ".png")  # as long a name as there can be
+    save_photo(drawn[1][15], photo)
+    shown, drawings = [], set()
+    for number, name in enumerate(["unknown", "李雷", "王芳"]):
+        assert main(["add-person", "m", name, str(photo), "--out", f"{number}.safetensors"]) == 0
+        assert main(["recognize", f"{number}.safetensors", str(photo), "--draw", f"drawn{number}"]) == 0
+        shown.append(read_csv(f"faces-{number + 1}.csv" if number else "faces.csv")[0]["name"])
+        drawings.add(next((tmp_path / f"drawn{number}").iterdir()).read_bytes())
+    assert shown == ["unknown (known)", "李雷", "王芳"] and len(drawings) == 3
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems allow fewer names")
+def test_odd_names_and_a_broken_photo_give_a_run_with_a_report_that_resumes(drawn, run, tmp_path, capsys):
+    root = tmp_path / os.fsdecode(b"caf\xe9\n")
+    for number, name in enumerate([os.fsdecode(b"Ren\xe9"), "$a^^$", "李\t雷"]):
+        for view in range(2):
+            save_photo(drawn[1][3 * number + view], root / name / f"{view}.png")
+    (root / "$a^^$" / "00.png").write_bytes(b"cut short")
+    run("train", "memory", "--data", root, "--cycles", 100, "--sleep", 10, "--points", 6)
+    assert "00.png (this picture is corrupt" in capsys.readouterr().out
+    assert set(cortorch.load(tmp_path / "out").people) == {"René", "$a^^$", "李\t雷"}
+    stored = read_config(tmp_path / "out" / "config.toml", MemoryConfig(), "memory")
+    assert stored.data == str(root)
+
+
+def test_a_photo_that_takes_too_much_memory_does_not_cost_the_others_their_rows(drawn, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cortorch.save(drawn[0], "m")
+    save_photo(drawn[1][0], tmp_path / "photos" / "b.png")
+    Image.new("L", (333, 333)).save("photos/a.png")
+    identify = FaceMemory.identify
+
+    def greedy(self, image, **options):
+        return torch.empty(2**50) if image.shape[1] == 333 else identify(self, image, **options)
+
+    monkeypatch.setattr(FaceMemory, "identify", greedy)
+    assert main(["recognize", "m", "photos"]) == 0
+    large, face = read_csv("faces.csv")
+    assert "too large" in large["note"] and face["name"] == drawn[1][0].person

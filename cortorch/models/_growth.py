@@ -28,28 +28,38 @@ def _with(values: Tensor, last: Tensor) -> Tensor:
     return torch.cat([values, last[None]])
 
 
-def _grow_synapse(synapse: Any, sources: list[Tensor], grown: list[bool]) -> None:
+def _grow_synapse(synapse: Any, sources: list[Tensor], grown: list[bool], added: int) -> None:
     """`sources` is each source's activity in the new pattern, and `grown` whether it has gained a unit."""
-    blocks = list(synapse.weight.split([len(pre) - more for pre, more in zip(sources, grown, strict=True)], 1))
-    for index, block in enumerate(blocks):
-        if grown[index]:  # to the old units, the new one is like any that they have no tie to
-            blocks[index] = torch.cat([block, block.median(1, keepdim=True).values], 1)
-    old = torch.cat(blocks, 1)
-    synapse.weight = _with(old, _imprinted(torch.cat(sources), old))
+    # Forward inhibition takes away a row's mean, so a weight of just that size passes nothing on.
+    neutral = synapse.weight.mean(1, keepdim=True)
+    blocks = synapse.weight.split([len(pre) - more for pre, more in zip(sources, grown, strict=True)], 1)
+    old = torch.cat([torch.cat([b, neutral], 1) if more else b for b, more in zip(blocks, grown, strict=True)], 1)
+    trained = old[: len(old) - added]
+    synapse.weight = _with(old, _imprinted(torch.cat(sources), trained))
     synapse.floor = _with(synapse.floor, synapse.floor.median())
     synapse.out_features, synapse.in_features = synapse.weight.shape
 
 
-def grow(network: ColumnNetwork, inputs: Mapping[str, Tensor]) -> None:
-    """Add a last unit to each column. The new units respond to `inputs`, and to each other."""
+def grow(network: ColumnNetwork, inputs: Mapping[str, Tensor], added: int) -> None:
+    """Add a last unit to each column, after the `added` ones. The new units respond to `inputs`, and to each other.
+
+    An old unit's equation stays as it was. In particular its column keeps its background drive, which its threshold
+    was learned against: with less, no unit could become active.
+    """
     pattern = dict(inputs)
     for name, column in network.columns.items():
         threshold = column.threshold
         threshold.theta = _with(threshold.theta, threshold.theta.median())
         threshold.target *= column.size / (column.size + 1)
-        column.background *= (column.size / (column.size + 1)) ** (2 if column.size >= 20 else 1)  # as its default does
         column.size = threshold.size = column.size + 1
         pattern[name] = _with(threshold.theta.new_zeros(column.size - 1), threshold.theta.new_ones(()))
     for link in network.projections:
         grown = [name not in inputs for name in link.source]
-        _grow_synapse(link.synapse, [pattern[name] for name in link.source], grown)
+        _grow_synapse(link.synapse, [pattern[name] for name in link.source], grown, added)
+
+
+def restore_background(network: ColumnNetwork, added: int) -> None:
+    """Release ac89e30 lowered each column's background drive with every unit that it added. Undo that."""
+    for column in network.columns.values():
+        for size in range(column.size - added, column.size):
+            column.background *= ((size + 1) / size) ** (2 if size >= 20 else 1)

@@ -1,6 +1,5 @@
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -52,6 +51,8 @@ class VisualMemory(ColumnNetwork):
     >>> VisualMemory(generator=0)(torch.rand(3, 6, 40)).shape
     torch.Size([3, 40])
     """
+
+    added = 0  #: how many of the identities came by :meth:`add_identity`
 
     def __init__(
         self,
@@ -120,8 +121,7 @@ class VisualMemory(ColumnNetwork):
         check.values(self, "the identity unit", prime, -1, size - 1)
         primed = prime[:, None] == torch.arange(size, device=prime.device)
         bias = {"identity": check.number(self, "strength", strength) * primed.to(self._like())}
-        still = copy.copy(self)  # it shares every part. Freezing the memory itself would race with other threads.
-        still.frozen = True
+        still = self._frozen_twin()
         cycles: Cycles = still.run(jets, bias=bias, generator=generator)
         self._cache = still._cache
         activity, winners = (torch.stack(f, 1) for f in zip(*(p.max(1) for p in cycles.final.values()), strict=True))
@@ -173,7 +173,9 @@ class VisualMemory(ColumnNetwork):
             raise check.fail(self, "a new identity needs at least one view.")
         if any(type(link.synapse) is not BidirectionalSynapse for link in self.projections):
             raise check.fail(self, "it can only grow if every synapse is a BidirectionalSynapse.")
-        grow(self, dict(zip(self.inputs, jets.mean(0), strict=True)))
+        check.fits(self, "one more identity", 3 * sum(link.synapse.weight.nbytes for link in self.projections))
+        grow(self, dict(zip(self.inputs, jets.mean(0), strict=True)), self.added)
+        self.added += 1
         return self.columns["identity"].size - 1
 
     def _kinds(self) -> dict[str, list[Projection]]:

@@ -1,7 +1,6 @@
 from __future__ import annotations
 
 import math
-import unicodedata
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -11,6 +10,8 @@ from torch.nn import functional
 
 from cortorch import _checks as check
 from cortorch._devices import as_float64
+from cortorch._files import readable_name
+from cortorch.models._growth import restore_background
 from cortorch.nn import PlasticModule
 from cortorch.vision._turning import turned_views
 from cortorch.vision.alignment import LANDMARKS, align_face, crop_places
@@ -291,7 +292,7 @@ class FaceMemory(PlasticModule):
         self._add(name, torch.stack(views))
 
     def _add(self, name: str, views: Tensor) -> None:
-        name = unicodedata.normalize("NFC", name).strip()
+        name = readable_name(name).strip()
         if not name or name in self.people:
             raise check.fail(self, f"it knows {name!r} already. Choose another name." if name else "the name is empty.")
         self.memory.add_identity(self.encode(self.pool(views)))
@@ -299,3 +300,13 @@ class FaceMemory(PlasticModule):
         self.added += 1
         self.votes = functional.pad(self.votes, (0, 1, 0, 1))
         self.votes[:, -1, -1] = 1
+        recalled = self.match(self.pool(views.flatten(0, 1))[None])[0]
+        if (person := int(recalled)) != len(self.people) - 1:
+            taken = f"are taken for {self.people[person]!r}" if person >= 0 else "are not recalled"
+            check.warn(self, f"{name!r} was added, but their own photos {taken}. Try others, or train anew with all.")
+
+    def _restore(self, state: dict[str, object]) -> None:
+        """Called on a module that comes from a checkpoint."""
+        if self.added > self.memory.added:
+            restore_background(self.memory, self.added - self.memory.added)
+            self.memory.added = self.added
