@@ -6,14 +6,17 @@ cycle with a stand-in for it, and then the synapse's own ``learn`` is called.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
+from cortorch import _checks as check
 from cortorch._devices import send
-from cortorch.circuits._rate_synapse import LinearProbe, form_of
+from cortorch.circuits._collapse import unusual_scale
+from cortorch.circuits._rate_synapse import LinearProbe, form_of, inhibits, teach
 from cortorch.kernels import columns as kernel
 from cortorch.kernels.choice import load
 from cortorch.kernels.packing import pack, unpack
@@ -27,6 +30,15 @@ Given = tuple[Tensor, Tensor, Tensor]  #: the inputs, the bias and the noise key
 
 def is_guest(synapse: Any) -> bool:
     return type(synapse) is not BidirectionalSynapse
+
+
+def require_finite(net: ColumnNetwork, x: Tensor, *values: Tensor) -> None:
+    """Raise if what the network made of the input `x` is not finite, wherever that costs no wait."""
+    if all(not check.readable(value) or math.isfinite(value.sum()) for value in values):
+        return
+    cause = unusual_scale(x) if x.numel() else None
+    cause = cause or "Look for a synapse whose weights or output are huge"
+    raise check.fail(net, f"its activity overflowed, or ran away to NaN, so these cycles were not learned. {cause}.")
 
 
 def _settings(networks: Sequence[ColumnNetwork], synapses: Sequence[Sequence[Any]]) -> kernel.Settings:
@@ -64,6 +76,7 @@ def run_native(backend: str, networks: Sequence[ColumnNetwork], given: Sequence[
     learning = any(net.learning for net in networks)
     fixed = (_wiring(first, routes, inputs), _settings(networks, synapses), learned)
     load(backend, "columns").run(*fixed, (x, bias, keys), out, first.integrator == "literal", learning)
+    require_finite(first, x.flatten(0, 1), out[1], *(learned[:-1] if learning else ()))
     if learning:
         for packed, group in zip(learned, buffers, strict=True):
             unpack(packed, group)
@@ -82,6 +95,7 @@ class _StandIn:
 
     def __init__(self, synapse: Any, route: kernel.Route, inputs: int, size: int, like: Tensor) -> None:
         self.synapse = synapse
+        self.sign = -1 if inhibits(synapse) else 1
         self.sources = torch.tensor([place for span in route.sources for place in span], device=like.device)
         recurrent = any(span.stop > inputs for span in route.sources)
         self.probe = LinearProbe(len(self.sources), like) if recurrent else None
@@ -93,7 +107,7 @@ class _StandIn:
             like.new_zeros((), dtype=torch.long),
         )
         if self.probe is None:
-            self.weight[:, :size], self.weight[:, size] = torch.eye(size).to(like), -1
+            self.weight[:, :size], self.weight[:, size] = self.sign * torch.eye(size).to(like), -self.sign
         self.slots = range(0)  #: where its output lies among the kernel's inputs
 
 
@@ -161,11 +175,13 @@ class Guests:
                 part = (inputs[None, now], bias[None, now], keys[None, now])
                 out = (final[None, now], mean[None, now], trace[None])
                 run(self.wiring, self.settings, self.learned, part, out, literal, net.learning)
+                require_finite(net, x[now], mean[now])
                 for (number, guest), form in zip(learners, forms, strict=True):
                     self._teach(guest, self.routes[number].column, x[now], trace if form == "course" else mean[now])
         finally:
-            for packed, group in zip(self.learned, self.buffers, strict=True) if net.learning else ():
-                unpack(packed, group)
+            if net.learning and all(not check.readable(part) or part.isfinite().all() for part in self.learned):
+                for packed, group in zip(self.learned, self.buffers, strict=True):
+                    unpack(packed, group)
         return final, mean, course[: batch * record]
 
     def _stand_in(self, number: int, guest: _StandIn, x: Tensor, inputs: Tensor) -> bool:
@@ -174,7 +190,7 @@ class Guests:
             return True
         if (found := guest.probe(guest.synapse)) is None:
             return False
-        columns = torch.cat([found[0], found[1][None]])
+        columns = guest.sign * torch.cat([found[0], found[1][None]])
         self.matrices[number].T.copy_(torch.cat([columns, -columns.sum(0, keepdim=True)]))
         return True
 
@@ -182,7 +198,7 @@ class Guests:
         """`activity` is the cycle's mean (1, units), or its course (1, steps, units)."""
         post = activity[..., self.starts[column] : self.starts[column + 1]]
         if activity.ndim == 2:
-            guest.synapse.learn(torch.cat([x, activity], 1).index_select(1, guest.sources), post)
+            teach(guest.synapse, torch.cat([x, activity], 1).index_select(1, guest.sources), post)
         else:
             seen = torch.cat([x[:, None].expand(-1, self.steps, -1), activity], 2)
-            guest.synapse.learn(seen.index_select(2, guest.sources), post, self.net.dt)
+            teach(guest.synapse, seen.index_select(2, guest.sources), post, self.net.dt)

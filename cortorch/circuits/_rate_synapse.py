@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, Literal
 
 import torch
@@ -12,7 +13,8 @@ from torch import Tensor, nn
 
 from cortorch import _checks as check
 from cortorch.functional.noise import mix, uniform
-from cortorch.nn import BidirectionalSynapse, HebbianSynapse, Neuron, Synapse
+from cortorch.nn import BidirectionalSynapse, HebbianSynapse, Neuron, PlasticModule, Synapse
+from cortorch.nn._finite import kept_finite
 
 #: "pair" is ``learn(pre, post)`` on (batch, features). "gain" adds the neurons' gains. "course" is
 #: ``learn(pre, post, dt)`` on (batch, steps, features).
@@ -55,6 +57,17 @@ def form_of(synapse: Any, native: Form) -> Form:
     if isinstance(synapse, BidirectionalSynapse) or names[2] == "dt":
         return "course"
     return "gain" if isinstance(synapse, HebbianSynapse) or names[2] == "gain" else native
+
+
+def inhibits(synapse: Any) -> bool:
+    """Whether its output is an amount of inhibition. A class says so with the attribute ``inhibits = True``."""
+    return getattr(synapse, "inhibits", False) is True
+
+
+def teach(synapse: Any, *signals: Tensor | float) -> None:
+    """Call its ``learn``. A PlasticModule keeps itself finite, and any other module is kept so."""
+    with nullcontext() if isinstance(synapse, PlasticModule) else kept_finite(synapse):
+        synapse.learn(*signals)
 
 
 class LinearProbe:

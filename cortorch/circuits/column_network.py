@@ -1,7 +1,8 @@
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -11,8 +12,8 @@ from cortorch._pace import Pace
 from cortorch._precision import full_precision
 from cortorch._random import Device, Seed, draw_seed, seed_tensor
 from cortorch._transforms import refuse_learning
-from cortorch.circuits import _rate_synapse
-from cortorch.circuits._column_kernel import Given, Guests, NotLinearError, is_guest, run_native
+from cortorch.circuits import _collapse, _rate_synapse
+from cortorch.circuits._column_kernel import Given, Guests, NotLinearError, is_guest, require_finite, run_native
 from cortorch.circuits._names import by_name, check_names, spans
 from cortorch.circuits.projection import Projection
 from cortorch.functional.columns import gamma_rhythms
@@ -22,10 +23,11 @@ from cortorch.kernels import columns as kernel
 from cortorch.kernels import work
 from cortorch.kernels.choice import BACKENDS, Backend, choose, fall_back, unknown_part
 from cortorch.nn import BidirectionalSynapse, GammaColumn, HomeostaticThreshold, Neuron, PlasticModule
-from cortorch.nn.base import count_skips
+from cortorch.nn._finite import count_skips
 from cortorch.nn.gamma_column import Integrator
 
 Named = Mapping[str, Tensor] | Tensor
+_FIRST_LOOK = 500  # cycles after which a collapse is looked for
 _NAP = 1000  # cycles of sleep in one call
 _DT = {"fast": 0.2, "literal": 0.02, "coarse": 0.5}
 
@@ -52,7 +54,8 @@ class ColumnNetwork(PlasticModule):
         projections: from inputs or columns, to columns. The default synapse is a BidirectionalSynapse. Any other
             with ``forward(pre)`` will do. After each cycle its ``learn(pre, post)`` gets the cycle's mean activities,
             (1, features); a ``learn(pre, post, dt)`` gets their course. The dynamics stay on the kernel, unless
-            a synapse that is fed by columns is not linear.
+            a synapse that is fed by columns is not linear. The output of an inhibition, or of any synapse with the
+            attribute ``inhibits = True``, is subtracted.
         period: the length of a cycle, in ms.
         integrator: "literal" is the paper's Euler method at 0.02 ms; "fast" is semi-implicit at 0.2 ms, and
             "coarse" at 0.5 ms.
@@ -70,6 +73,7 @@ class ColumnNetwork(PlasticModule):
     noise_seed: Tensor
     cycles: Tensor  #: how many it has learned from
     _cache: Any = None
+    _collapse_watch: _collapse.CollapseWatch | None = None
     _asleep = False  # while it is, no synapse learns
 
     def __init__(
@@ -174,6 +178,7 @@ class ColumnNetwork(PlasticModule):
             for link in self.projections:
                 if all(name in self.inputs for name in link.source) == constant:
                     value = link.synapse(torch.cat([activity[name] for name in link.source], -1))
+                    value = -value if _rate_synapse.inhibits(link.synapse) else value
                     into[link.target, link.role] = into.get((link.target, link.role), 0) + value
             return into
 
@@ -191,6 +196,7 @@ class ColumnNetwork(PlasticModule):
                 options = {"omega": omega, "nu": nu, "dt": self.dt, "integrator": self.integrator}
                 activity[name] = column(activity[name], drive, modulation, eta[name], **options)
             p = torch.cat([activity[name] for name in sizes], 1)
+            require_finite(self, x, p)
             total += p
             course += [p] * (record or self.learning)
         trace = torch.stack(course, 1) if course else p.new_zeros(0, steps, p.shape[1])
@@ -201,9 +207,9 @@ class ColumnNetwork(PlasticModule):
                     continue
                 pre, post = torch.cat([seen[name] for name in link.source], -1), seen[link.target]
                 if _rate_synapse.form_of(link.synapse, "course") == "course":
-                    link.synapse.learn(pre, post, self.dt)
+                    _rate_synapse.teach(link.synapse, pre, post, self.dt)
                 else:
-                    link.synapse.learn(pre.mean(1), post.mean(1))
+                    _rate_synapse.teach(link.synapse, pre.mean(1), post.mean(1))
             for name, column in self.columns.items():
                 column.threshold.learn(seen[name].mean(1), self.period)
         return p, total / steps, trace if record else trace[:0].clone()
@@ -244,6 +250,35 @@ class ColumnNetwork(PlasticModule):
     def _check_learning(self) -> None:
         if self.learning:
             refuse_learning(next(iter(self.columns.values())).threshold, self)
+
+    def _watch(self, x: Tensor) -> None:
+        """Note the cycles that were just learned from."""
+        if self._asleep or torch.compiler.is_compiling():
+            return
+        if self._collapse_watch is None:
+            self._collapse_watch = _collapse.CollapseWatch(_FIRST_LOOK)
+        if self._collapse_watch.note(x, len(x)):
+            self._review()
+
+    def _review(self) -> None:
+        if self._collapse_watch is not None:
+            self._collapse_watch.look(self, self._like(), self._diagnose)
+
+    def _frozen_twin(self) -> Self:
+        """It shares every part. Freezing the network itself would race with other threads."""
+        twin = copy.copy(self)
+        twin.frozen = True
+        return twin
+
+    def _diagnose(self, x: Tensor) -> str | None:
+        """How the first collapsed column shows it on the rows `x`, and what to change."""
+        inputs = dict(zip(self.inputs, x.split(list(self.inputs.values()), 1), strict=True))
+        for name, final in self._frozen_twin().run(inputs).final.items():
+            driving = [link for link in self.projections if link.target == name and link.role == "driving"]
+            exciting = [link for link in driving if not _rate_synapse.inhibits(link.synapse)]
+            if problem := _collapse.of_column(final, exciting, inputs, int(self.cycles)):
+                return f"the column {name!r} has collapsed: {problem}."
+        return None
 
     def forward(self, inputs: Named) -> Any:
         return self.run(inputs).final
@@ -350,6 +385,9 @@ def _run(
         fields = own[0] if len(own) == 1 else map(torch.cat, zip(*own, strict=True))
         named = [dict(zip(net.columns, field.split(list(sizes.values()), -1), strict=True)) for field in fields]
         results.append(Cycles(named[0], named[1], named[2] if record else {}))
+    for net, (x, _, _) in zip(networks, given, strict=True):
+        if net.learning:
+            net._watch(x)
     return results
 
 

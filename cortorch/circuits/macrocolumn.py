@@ -11,7 +11,7 @@ from cortorch import _checks as check
 from cortorch import _transforms, distributed
 from cortorch._precision import full_precision
 from cortorch._random import Device, Seed
-from cortorch.circuits import _rate_synapse
+from cortorch.circuits import _collapse, _rate_synapse
 from cortorch.functional.lattice import hexagonal_lattice, neighbours
 from cortorch.functional.layer4 import Conductances, Response, settle
 from cortorch.functional.time import to_steps
@@ -29,8 +29,10 @@ from cortorch.nn import (
     TwoCompartmentNeuron,
 )
 from cortorch.nn._statistics import lending
+from cortorch.nn.base import adopt
 
 Site = Literal["distal", "proximal"]
+_FIRST_LOOK = 20  # updates after which a collapse is looked for
 _TRITON_UNITS = 16384  # its weights are indexed in 32 bits
 
 
@@ -70,6 +72,8 @@ class Macrocolumn(PlasticModule):
     """
 
     excitation: Tensor | None
+    _follows_whitening = False
+    _collapse_watch: _collapse.CollapseWatch | None = None
 
     def __init__(
         self,
@@ -124,8 +128,12 @@ class Macrocolumn(PlasticModule):
     def __setattr__(self, name: str, value: Any) -> None:
         if name in ("afferent", "plastic_inhibition") and value is not None:
             _rate_synapse.require(self, name, value)
+            if name == "afferent" and _rate_synapse.inhibits(value):
+                places = "Give it as plastic_inhibition or fixed_inhibition"
+                raise check.fail(self, f"the afferent excites, and a {type(value).__name__} inhibits. {places}.")
             if isinstance(value, BidirectionalSynapse):
                 value._break_symmetry()
+        adopt(value)
         super().__setattr__(name, value)
 
     def _check_sizes(self) -> None:
@@ -228,6 +236,18 @@ class Macrocolumn(PlasticModule):
             self._teach(self.afferent, x, self._teaching_signal(x, response), response.rate, self.gain.gain)
             self._teach(self.plastic_inhibition, response.rate, response.distal, response.rate, None)
             self.gain.learn(response.rate)
+        if not torch.compiler.is_compiling():
+            if self._collapse_watch is None:
+                self._collapse_watch = _collapse.CollapseWatch(_FIRST_LOOK)
+            if self._collapse_watch.note(x, 1):
+                self._review()
+
+    def _review(self) -> None:
+        if self._collapse_watch is not None:
+            self._collapse_watch.look(self, self.gain.gain, self._diagnose)
+
+    def _diagnose(self, x: Tensor) -> str | None:
+        return _collapse.of_macrocolumn(self.settle(x).rate, self.afferent, x)
 
     def _statistics_of(self, model: nn.Module, like: Tensor) -> AbstractContextManager[None]:
         """Where Triton is in use, the rules in `model` take their statistics with its kernels."""
@@ -243,11 +263,11 @@ class Macrocolumn(PlasticModule):
             return
         form = _rate_synapse.form_of(synapse, "gain")
         if form == "course":
-            synapse.learn(pre[:, None], rate[:, None], self.duration)
+            _rate_synapse.teach(synapse, pre[:, None], rate[:, None], self.duration)
         elif form == "gain" and gain is not None:
-            synapse.learn(pre, post, gain)
+            _rate_synapse.teach(synapse, pre, post, gain)
         else:
-            synapse.learn(pre, post)
+            _rate_synapse.teach(synapse, pre, post)
 
     def forward(self, x: Tensor) -> Tensor:
         check.shape(self, "input", x, ("...", self.in_features))
@@ -260,7 +280,8 @@ class Macrocolumn(PlasticModule):
         return response.rate.view(*x.shape[:-1], self.out_features)
 
     def _work(self, batch: int) -> work.Work:
-        return work.settling(batch, self.in_features, self.out_features, to_steps(self.duration, self.neuron.dt))
+        steps = to_steps(self.duration, self.neuron.dt)
+        return work.settling(batch, self.in_features, self.out_features, steps, whitened=self._follows_whitening)
 
     def extra_repr(self) -> str:
         return f"{self.in_features}, {self.out_features}, duration={self.duration:g}, backend={self.backend!r}"

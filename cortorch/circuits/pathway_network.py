@@ -9,6 +9,7 @@ from cortorch._transforms import guard_fast_state
 from cortorch.functional.spikes import as_binary
 from cortorch.kernels.choice import BACKENDS, Backend, choose, load, unknown_part
 from cortorch.nn import PathwayReadout, PlasticModule, StochasticPopulation
+from cortorch.nn.base import adopt
 
 _SPIKES_AT_ONCE = 2**23
 
@@ -42,6 +43,7 @@ class PathwayNetwork(PlasticModule):
         if population.size != readout.size:
             raise check.fail(self, f"the population has {population.size} neurons but the read-out has {readout.size}.")
         self.population, self.readout = population, readout
+        adopt(readout)
         self.backend = check.choice(self, "backend", backend, BACKENDS)
         self.to(device=device, dtype=dtype)
 

@@ -6,6 +6,7 @@ from typing import Any
 from torch import nn
 
 from cortorch import _checks as check
+from cortorch.nn.base import adopt
 
 
 class Projection(nn.Module):
@@ -39,6 +40,10 @@ class Projection(nn.Module):
         self.target = target
         self.synapse: Any = synapse
         self.role = role or port
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        adopt(value)
+        super().__setattr__(name, value)
 
     def extra_repr(self) -> str:
         return f"{' + '.join(map(str, self.source))} -> {self.target}, {self.role}"

@@ -349,8 +349,7 @@ class SpikingNetwork(PlasticModule):
         synapses = sum(len(link.synapse.post) for link in self.projections if hasattr(link.synapse, "post"))
         return work.spiking_step(sum(assembly.sizes_of(self).values()), synapses, batch)
 
-    def _check_device(self) -> None:
-        """For :func:`cortorch.check`: report what a device could not report during a call."""
+    def _review(self) -> None:
         if self._cache is not None:
             self._cache.report(self, [], wait=True)
 

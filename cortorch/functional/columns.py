@@ -7,6 +7,9 @@ import math
 import torch
 from torch import Tensor
 
+#: No activity goes above this. A winner's is about 1, and its overshoot at the coarsest step up to 20.
+MAX_ACTIVITY = 100.0
+
 
 def gamma_rhythms(time: float, period: float = 25.0) -> tuple[float, float]:
     """The excitatory and the inhibitory rhythm, ω and ν, at `time` ms into a cycle (eqs. 6 and 2).
@@ -42,7 +45,8 @@ def column_step(
         + I_\text{drive}\,p^2 + \theta p + \omega\epsilon + \sigma\eta p
 
     `noise` is :math:`\sigma\eta`. The literal step is Euler's, clipped to [0, 1]. The other treats decay
-    implicitly, which is stable at ten time constants a step, and is clipped at 0 only: a clip at 1 ties winners.
+    implicitly, which is stable at ten time constants a step, and may overshoot. A clip at 1 would tie winners, so
+    it is clipped at 100, which keeps an overshoot from running away.
     """
     gain = (alpha * omega) * (1 + modulation)
     linear = theta - (competition * omega * nu) * (p.amax(-1, keepdim=True) - p)
@@ -51,7 +55,7 @@ def column_step(
     if literal:
         return (p + h * change).clamp(0, 1)
     slope = 2 * square - 3 * cube + linear
-    return (p + h * change / (1 - h * slope.clamp(max=0))).clamp(min=0)
+    return (p + h * change / (1 - h * slope.clamp(max=0))).clamp(0, MAX_ACTIVITY)
 
 
 def forward_inhibition(pre: Tensor, weight: Tensor) -> Tensor:

@@ -15,7 +15,8 @@ from cortorch._devices import as_float64
 from cortorch._random import Device
 from cortorch.distributed import world_size
 from cortorch.functional.statistics import Moments, correlation, merge_moments, moments, shift_moments
-from cortorch.nn.base import Whole, accept, count_skips
+from cortorch.nn._finite import accept, count_skips
+from cortorch.nn.base import Whole
 
 
 def _over_ranks(local: Moments) -> Moments:
@@ -71,7 +72,7 @@ class BatchStatistics(Whole):
             batch = _over_ranks(batch)
         if kernels:
             return kernels.pool(waiting, batch, self.skipped, self.min_samples)
-        good = accept(self, batch.pre_square, batch.post_square)
+        good = accept(self, batch.pre_square, batch.post_square, owner="learning rule")
         batch = Moments(*(torch.where(good, part, 0.0) for part in batch))
         total = merge_moments(Moments(*(part.to(wide) for part in waiting)), batch)
         ready = total.samples >= self.min_samples

@@ -29,6 +29,7 @@ class AntiHebbianInhibition(PlasticModule):
     """
 
     weight: Tensor
+    inhibits = True  #: so a ColumnNetwork subtracts its output
 
     def __init__(
         self,

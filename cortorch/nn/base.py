@@ -6,7 +6,8 @@ import functools
 import inspect
 import sys
 from collections.abc import Callable
-from typing import Any, TypeVar
+from contextlib import nullcontext
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -15,18 +16,25 @@ from torch.fx import Proxy
 from cortorch import _checks
 from cortorch._precision import full_precision
 from cortorch._transforms import refuse_learning, refuse_repeating
+from cortorch.nn._finite import kept_finite
 
 M = TypeVar("M", bound=nn.Module)
 F = TypeVar("F", bound=Callable[..., None])
 _COUNTERS = ("skipped", "probes")
+# Calls in training mode with no `learn`, after which a rule warns: at once, and when its training is over.
+_MANY_CALLS, _SOME_CALLS = 250, 10
 
 
-def _only_while_learning(learn: Callable[..., None]) -> Callable[..., None]:
+def _only_while_learning(learn: Callable[..., None], is_ours: bool) -> Callable[..., None]:
+    """Our own rules look at an update before they store it. A user's is watched from outside."""
+
     @functools.wraps(learn)
     def guarded(self: PlasticModule, *args: Any, **kwargs: Any) -> None:
+        if not torch.compiler.is_compiling():
+            vars(self).pop("_untaught_calls", None)
         if self.learning:
             refuse_learning(self)
-            with torch.no_grad(), full_precision():
+            with torch.no_grad(), full_precision(), nullcontext() if is_ours else kept_finite(self):
                 learn(self, *args, **kwargs)
 
     return guarded
@@ -80,6 +88,9 @@ class Whole(nn.Module):
             raise FixedSettingError(f"{type(self).__name__}: it reads {name} only when it is made. {advice}")
         super().__setattr__(name, value)
 
+    def _review(self) -> None:
+        """For :func:`check`: say what is amiss, also where finding out means waiting for a device."""
+
     def _load_from_state_dict(self, *args: Any) -> None:
         """Counters are not in ``state_dict``, so a module that was made on the meta device has none yet."""
         super()._load_from_state_dict(*args)
@@ -98,7 +109,9 @@ class PlasticModule(Whole):
     """A module that learns by a local rule, in place and outside autograd.
 
     Keep what is learned in buffers and write the rule as a method named ``learn``. That method then runs
-    without gradients or autocast, and does nothing in ``eval()`` or after :func:`cortorch.freeze`.
+    without gradients or autocast, and does nothing in ``eval()`` or after :func:`cortorch.freeze`. An update that
+    would store a NaN or an infinity is undone. A circuit calls the ``learn`` of its parts. Anywhere else, as in
+    ``nn.Sequential``, you call it, and the module warns if you never do.
 
     >>> class Counter(PlasticModule):
     ...     def __init__(self):
@@ -114,23 +127,46 @@ class PlasticModule(Whole):
 
     skipped: Tensor
     _lowers_its_output = False  # under autocast, as the layer of torch's that it stands in for does
+    _untaught_calls: int | None = None  # counted from its making until something calls or takes charge of `learn`
 
     def __init__(self) -> None:
         super().__init__()
         self.frozen = False
+        if (learn := getattr(type(self), "learn", None)) and not hasattr(learn, "_always"):
+            self._untaught_calls = 0
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if "learn" in vars(cls) and not hasattr(vars(cls)["learn"], "_always"):
-            cls.learn = _only_while_learning(vars(cls)["learn"])  # type: ignore[attr-defined]
+            is_ours = cls.__module__.startswith("cortorch.")
+            cls.learn = _only_while_learning(vars(cls)["learn"], is_ours)  # type: ignore[attr-defined]
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if hasattr(type(self), "learn") and self.learning:
             refuse_repeating(self)
+            if not torch.compiler.is_compiling() and self._untaught_calls is not None:
+                self._untaught_calls += 1
+                self._warn_if_untaught(_MANY_CALLS)
         if self._lowers_its_output or not (torch.is_autocast_enabled("cpu") or torch.is_autocast_enabled("cuda")):
             return super().__call__(*args, **kwargs)
         with full_precision():
             return super().__call__(*args, **kwargs)
+
+    def _warn_if_untaught(self, calls: int) -> None:
+        if self._untaught_calls is None or self._untaught_calls < calls:
+            return
+        problem = f"in {self._untaught_calls} calls in training mode it has learned nothing, as nothing calls its learn"
+        advice = "Call learn yourself, or make it a part of a Macrocolumn or a ColumnNetwork"
+        del self._untaught_calls
+        _checks.warn(self, f"{problem}. {advice}. If it is not meant to learn, call cortorch.freeze on it first.")
+
+    def _review(self) -> None:
+        self._warn_if_untaught(1)
+
+    def train(self, mode: bool = True) -> Self:
+        if not mode:
+            self._warn_if_untaught(_SOME_CALLS)
+        return super().train(mode)
 
     @property
     def learning(self) -> bool:
@@ -138,22 +174,17 @@ class PlasticModule(Whole):
         return self.training and not self.frozen
 
 
-def count_skips(module: nn.Module, device: torch.device | str | None) -> None:
-    """Give `module` the counter that `accept` adds to and `check` reads."""
-    module.register_buffer("skipped", torch.zeros((), dtype=torch.long, device=device), persistent=False)
-
-
-def accept(module: Any, *tensors: Tensor) -> Tensor:
-    """Whether all of `tensors` are finite, as a tensor, so that a device can skip a bad batch by itself."""
-    good = torch.stack([tensor.isfinite().all() for tensor in tensors]).all()
-    module.skipped.add_(~good)
-    return good
+def adopt(part: object) -> None:
+    """Called by a circuit on a part whose ``learn`` it sees to. The part then never warns that nothing calls that."""
+    for module in part.modules() if isinstance(part, nn.Module) else ():
+        vars(module).pop("_untaught_calls", None)
 
 
 def _set_frozen(model: M, frozen: bool) -> M:
     for module in model.modules():
         if isinstance(module, PlasticModule):
             module.frozen = frozen
+            module._warn_if_untaught(_SOME_CALLS)
     return model
 
 
@@ -168,17 +199,20 @@ def unfreeze(model: M) -> M:
 
 
 def check(model: nn.Module) -> None:
-    """Raise if a device skipped a batch since the last check.
+    """Raise if a device skipped a batch since the last check, and warn of a network that is not learning well.
 
     On the CPU a NaN raises at once. A GPU would have to stop and wait to do that, so it leaves the
-    weights alone and counts the batch. This call waits for the device; make it once an epoch.
+    weights alone and counts the batch. The warnings are of a circuit that has collapsed, and of a rule
+    whose ``learn`` nothing calls. This call waits for the device; make it once an epoch.
     """
     for module in model.modules():
-        getattr(module, "_check_device", lambda: None)()
+        if isinstance(module, Whole):
+            module._review()
     names = []
     for name, buffer in model.named_buffers():
         if name.rpartition(".")[2] == "skipped" and (batches := int(buffer)):
             names.append(f"{name.removesuffix('skipped').rstrip('.') or 'it'} skipped {batches}")
             buffer.zero_()
     if names:
-        raise _checks.fail(model, f"some batches held a NaN or an infinity and were not learned ({'; '.join(names)}).")
+        problem = "some batches held a NaN or an infinity, or made a rule diverge, and were not learned"
+        raise _checks.fail(model, f"{problem} ({'; '.join(names)}). Check the input and its scale.")

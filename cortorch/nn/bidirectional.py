@@ -7,7 +7,8 @@ from cortorch import _checks as check
 from cortorch._random import Device
 from cortorch.functional.columns import bidirectional_gate, forward_inhibition
 from cortorch.functional.noise import mix, uniform
-from cortorch.nn.base import PlasticModule, accept, count_skips
+from cortorch.nn._finite import accept, count_skips
+from cortorch.nn.base import PlasticModule
 
 
 class BidirectionalSynapse(PlasticModule):
@@ -97,13 +98,12 @@ class BidirectionalSynapse(PlasticModule):
         duration = check.positive(self, "dt", dt) * post.shape[1]
         if not post.numel():
             return
-        good = accept(self, pre, post)
         change = bidirectional_gate(post, self.floor, self.ceiling).flatten(0, 1).T @ pre.flatten(0, 1)
         weight = self.weight.add(change, alpha=self.rate * dt / len(post)).clamp(min=0)
+        length, mean = weight.norm(dim=1, keepdim=True), post.mean((0, 1))
+        good = accept(self, pre, length, mean.sum())
         self.updates.add_(good)
-        length = weight.norm(dim=1, keepdim=True)
         weight = torch.where((self.updates % self.scale_every == 0) & (length > 0), weight / length, weight)
-        mean = post.mean((0, 1))
         floor = self.floor.lerp(mean, min(self.floor_rate * duration, 1.0))
         ceiling = self.ceiling.lerp(mean.sum(), min(self.ceiling_rate * duration, 1.0))
         for buffer, value in ((self.weight, weight), (self.floor, floor), (self.ceiling, ceiling)):

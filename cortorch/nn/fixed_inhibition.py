@@ -27,6 +27,7 @@ class FixedInhibition(Whole):
     """
 
     weight: Tensor
+    inhibits = True  #: so a ColumnNetwork subtracts its output
 
     def __init__(
         self, weight: Tensor, *, strength: float = 15.0, device: Device = None, dtype: torch.dtype | None = None

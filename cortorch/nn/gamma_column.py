@@ -8,7 +8,7 @@ from torch import Tensor
 from cortorch import _checks as check
 from cortorch._random import Device
 from cortorch.functional.columns import column_step
-from cortorch.nn.base import Whole
+from cortorch.nn.base import Whole, adopt
 from cortorch.nn.homeostatic_threshold import HomeostaticThreshold
 
 Integrator = Literal["fast", "literal", "coarse"]
@@ -61,6 +61,7 @@ class GammaColumn(Whole):
         super().__init__()
         self.size = check.count(self, "size", size)
         self.threshold = threshold or HomeostaticThreshold(size, device=device, dtype=dtype)
+        adopt(self.threshold)
         check.shape(self, "threshold.theta", self.threshold.theta, (size,))
         self.tau = check.positive(self, "tau", tau)
         self.alpha = check.number(self, "alpha", alpha, 0)

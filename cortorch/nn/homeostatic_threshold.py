@@ -5,7 +5,8 @@ from torch import Tensor
 
 from cortorch import _checks as check
 from cortorch._random import Device
-from cortorch.nn.base import PlasticModule, accept, count_skips
+from cortorch.nn._finite import accept, count_skips
+from cortorch.nn.base import PlasticModule
 
 
 class HomeostaticThreshold(PlasticModule):
@@ -57,7 +58,8 @@ class HomeostaticThreshold(PlasticModule):
         post = check.activity(self, "post", post, ("batch", self.size), self.theta)
         step = self.rate * check.number(self, "duration", duration, 0)
         if len(post):
-            self.theta.add_(torch.where(accept(self, post), self.target - post.mean(0), 0.0), alpha=step)
+            theta = self.theta.add(self.target - post.mean(0), alpha=step)
+            self.theta.copy_(torch.where(accept(self, theta), theta, self.theta))
 
     def extra_repr(self) -> str:
         return f"{self.size}, target={self.target:.3g}, rate={self.rate:g}"

@@ -219,7 +219,7 @@ class AntiHebbianSynapse(Synapse):
     .. math:: w \leftarrow [(1 - \eta)\,w + \eta\,C \operatorname{corr}(n_\text{pre}, n_\text{post})]^+
 
     :math:`n` counts the spikes in each `period`, and the correlation is a running one over some `memory` periods.
-    Project a population onto its own inhibitory port. The default wiring joins all pairs of different neurons, and
+    Project a population onto itself. The default wiring joins all pairs of different neurons, and
     the weights start at 0. The other arguments are those of :class:`Synapse`.
 
     Args:
@@ -227,6 +227,7 @@ class AntiHebbianSynapse(Synapse):
         rate: :math:`\eta`, the fraction replaced in one period.
     """
 
+    inhibits = True  #: so its projection feeds the port "inhibitory", unless it names another
     variables = dict.fromkeys(("pre_count", "post_count", "pre_mean", "post_mean", "pre_var", "post_var", "cross"), 0.0)
 
     def __init__(

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from cortorch import _checks as check
 from cortorch._random import Device, Seed, as_generator
-from cortorch.nn.base import PlasticModule, accept, count_skips
+from cortorch.nn._finite import accept, count_skips, squared
+from cortorch.nn.base import PlasticModule
 
 
 class _LinearSynapse(PlasticModule):
@@ -65,7 +66,8 @@ class OjaSynapse(_LinearSynapse):
         """Update from `pre` (batch, in_features) and `post` (batch, out_features)."""
         pre, post = self._checked(pre, post)
         change = (post.T @ pre - post.square().sum(0)[:, None] * self.weight) / max(len(pre), 1)
-        self.weight.add_(torch.where(accept(self, change), change, 0.0), alpha=self.rate)
+        weight = self.weight.add(change, alpha=self.rate)
+        self.weight.copy_(torch.where(accept(self, squared(weight)), weight, self.weight))
 
 
 class BCMSynapse(_LinearSynapse):
@@ -103,6 +105,7 @@ class BCMSynapse(_LinearSynapse):
         if len(pre):
             theta = self.theta.lerp(post.square().mean(0), self.threshold_rate)
             change = (post * (post - theta)).T @ pre / len(pre)
-            good = accept(self, change)
+            weight = self.weight.add(change, alpha=self.rate)
+            good = accept(self, squared(weight), theta)
             self.theta.copy_(torch.where(good, theta, self.theta))
-            self.weight.add_(torch.where(good, change, 0.0), alpha=self.rate)
+            self.weight.copy_(torch.where(good, weight, self.weight))

@@ -25,6 +25,7 @@ from cortorch.nn import (
     Whitening,
 )
 from cortorch.nn._statistics import more_to_come
+from cortorch.nn.base import adopt
 from cortorch.nn.base import check as check_batches
 from cortorch.vision._images import epochs_of
 from cortorch.vision.fused import FusedLayer4Conv2d
@@ -45,6 +46,7 @@ class ImageColumn(Macrocolumn):
     """
 
     both_signs: Tensor
+    _follows_whitening = True
 
     def _drive(self, x: Tensor) -> Tensor:
         drive = self.gain(self.afferent(x))
@@ -160,6 +162,7 @@ class Layer4Conv2d(PlasticModule):
         factory: dict[str, Any] = {"device": device, "dtype": dtype}
         rule: dict[str, Any] = {"min_samples": _PATCHES_PER_UPDATE, **factory}
         self.whitening = Whitening(features, **rule)
+        adopt(self.whitening)
         self.column = ImageColumn(
             features,
             size,

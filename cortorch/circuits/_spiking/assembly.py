@@ -109,6 +109,18 @@ def port_of(net: SpikingNetwork, target: Span, port: str | None) -> str:
     return ports[0] if port is None else check.choice(net, f"port (role) of {name!r}:", port, ports)
 
 
+def _usual_port(net: SpikingNetwork, projection: Any, target: Span) -> str | None:
+    """For a projection that names no port. None is the target's first."""
+    ports = ports_of(list(net.populations.values())[target.group])
+    if not getattr(projection.synapse, "inhibits", False) or not ports:
+        return None
+    if "inhibitory" in ports:
+        return "inhibitory"
+    problem = f"its {type(projection.synapse).__name__} should inhibit, and feeds {ports[0]!r} of {projection.target!r}"
+    check.warn(net, f"{problem}. Give the projection a port= that inhibits. There are: {', '.join(ports)}.")
+    return None
+
+
 def _require_spiking(net: SpikingNetwork, projection: Any) -> None:
     """Any module will do that is called with spikes, and has at most a ``learn(post)``."""
     synapse = projection.synapse
@@ -139,7 +151,7 @@ def links_of(net: SpikingNetwork) -> tuple[list[Link], list[Link]]:
     for number, projection in enumerate(net.projections):
         sources = tuple(locate(net, "source", name, sizes) for name in projection.source)
         target = locate(net, "target population", projection.target, sizes, net.populations)
-        port = port_of(net, target, projection.role)
+        port = port_of(net, target, projection.role or _usual_port(net, projection, target))
         expected = (sum(span.size for span in sources), target.size)
         synapse = projection.synapse
         _require_spiking(net, projection)

@@ -13,6 +13,7 @@ import numpy as np
 from numba import int32, prange, uint64
 from torch import Tensor
 
+from cortorch.functional.columns import MAX_ACTIVITY
 from cortorch.functional.noise import BYTE_SUM_MEAN, BYTE_SUM_SPREAD
 from cortorch.kernels.columns import Learned, Settings, Wiring
 from cortorch.kernels.cpu.caching import cached
@@ -68,7 +69,7 @@ def _advance(
     """`functional.column_step` for every unit."""
     real = p.dtype.type
     one, zero, omega, nu = real(1), real(0), rhythm[0], rhythm[1]
-    implicit, highest = (zero, one) if literal else (one, real(np.inf))
+    implicit, highest = (zero, one) if literal else (one, real(MAX_ACTIVITY))
     h, alpha, beta, competition, background, sigma = units[0], units[1], units[2], units[3], units[4], units[5]
     drive, modulation = inputs[0], inputs[1]
     for i in range(len(p)):

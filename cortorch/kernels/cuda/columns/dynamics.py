@@ -5,11 +5,12 @@ from __future__ import annotations
 import triton
 import triton.language as tl
 
-from cortorch.functional import noise
+from cortorch.functional import columns, noise
 from cortorch.kernels.cuda.columns.layout import BLOCK, DEPTH, Band, Unit
 from cortorch.kernels.cuda.noise import mix
 
 BYTE_SUM_MEAN, BYTE_SUM_SPREAD = tl.constexpr(noise.BYTE_SUM_MEAN), tl.constexpr(noise.BYTE_SUM_SPREAD)
+MAX_ACTIVITY = tl.constexpr(columns.MAX_ACTIVITY)
 #: A cycle's row of scratch has a unit's driving and modulating input: first the constant part, and then the whole.
 #: After these come the columns' largest activities.
 SCRATCH_ROWS = tl.constexpr(5)
@@ -83,6 +84,7 @@ def _next_activity(p, drive, modulation, peak, theta, bits, settings, here, size
         p = tl.minimum(p + h * change, 1.0)
     else:
         p += h * change / (1 - h * tl.minimum(2 * square - 3 * cube + linear, 0.0))
+        p = tl.minimum(p, MAX_ACTIVITY)
     return tl.maximum(p, 0.0)
 
 
