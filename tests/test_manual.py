@@ -6,7 +6,9 @@ import shlex
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+from sklearn.datasets import load_digits
 
 from cortorch import cli
 
@@ -74,3 +76,14 @@ def test_the_face_pipeline_on_real_photos(data, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["", str(data / "orl_faces")])
     names = runpy.run_path(str(ROOT / "examples" / "face_pipeline.py"))
     assert names["distinct"] >= 9 and names["error"] < 0.5
+
+
+@pytest.mark.slow
+def test_the_front_ends_script_learns_every_class_of_a_sorted_set(tmp_path, monkeypatch):
+    digits = load_digits()
+    order = np.argsort(digits.target, kind="stable").repeat(14)
+    images = (15 * digits.images[order]).astype(np.uint8)
+    monkeypatch.chdir(tmp_path)
+    np.savez("sorted.npz", images=images, labels=digits.target[order])
+    monkeypatch.setattr(sys, "argv", ["", "sorted.npz"])
+    assert runpy.run_path(str(ROOT / "train" / "frontend.py"))["accuracy"] > 0.95
