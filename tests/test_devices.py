@@ -28,15 +28,16 @@ def one_gpu(monkeypatch):
     for name, answer in (answers | {"get_arch_list": ["sm_75", "sm_90a", "compute_120"]}).items():
         monkeypatch.setattr(torch.cuda, name, lambda *_, answer=answer: answer)
     monkeypatch.setitem(choice._INSTALLED, "triton", True)
+    monkeypatch.setattr(work, "threads", lambda: 1)
 
 
 @pytest.mark.parametrize(
     ("name", "small", "large"),
     [
-        ("ring", {}, {"size": 50_000}),
+        ("ring", {}, {"size": 100_000}),
         ("memory", {"people": 10}, {"people": 3000}),
         ("layer4", {"batch_size": 20}, {}),
-        ("frontend", {"channels": 4}, {"data": "CIFAR10"}),
+        ("frontend", {"channels": 4, "kernel_size": 3}, {"data": "CIFAR10"}),
     ],
 )
 def test_auto_goes_by_the_size_of_the_work(one_gpu, name, small, large):
@@ -126,6 +127,44 @@ def test_every_case_of_the_benchmark_passes():
     assert benchmark.benchmark(benchmark.BenchmarkConfig("cpu", 0))
 
 
-def test_more_weights_take_longer_on_either_device():
-    small, large = (work.cycle(weights, 100) for weights in (10**4, 10**5))
-    assert large.cpu > small.cpu and large.gpu > small.gpu
+# By its arguments: the µs on one CPU thread, on eight, and on an H100, as docs/gpu.md lists them.
+MEASURED = {
+    "layer 4": (lambda: work.settling(1000, 127, 61, 50), 12_400, None, 3260),
+    "front end": (lambda: work.settling(32 * 169, 192, 64, 6, whitened=True), 51_100, None, 5840),
+    "memory": (lambda: work.cycle(320 * 380, 360), 2470, 2470, 3220),
+    "ring": (lambda: work.spiking_step(400, 37_500, 1), 0.68, None, 13.6),
+    "COBA 4,000": (lambda: work.spiking_step(4000, 320_000, 1), None, 4.1, 97),
+    "COBA 100,000": (lambda: work.spiking_step(10**5, 8 * 10**6, 1), 180, 35, 97),
+    "COBA 1,000,000": (lambda: work.spiking_step(10**6, 8 * 10**7, 1), None, 507, 219),
+    "256 trials": (lambda: work.spiking_step(500, 40_000, 256), 65, None, 14),
+    "Brunel": (lambda: work.spiking_step(12_500, 15_625_000, 1), None, 23, 92),
+    "microcircuit": (lambda: work.spiking_step(77_169, 299 * 10**6, 1), None, None, 2306),
+}
+
+
+@pytest.mark.parametrize("name", MEASURED)
+def test_the_estimates_are_near_the_measured_times(name, monkeypatch):
+    estimate, one, eight, gpu = MEASURED[name]
+    assert 1e6 * estimate().gpu == pytest.approx(gpu, rel=0.15)
+    for threads, cpu in ((1, one), (8, eight)):
+        monkeypatch.setattr(work, "threads", lambda threads=threads: threads)
+        assert cpu is None or 1e6 * estimate().cpu == pytest.approx(cpu, rel=0.35)
+
+
+@pytest.mark.parametrize(
+    ("name", "threads", "chosen"),
+    [
+        ("layer 4", 2, GPU),
+        ("layer 4", 8, CPU),
+        ("front end", 8, GPU),
+        ("memory", 1, CPU),
+        ("COBA 100,000", 1, GPU),
+        ("COBA 100,000", 8, CPU),
+        ("COBA 1,000,000", 8, GPU),
+        ("Brunel", 8, CPU),
+        ("microcircuit", 2, CPU),
+    ],
+)
+def test_auto_compares_with_the_threads_that_the_run_would_use(one_gpu, monkeypatch, name, threads, chosen):
+    monkeypatch.setattr(work, "threads", lambda: threads)
+    assert device.resolve("auto", MEASURED[name][0]) == chosen

@@ -10,10 +10,10 @@ from torch import nn
 
 from cortorch import _checks as check
 from cortorch.kernels import choice
-from cortorch.kernels.work import NO_KERNEL, Work
+from cortorch.kernels.work import NO_KERNEL, Work, threads
 
-_WORTH_IT = 2.0  # the estimated gain from which "auto" takes a GPU, since the estimates are of the best case
-_MISSED = 10.0  # and that from which a forced CPU is remarked on
+_WORTH_IT = 1.3  # the estimated gain from which "auto" takes a GPU. The estimates are good to about a quarter.
+_MISSED = 4.0  # and that from which a forced CPU is remarked on
 
 
 def unusable(index: int) -> str | None:
@@ -31,6 +31,10 @@ def unusable(index: int) -> str | None:
     except (RuntimeError, AssertionError) as error:
         return str(error).strip().partition("\n")[0]
     return None
+
+
+def _cpu() -> str:
+    return f"--device cpu with {threads()} thread{'s' * (threads() > 1)}"
 
 
 def _automatic(work: Callable[[], Work], index: int) -> torch.device:
@@ -59,8 +63,8 @@ def _forced_gpu(name: str, work: Work, index: int) -> torch.device:
         check.warn("device", "this network has no GPU kernel, so --device cpu should be faster.")
     elif not choice.installed("triton"):
         check.warn("device", f"without Triton, --device cpu should be much faster. {choice.GET_TRITON}")
-    elif work.gain < 1:
-        check.warn("device", f"this is too little work for a GPU: --device cpu should be {1 / work.gain:.1f}x as fast.")
+    elif (loss := 1 / work.gain) > _WORTH_IT:
+        check.warn("device", f"too little work for each launch on a GPU: {_cpu()} should be {loss:.1f}x as fast.")
     return torch.device("cuda", index)
 
 
@@ -78,15 +82,15 @@ def resolve(name: str, work: Callable[[], Work], index: int = 0) -> torch.device
             raise check.fail("device", "'mps' was asked for, but PyTorch finds no Apple GPU. Use --device cpu.")
         check.warn("device", "there are no kernels for Apple's MPS, so --device cpu should be faster.")
     elif torch.cuda.is_available() and choice.installed("triton") and (gain := work().gain) >= _MISSED:
-        check.warn("device", f"--device cuda should be faster for this much work, by up to {gain:.0f}x one thread.")
+        check.warn("device", f"--device cuda should be faster for this much work: {gain:.0f}x {_cpu()}.")
     return torch.device(kind)
 
 
 def choose_device(name: str, model: nn.Module, batch: int = 1) -> torch.device:
     """The device for training `model`, as the command's ``--device`` chooses it.
 
-    "auto" takes a GPU if torch can use it, Triton is installed and there is enough work. Any other name is checked,
-    and a choice that should be slower is warned of.
+    "auto" takes a GPU if torch can use it, Triton is installed and it should be faster than the threads that torch
+    is set to use. Any other name is checked, and a choice that should be slower is warned of.
 
     Args:
         name: "auto", "cpu", "cuda", "cuda:N" or "mps".

@@ -1,14 +1,17 @@
-"""Rough times of a circuit's work on one CPU thread and on a large GPU, to choose between the two.
+"""Rough times of a circuit's work on this process's CPU threads and on a large GPU, to choose between the two.
 
-The CPU's are measured. The GPU's are estimates from instruction counts (docs/gpu.md), with the launches added.
+They are fitted to the times that docs/gpu.md lists for an H100 and its host.
 """
 
 from __future__ import annotations
 
 import math
+import os
 from typing import NamedTuple
 
-_LAUNCH = 5e-6
+import torch
+
+_LAUNCH = 42e-6  # what the host takes to start a kernel, and most of what a GPU's time consists of
 
 
 class Work(NamedTuple):
@@ -25,19 +28,36 @@ class Work(NamedTuple):
 NO_KERNEL = Work(1.0, math.inf)
 
 
-def settling(stimuli: int, inputs: int, units: int, steps: int) -> Work:
-    """One update of a macrocolumn."""
-    cpu = 3.5e-11 * stimuli * units * (steps * units + 3 * inputs)
-    return Work(3e-4 + cpu, 100 * _LAUNCH + cpu / 50)
+def threads() -> int:
+    """Those that a run on the CPU would use."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(torch.get_num_threads(), cores)
+
+
+def _shared(seconds: float) -> float:
+    """Two threads are 1.6 times as fast as one, and eight are 4 times."""
+    return seconds / threads() ** (2 / 3)
+
+
+def settling(stimuli: int, inputs: int, units: int, steps: int, *, whitened: bool = False) -> Work:
+    """One update of a macrocolumn, and of the whitening before it if there is one."""
+    alone = 6e-11 * stimuli * (units * (steps * units + 3 * inputs) + 2 * inputs**2 * whitened)
+    return Work(3e-4 + _shared(alone), (140 if whitened else 75) * _LAUNCH + alone / 180)
 
 
 def cycle(weights: int, units: int) -> Work:
-    """One learning cycle of a column network, by its weights from columns. A large one takes two launches a step."""
+    """One learning cycle of a column network, by its weights from columns. It takes one thread on the CPU."""
     weights += 20 * units  # so many take as long as a unit's own equation
-    return Work(2e-5 + 8e-9 * weights, min(2.5e-4 + 3.3e-9 * weights, 260 * _LAUNCH + 1e-10 * weights))
+    in_cache = weights < 250_000
+    in_one_program, in_two_launches_a_step = 2.5e-4 + 2.3e-8 * weights, 260 * _LAUNCH + 1e-10 * weights
+    return Work(2e-5 + (1.9e-8 if in_cache else 3.5e-8) * weights, min(in_one_program, in_two_launches_a_step))
 
 
 def spiking_step(units: int, synapses: int, trials: int) -> Work:
     """One step of a spiking network, with rates of some 10 Hz."""
-    cpu = trials * (1e-9 * units + 3e-12 * synapses)
-    return Work(1e-7 + cpu, 3 * _LAUNCH + cpu / 60)
+    in_cache = units < 2000
+    alone = trials * (1.4e-9 * units + 5e-12 * synapses) * (0.3 if in_cache else 1)
+    if in_cache or trials >= 216:  # one program takes many steps of a trial
+        return Work(4e-7 + _shared(alone), 13e-6 + alone / 60)
+    launches = 2.2 + max(trials * synapses - 6.5e7, 0) / 4.3e6  # they are cut for the case that every neuron fires
+    return Work(2e-6 + _shared(alone), max(launches * _LAUNCH, alone / 25))
