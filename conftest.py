@@ -1,9 +1,12 @@
 import importlib.util
 import os
+import signal
 
 import torch
 from hypothesis import HealthCheck, settings
 
+# A script that starts the tests in its background has them ignore Ctrl-C, and some of them send it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 if not torch.cuda.is_available():
     os.environ.setdefault("TRITON_INTERPRET", "1")  # before Triton is imported
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores, and so do the commands that they start

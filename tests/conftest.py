@@ -19,6 +19,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "gpu" in item.keywords and not GPU:
             item.add_marker(pytest.mark.skip(reason="needs a CUDA device"))
+        if item.get_closest_marker("jit") and not hasattr(torch.jit, "trace"):
+            item.add_marker(pytest.mark.skip(reason="this torch no longer has jit.trace"))
         if item.get_closest_marker("compiled") and not SIMULATES:
             item.add_marker(pytest.mark.skip(reason="needs g++, no interpreter and no GPU: use `make test-compiled`"))
 

@@ -129,7 +129,7 @@ def test_gaussian_noise_is_scipys_and_gives_v_its_deviation():
     assert_close(noise.normal(even), torch.from_numpy(stats.norm.ppf(even + 2.0**-25)), rtol=1e-5, atol=1e-6)
     net = alone(nn.LIF(20_000, tau=2, noise=3.0, v_threshold=1e3), dtype=torch.float32)
     net.run(duration=20)
-    assert stats.kstest(net.get_state("a")["v"][0], "norm", (-65, 3)).pvalue > 1e-3
+    assert stats.kstest(net.get_state("a")["v"][0], stats.norm(-65, 3).cdf).pvalue > 1e-3
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -278,7 +278,7 @@ def test_a_step_too_coarse_for_the_conductance_is_reported_once(on, neuron, recw
     net = fed(neuron(1), 400.0, "inhibitory", dt=1.0, dtype=torch.float32, **on)
     for _ in range(2):
         net.run(at(2.0), 4)
-    (message,) = [str(warning.message) for warning in recwarn if "cortorch" not in warning.filename]
+    (message,) = [str(warning.message) for warning in recwarn if warning.filename == __file__]
     assert "population 'a'" in message and "at 3 ms, dt is too coarse" in message
 
 

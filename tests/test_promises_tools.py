@@ -102,7 +102,10 @@ def exported(host, x):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "trace",
-    [lambda host, x: torch.jit.trace(host, x, check_trace=False), pytest.param(exported, marks=pytest.mark.slow)],
+    [
+        pytest.param(lambda host, x: torch.jit.trace(host, x, check_trace=False), marks=pytest.mark.jit),
+        pytest.param(exported, marks=pytest.mark.slow),
+    ],
 )
 def test_11_a_frozen_module_is_traced_for_any_batch(case, trace):
     (plain, watched), more = hosts(case, True), case.input(5, 2)
@@ -114,6 +117,7 @@ def test_11_a_frozen_module_is_traced_for_any_batch(case, trace):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.jit
 def test_11_a_module_that_learns_is_not_traced(case):
     if case.learns:
         with pytest.raises(InputError, match=r"jit\.trace|noise"):

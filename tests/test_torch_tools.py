@@ -72,6 +72,7 @@ def test_while_it_learns_a_checkpoints_second_run_is_refused(module_and_input, r
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.jit
 def test_a_jit_trace_holds_at_another_batch_size(module_and_input):
     module, x = module_and_input
     traced, more = torch.jit.trace(module.eval(), x), torch.rand(5, *x.shape[1:])

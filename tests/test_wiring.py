@@ -80,8 +80,8 @@ def test_values_come_from_distributions_and_a_seed_fixes_them():
         return StaticSynapse(100, 100, Uniform(1, 2), Normal(-3, 0.5), wiring=wiring.Probability(0.3), generator=seed)
 
     stream, synapse = torch.get_rng_state(), make(1)
-    assert stats.kstest(synapse.weight, "norm", (-3, 0.5)).pvalue > 1e-3
-    assert stats.kstest(synapse.delays, "uniform", (1, 1)).pvalue > 1e-3
+    assert stats.kstest(synapse.weight, stats.norm(-3, 0.5).cdf).pvalue > 1e-3
+    assert stats.kstest(synapse.delays, stats.uniform(1, 1).cdf).pvalue > 1e-3
     assert abs(np.corrcoef(synapse.weight, synapse.delays)[0, 1]) < 0.06
     assert torch.equal(stream, torch.get_rng_state())
     assert_close(make(1).state_dict(), synapse.state_dict())

@@ -185,8 +185,8 @@ def synapses_of(header, bundle, here):  # type: ignore[no-untyped-def]
 
 @triton.jit
 def synapse_at(header, place, keep):  # type: ignore[no-untyped-def]
-    is_sorted = tl.load(header + Header.order) == 0
-    return tl.load(integers(header + Header.order) + place, keep & (is_sorted == 0), place)
+    order = tl.load(header + Header.order)  # its address, or 0 if the synapses are sorted already
+    return tl.load(integers(header + Header.order) + place, tl.where(keep, order, 0) != 0, place)
 
 
 @triton.jit
