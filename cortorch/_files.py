@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from cortorch import _checks as check
-from cortorch._locks import TakenError, locked
+from cortorch._locks import TakenError, hidden_beside, locked
 
 PathLike = str | os.PathLike[str]
 
@@ -31,7 +31,7 @@ _MARKS = [
 @contextmanager
 def opened_atomically(path: Path) -> Iterator[BinaryIO]:
     """Leave either the old file or the new one, wherever the process is killed and whoever else writes to it."""
-    partial = path.with_name(f".{secrets.token_hex(8)}.partial")
+    partial = hidden_beside(path, f"{secrets.token_hex(8)}.partial")
     try:
         with partial.open("wb") as file:
             yield file

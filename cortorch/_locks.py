@@ -19,6 +19,12 @@ class TakenError(check.InputError):
     """A file or a folder that another writer has, or has filled."""
 
 
+def hidden_beside(path: Path, ending: str) -> Path:
+    """A hidden file that belongs to `path`. It goes by a digest, as the name itself may be as long as is allowed."""
+    digest = hashlib.blake2b(os.fsencode(path.name.casefold()), digest_size=8).hexdigest()
+    return path.with_name(f".{digest}.{ending}")
+
+
 @contextmanager
 def locked(path: Path, *, wait: bool = True) -> Iterator[None]:
     """Be the only one who writes `path`, whose folder must exist. The system frees the lock of a killed process."""
@@ -26,8 +32,7 @@ def locked(path: Path, *, wait: bool = True) -> Iterator[None]:
 
     if not path.parent.is_dir():
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
-    digest = hashlib.blake2b(os.fsencode(path.name.casefold()), digest_size=8).hexdigest()  # a name may be too long
-    marker = path.with_name(f".{digest}.lock")
+    marker = hidden_beside(path, "lock")
     lock = filelock.FileLock(marker, fallback_to_soft=False)  # a soft lock would outlive a killed run
     try:
         lock.acquire(timeout=PATIENCE if wait else 0)
@@ -38,6 +43,9 @@ def locked(path: Path, *, wait: bool = True) -> Iterator[None]:
             raise OSError(error.errno, error.strerror, str(path)) from None
         check.warn(str(path), "this file system has no locks. Do not let two runs or commands write here at once.")
     try:
+        if lock.is_locked:
+            for left_by_a_kill in path.parent.glob(hidden_beside(path, "*.partial").name):
+                left_by_a_kill.unlink(missing_ok=True)
         yield
     finally:
         with suppress(OSError):

@@ -71,6 +71,8 @@ class Layer4Transformer(TransformerMixin, BaseEstimator):
         return tags
 
     def _pieces(self, given: Any, fitting: bool) -> Iterator[Tensor]:
+        if hasattr(given, "iloc") and given.ndim == 2 and given.shape[1] == 1 and given.dtypes.iloc[0] == np.dtype("O"):
+            given = given.iloc[:, 0]
         if getattr(given, "ndim", None) == 1 and given.dtype == object:  # as a column of pandas holds images
             given = list(given)
         if isinstance(given, list | tuple) and len(given) and _are_separate(given):
@@ -86,9 +88,18 @@ class Layer4Transformer(TransformerMixin, BaseEstimator):
         try:
             if _dimensions(given) == 2:
                 validate_data(self, given, reset=fitting, skip_check_array=True)
+            self._check_order(given, fitting)
             return check_array(_with_plain_dtype(given), estimator=self, input_name="X")
         except ValueError as error:
             raise check.fail(self, str(error)) from None
+
+    def _check_order(self, table: Any, fitting: bool) -> None:
+        """Scikit-learn looks only at names that are strings."""
+        names = list(getattr(table, "columns", ()))
+        if fitting:
+            self.columns_ = names
+        elif names != (known := getattr(self, "columns_", names)) and set(names) == set(known):
+            raise ValueError("the columns are not in the order that they had in fit.")
 
     def _images_in(self, rows: np.ndarray) -> np.ndarray:
         if self.image_shape is None or np.prod(self.image_shape) != rows.shape[1]:
@@ -98,7 +109,7 @@ class Layer4Transformer(TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Layer4Transformer:
         """Learn from the images `X`. The labels `y` are not used."""
-        for name in ("n_features_in_", "feature_names_in_"):
+        for name in ("n_features_in_", "feature_names_in_", "columns_", "brightest_"):
             self.__dict__.pop(name, None)
         device = torch.device(self.device)
         if self.run is not None:
@@ -110,6 +121,7 @@ class Layer4Transformer(TransformerMixin, BaseEstimator):
         channels, size = max(piece.shape[1] for piece in pieces), tuple(pieces[0].shape[2:])
         images = torch.cat([with_size(with_channels(self, piece, channels), size) for piece in pieces])
         check.bounded(self, "the pixels", images)
+        self.brightest_ = float(images.abs().max())
         chance = check_random_state(self.random_state)
         widths = self.channels.tolist() if isinstance(self.channels, np.ndarray) else self.channels
         stack = Layer4Stack(channels, widths, grid=self.grid, generator=int(chance.randint(2**31)), device=device)
@@ -120,7 +132,14 @@ class Layer4Transformer(TransformerMixin, BaseEstimator):
     def transform(self, X: Any) -> np.ndarray:
         """The features, (count, features) in float32."""
         check_is_fitted(self, "extractor_")
-        return np.concatenate([self.extractor_(piece).numpy() for piece in self._pieces(X, fitting=False)])
+        rows, brightest = [], 0.0
+        for piece in self._pieces(X, fitting=False):
+            rows.append(self.extractor_(piece).numpy())
+            brightest = max(brightest, float(piece.abs().max()))
+        if brightest and (known := getattr(self, "brightest_", 0)) and not 0.01 < brightest / known < 100:
+            problem = f"these pixels reach {brightest:.3g}, and those of fit reached {known:.3g}"
+            check.warn(self, f"{problem}. Whole numbers are divided by 255, or 65,535 if 16-bit, and floats are not.")
+        return np.concatenate(rows)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         check_is_fitted(self, "extractor_")

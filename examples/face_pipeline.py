@@ -16,11 +16,16 @@ PEOPLE = 10
 torch.manual_seed(0)
 photos = list_photos(sys.argv[1]) if sys.argv[1:] else generate_faces(PEOPLE, 4, generator=0)
 names = list(dict.fromkeys(photo.person for photo in photos))[:PEOPLE]
-photos = [photo for photo in photos if photo.person in names]
-person = torch.tensor([names.index(photo.person) for photo in photos])
+aligned, shown = [], []
+for photo in (photo for photo in photos if photo.person in names):
+    try:
+        points = find_landmarks(photo.read()) if photo.landmarks is None else photo.landmarks
+        aligned.append(align_face(photo.read(), points)[0])
+        shown.append(names.index(photo.person))
+    except cortorch.InputError as error:  # it cannot be read, or shows no face
+        print(f"skipped {photo.source}: {error}")
+faces, person = torch.stack(aligned), torch.tensor(shown)
 first = person.diff(prepend=torch.tensor([-1])) > 0  # each person's first view is the one to learn
-marks = [find_landmarks(photo.read()) if photo.landmarks is None else photo.landmarks for photo in photos]
-faces = torch.stack([align_face(photo.read(), points)[0] for photo, points in zip(photos, marks, strict=True)])
 
 gabor, layer4 = GaborJets(stride=4), Layer4Conv2d(40, 64, 1)
 layer4.fit([gabor(faces[first])] * 100, show_progress=False).eval()

@@ -168,3 +168,10 @@ def test_the_estimates_are_near_the_measured_times(name, monkeypatch):
 def test_auto_compares_with_the_threads_that_the_run_would_use(one_gpu, monkeypatch, name, threads, chosen):
     monkeypatch.setattr(work, "threads", lambda: threads)
     assert device.resolve("auto", MEASURED[name][0]) == chosen
+
+
+def test_the_threads_are_torchs_as_far_as_there_are_cores(monkeypatch):
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(6), raising=False)
+    for asked, used in ((1, 1), (4, 4), (64, 6)):
+        monkeypatch.setattr(torch, "get_num_threads", lambda asked=asked: asked)
+        assert work.threads() == used

@@ -168,7 +168,9 @@ def patterns(count, cycles):
 
 
 @pytest.mark.parametrize("batch", [1, 2000])
-@pytest.mark.parametrize(("rows", "advice"), [(0.1 * UNIT, "length of 0.07"), (PIXELS, "length of 4")])
+@pytest.mark.parametrize(
+    ("rows", "advice"), [(0.1 * UNIT, "length of 0.1"), (PIXELS, "length of 6"), (UNIT + 9, "near 9")]
+)
 def test_a_column_that_collapses_names_the_scale_once(rows, advice, batch):
     net = column()
     with pytest.warns(RuntimeWarning, match=f"'a' has collapsed.*{advice}") as caught:
@@ -243,3 +245,66 @@ def test_fields_with_no_channel_axis_are_drawn_as_grey(side):
     assert np.array_equal(grey, plain)
     with pytest.raises(InputError, match=r"weight\.view"):
         cortorch.plot.receptive_fields(fields.flatten(1))
+
+
+class InALinear(nn.PlasticModule):
+    def __init__(self):
+        super().__init__()
+        self.linear = torch.nn.Linear(2, 1, bias=False)
+        self.register_buffer("mask", torch.tensor(-torch.inf).expand(3))
+
+    def learn(self, change):
+        self.linear.weight.data += change
+
+
+def test_a_rule_is_kept_finite_in_its_parts_and_its_backward_pass_is_left_alone():
+    rule, x = InALinear(), torch.ones(2, requires_grad=True)
+    out = rule.linear(x)
+    rule.learn(0.0)
+    out.backward()
+    with pytest.raises(InputError, match="diverged"):
+        rule.learn(torch.nan)
+    assert torch.equal(rule.linear.weight[0], x.grad)
+    rule.linear.weight.data[0, 0] = torch.nan  # as a compiled rule can leave it
+    with pytest.raises(InputError, match=r"linear\.weight holds a NaN"):
+        cortorch.check(rule)
+
+
+def test_looking_for_a_collapse_disturbs_no_part_and_no_hook():
+    afferent, calls = torch.nn.Sequential(torch.nn.BatchNorm1d(64), torch.nn.Linear(64, 7)), []
+    afferent.register_forward_hook(lambda *_: calls.append(1))
+    model = Macrocolumn(64, 7, afferent=afferent, duration=5)
+    for batch in UNIT[:1250].split(50):
+        model(batch)
+    assert len(calls) == afferent[0].num_batches_tracked == 25
+
+
+def test_whitening_keeps_weak_directions_beside_a_huge_one():
+    whitening, x = nn.Whitening(3), torch.randn(5000, 3) * torch.tensor([1e4, 1, 1])
+    whitening.learn(x)
+    assert_close(whitening(x).var(0), torch.tensor([1, 1 / 1.1, 1 / 1.1]), rtol=0.02, atol=0)
+
+
+def test_check_reports_a_collapse_early():
+    net = column()
+    net(PIXELS[:300])
+    with pytest.warns(RuntimeWarning, match="collapsed"):
+        cortorch.check(net)
+
+
+def test_inhibition_in_a_sequential_inhibits_and_a_rule_in_one_says_that_it_is_idle():
+    def mean(synapse):
+        return column(8, 64, Projection("a", "a", synapse)).eval().run(UNIT[:5]).mean["a"]
+
+    inhibition = nn.FixedInhibition(0.1 * (1 - torch.eye(8)), strength=1)
+    assert_close(mean(torch.nn.Sequential(inhibition)), mean(inhibition))
+    net = column(8, 64, Projection("x", "a", torch.nn.Sequential(nn.OjaSynapse(64, 8))))
+    net(UNIT[:5])
+    with pytest.warns(RuntimeWarning, match="nothing calls its learn"):
+        cortorch.check(net)
+
+
+def test_images_that_were_scaled_twice_are_warned_of():
+    with pytest.warns(RuntimeWarning, match=r"divided by 255 twice|below epsilon") as caught:
+        cortorch.vision.Layer4Conv2d(1, 4, 4)(PIXELS.view(-1, 1, 8, 8) / 16 / 255)
+    assert "twice" in str(caught[0].message)

@@ -7,6 +7,7 @@ import shutil
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 import torch
@@ -18,7 +19,7 @@ from cortorch.data import generate_faces, read_image
 from cortorch.experiments.config import read_config
 from cortorch.experiments.memory.config import MemoryConfig
 from cortorch.experiments.memory.train import MemoryExperiment
-from cortorch.models import VisualMemory
+from cortorch.models import VisualMemory, _growth
 from cortorch.vision import FaceMemory
 
 
@@ -170,9 +171,9 @@ def test_a_memory_that_the_last_release_spoilt_by_adding_people_is_mended_as_it_
     assert own_photos_named(cortorch.load(tmp_path / "m"), later) == [str(number) for number in range(24)]
 
 
-def test_a_new_person_whom_it_does_not_recall_is_warned_of(drawn):
+def test_a_new_person_whom_it_does_not_recall_is_warned_of(drawn, monkeypatch):
     model, photo = copy.deepcopy(drawn[0]), drawn[1][15]
-    model.memory.columns["identity"].threshold.theta[0] = 1  # so this unit always wins
+    monkeypatch.setattr(_growth, "_MODESTY", 0.01)  # so the new unit never wins
     with pytest.warns(RuntimeWarning, match="'new' was added, but their own photos are taken for"):
         model.add_person("new", [photo.read()], [photo.landmarks])
 
@@ -234,3 +235,20 @@ def test_a_photo_that_takes_too_much_memory_does_not_cost_the_others_their_rows(
     assert main(["recognize", "m", "photos"]) == 0
     large, face = read_csv("faces.csv")
     assert "too large" in large["note"] and face["name"] == drawn[1][0].person
+
+
+@pytest.mark.parametrize("release", ["format1", "ac89e30"])
+def test_a_memory_that_has_hardly_learned_takes_no_one_more(drawn, release):
+    model, photo = cortorch.load(Path(__file__).with_name("fixtures") / release / "memory"), drawn[1][15]
+    before = copy.deepcopy(model.state_dict())
+    with pytest.raises(cortorch.InputError, match="well enough"):
+        model.add_person("new", [photo.read()], [photo.landmarks])
+    torch.testing.assert_close(model.state_dict(), before)
+
+
+def test_two_folders_that_read_as_one_name_are_refused(drawn, tmp_path):
+    for name in ("Ren\xe9", "Rene\u0301"):
+        save_photo(drawn[1][0], tmp_path / name / "1.png")
+    for read in (cortorch.data.list_photos, cortorch.data.load_images):
+        with pytest.raises(cortorch.InputError, match="how their letters are stored"):
+            read(tmp_path)

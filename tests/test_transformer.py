@@ -74,3 +74,13 @@ def test_arrays_of_several_sizes_are_adapted_and_a_missing_pixel_is_named():
     assert features([*PIXELS.reshape(-1, 8, 8), np.zeros((12, 9), np.uint8)]).shape == (81, 4)
     with pytest.raises(InputError, match="NaN"):
         features(pd.DataFrame(PIXELS).astype("Int64").mask(PIXELS == 15))
+
+
+def test_another_order_of_numbered_columns_is_refused_and_another_scale_is_warned_of():
+    frame = pd.DataFrame(PIXELS)
+    fitted = Layer4Transformer(image_shape=(8, 8), **SMALL).fit(frame)
+    with pytest.raises(InputError, match="order"):
+        fitted.transform(frame[frame.columns[::-1]])
+    for dtype in ("UInt16", float):
+        with pytest.warns(RuntimeWarning, match="those of fit reached 0.941"):
+            fitted.transform(frame.astype(dtype))

@@ -17,7 +17,7 @@ import cortorch
 from cortorch import _locks, checkpoint
 from cortorch.checkpoint import tensor_file
 from cortorch.cli import main
-from cortorch.experiments import training
+from cortorch.experiments import folder, training
 
 
 def test_saves_to_one_path_all_succeed_and_a_reader_always_gets_one_of_them(tmp_path):
@@ -93,9 +93,9 @@ def beside_a_run(tmp_path, monkeypatch, no_figures):
 
 def test_runs_that_start_together_take_a_folder_each(beside_a_run, tmp_path):
     beside_a_run(lambda: main([*tiny("pathways", 1), "--seed", "2"]))
-    for folder, seed in (("pathways", 1), ("pathways-2", 2)):
-        assert f"seed = {seed}" in (tmp_path / "runs" / folder / "config.toml").read_text()
-        assert (tmp_path / "runs" / folder / "metrics.json").exists()
+    for name, seed in (("pathways", 1), ("pathways-2", 2)):
+        assert f"seed = {seed}" in (tmp_path / "runs" / name / "config.toml").read_text()
+        assert (tmp_path / "runs" / name / "metrics.json").exists()
 
 
 def test_nothing_else_writes_to_the_folder_of_a_run(beside_a_run, refused, tmp_path):
@@ -156,3 +156,33 @@ def test_the_checksum_covers_every_dtype_and_shape_and_other_readers_need_not_kn
     torch.testing.assert_close(safetensors.torch.load(content), tensors)
     (tmp_path / "t").write_bytes(content[:-1] + bytes([content[-1] ^ 1]))
     assert tensor_file.read_or_nothing(tmp_path / "t") == {}
+
+
+def test_what_a_killed_save_left_goes_with_the_next(tmp_path, monkeypatch):
+    with monkeypatch.context() as killed, pytest.raises(ZeroDivisionError):
+        killed.setattr("os.fsync", lambda _: 1 / 0)
+        killed.setattr("pathlib.Path.unlink", lambda *_, **__: None)
+        cortorch.save(torch.nn.Linear(1, 1), tmp_path / "m")
+    assert list(tmp_path.glob(".*.partial"))
+    cortorch.save(torch.nn.Linear(1, 1), tmp_path / "m")
+    assert list(tmp_path.iterdir()) == [tmp_path / "m"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems allow fewer names")
+def test_a_checkpoint_opens_from_a_path_that_is_not_utf_8(tmp_path):
+    cortorch.save(torch.nn.Linear(3, 1), tmp_path / "Ren\udce9")
+    assert cortorch.load(tmp_path / "Ren\udce9").in_features == 3
+
+
+def test_resume_finds_the_last_run_beyond_a_gap(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("ring-2", "ring-10", "ring-old"):
+        (tmp_path / "runs" / name).mkdir(parents=True)
+    assert folder.last_folder("ring").name == "ring-10" and folder.last_folder("layer4").name == "layer4"
+
+
+def test_a_save_goes_through_a_link(tmp_path):
+    cortorch.save(torch.nn.Linear(1, 1), tmp_path / "real")
+    (tmp_path / "link").symlink_to("real")
+    cortorch.save(torch.nn.Linear(2, 1), tmp_path / "link")
+    assert (tmp_path / "link").is_symlink() and cortorch.load(tmp_path / "real").in_features == 2

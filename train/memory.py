@@ -6,7 +6,8 @@ import math
 import torch
 
 import cortorch
-from cortorch.vision import FaceMemory
+from cortorch.data import Photo
+from cortorch.vision import FaceMemory, find_landmarks
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("folder", nargs="?", help="a folder for each person; without one, the faces are generated")
@@ -14,7 +15,14 @@ parser.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:N or
 options = parser.parse_args()
 
 torch.manual_seed(0)
-photos = cortorch.data.list_photos(options.folder) if options.folder else cortorch.data.generate_faces(10, generator=0)
+listed = cortorch.data.list_photos(options.folder) if options.folder else cortorch.data.generate_faces(10, generator=0)
+photos = []
+for photo in listed:
+    try:
+        landmarks = find_landmarks(photo.read()) if photo.landmarks is None else photo.landmarks
+        photos.append(Photo(photo.person, photo.view, photo.source, landmarks))
+    except cortorch.InputError as error:  # it cannot be read, or shows no face
+        print(f"skipped {photo.source}: {error}")
 first = {photo.person: photo for photo in reversed(photos)}
 people = len(first)
 units = people * math.ceil(5 / people)  # a very small column picks no winner

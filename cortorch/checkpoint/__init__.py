@@ -7,7 +7,6 @@ program has already defined. `structure` describes the format, and `format1` rea
 from __future__ import annotations
 
 import json
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,7 +19,6 @@ from cortorch._random import Device
 from cortorch.checkpoint import pieces, tensor_file
 from cortorch.checkpoint.format1 import Migration
 from cortorch.checkpoint.structure import Reader, Writer
-from cortorch.distributed import rank
 
 FORMAT_VERSION = 2
 FILE_NAME = "checkpoint.safetensors"
@@ -39,6 +37,11 @@ class Checkpoint(NamedTuple):
 def file_of(path: Path) -> Path:
     """A folder stands for the checkpoint in it."""
     return path / FILE_NAME if path.is_dir() else path
+
+
+def target_of(path: Path) -> Path:
+    """The file that a save to `path` replaces. It goes through a link, which stays one."""
+    return path.resolve() if path.is_symlink() and not path.is_dir() else file_of(path)
 
 
 def write(path: Path, checkpoint: Checkpoint) -> None:
@@ -103,9 +106,8 @@ def save(module: nn.Module, path: PathLike) -> None:
     """
     if not isinstance(module, nn.Module):
         raise check.fail("save", f"the first argument must be a module, got {type(module).__name__}.")
-    file = file_of(Path(path))
-    follows_rank_0 = pieces.is_dealt(module) and rank() > 0
-    with nullcontext() if follows_rank_0 else locked(file):
+    file = target_of(Path(path))
+    with pieces.locked_by_rank_0(file) if pieces.is_dealt(module) else locked(file):
         write(file, Checkpoint(module, {}, {}))
 
 

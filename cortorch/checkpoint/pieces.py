@@ -9,12 +9,14 @@ from __future__ import annotations
 
 import glob
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from torch import nn
 
 from cortorch import _ranks
+from cortorch._locks import TakenError, locked
 from cortorch.circuits import SpikingNetwork
 from cortorch.circuits._spiking import dealing
 from cortorch.distributed import rank, world_size
@@ -26,6 +28,21 @@ def networks(module: nn.Module) -> list[SpikingNetwork]:
 
 def is_dealt(module: nn.Module) -> bool:
     return any(net.dealt is not None for net in networks(module))
+
+
+@contextmanager
+def locked_by_rank_0(path: Path) -> Iterator[None]:
+    """If it cannot have the lock, every rank raises."""
+    with ExitStack() as stack:
+        try:
+            if rank() == 0:
+                stack.enter_context(locked(path))
+        except (TakenError, OSError):
+            _ranks.from_first([True])
+            raise
+        if _ranks.from_first([False])[0]:
+            raise TakenError(f"{path}: rank 0 cannot write it.")
+        yield
 
 
 def write_together(path: Path, write_own: Callable[[Path], None], write_index: Callable[[list[str]], None]) -> None:

@@ -20,7 +20,7 @@ from cortorch.checkpoint.classes import class_name, find_class, is_ours
 from cortorch.nn import Since, Trace
 
 _TORCH_FIELDS = frozenset(vars(nn.Module())) - {"training"}
-_PASSING = ("_cache", "_collapse_watch", "_untaught_calls")  # of any of our classes, and so of users' subclasses
+_PASSING = ("_cache", "_collapse_watch", "_untaught", "_skipped")  # ours, also on a user's module
 _WORKINGS = ("_memory", "_surroundings", "_recipe")  # of the classes that have `_export`
 _RECORDS: dict[str, Any] = {"trace": Trace, "since": Since}
 _ACTIVATIONS = ("relu", "relu6", "leaky_relu", "elu", "selu", "gelu", "silu", "mish", "softplus", "hardswish")

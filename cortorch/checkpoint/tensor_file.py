@@ -11,6 +11,8 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from cortorch import _checks as check
+
 _CHECKSUM = "sha256"
 
 
@@ -30,36 +32,25 @@ def encode(tensors: dict[str, Tensor], metadata: Mapping[str, str] | None = None
     return safetensors.torch.save(tensors, metadata | {_CHECKSUM: _checksum(tensors, metadata)})
 
 
-def _read_once(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
-    with safetensors.safe_open(path, "pt") as file:
-        metadata = dict(file.metadata() or {})
-        tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+def read(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
+    """The tensors and the metadata. Raises ValueError if the file is damaged.
+
+    `safe_open` would open the file twice, while another process may replace it, and takes only UTF-8 paths.
+    """
+    check.fits(str(path), "reading it", 2 * path.stat().st_size)
+    content = path.read_bytes()
+    try:
+        tensors = safetensors.torch.load(content)
+    except (safetensors.SafetensorError, KeyError, RuntimeError) as error:
+        raise ValueError(str(error)) from None
+    metadata = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")]).get("__metadata__") or {}
+    del content
+    for name in tensors:
+        tensors[name] = tensors[name].clone()  # into memory that torch has aligned
     stated = metadata.pop(_CHECKSUM, None)  # the first two releases wrote none
     if stated is not None and stated != _checksum(tensors, metadata):
         raise ValueError("its content does not match its checksum")
     return tensors, metadata
-
-
-def read(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
-    """The tensors and the metadata. Raises ValueError if the file is damaged.
-
-    Safetensors opens a file twice, so one that was replaced meanwhile is read again.
-    """
-    while True:
-        before = _identity(path)
-        try:
-            content = _read_once(path)
-        except (safetensors.SafetensorError, ValueError, RuntimeError) as error:
-            if _identity(path) == before:
-                raise ValueError(str(error)) from None
-        else:
-            if _identity(path) == before:
-                return content
-
-
-def _identity(path: Path) -> tuple[int, int]:
-    status = path.stat()
-    return status.st_ino, status.st_mtime_ns
 
 
 def read_or_nothing(path: Path) -> dict[str, Tensor]:

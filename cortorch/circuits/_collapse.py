@@ -6,7 +6,10 @@ a few of its recent inputs, and now and then looks at how it answers them while 
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -15,16 +18,21 @@ from torch.nn.functional import normalize
 from cortorch import _checks as check
 from cortorch.circuits.projection import Projection
 
+M = TypeVar("M", bound=nn.Module)
 _ROWS, _LEAST_ROWS = 128, 32  # that are kept, and that are needed for a verdict
 _STRIDE = 7  # a prime, so that inputs which come in a fixed round are all met
-_USUAL_LENGTHS = (0.25, 10.0)  # of a row less its mean. Beyond them, a column of ten failed on digits.
+_USUAL_LENGTHS = (0.3, 13.0)  # of a row. Beyond them, a column of ten failed on digits.
+_LEAST_CONTRAST = 0.25  # the share of a row's length that is left when its mean is taken away
 _MOST_DRIVE = 6.0  # onto a column's winner. With more, its activity swings and the competition is lost.
 _LEAST_CYCLES, _CYCLES_PER_UNIT = 5000, 300  # before which a healthy column may have one favourite too
 _ALIKE, _MOST_WINS = 0.99, 0.8
 
 
 class CollapseWatch:
-    """It looks after `first_look` updates, and again whenever their number has doubled. It warns once."""
+    """It looks after `first_look` updates, and again whenever their number has doubled. It warns once.
+
+    Asked to, it looks after a fifth of that.
+    """
 
     def __init__(self, first_look: int) -> None:
         self.first_look = self.next_look = first_look
@@ -47,20 +55,35 @@ class CollapseWatch:
                 del self.kept[0]
         return self.updates >= self.next_look and check.readable(rows)
 
-    def look(self, owner: object, like: Tensor, diagnose: Callable[[Tensor], str | None]) -> None:
-        """`diagnose` gets the kept rows, and says what is wrong."""
-        if self.warned or self.updates < self.first_look or sum(map(len, self.kept)) < _LEAST_ROWS:
+    def look(self, circuit: M, like: Tensor, diagnose: Callable[[M, Tensor], str | None]) -> None:
+        """`diagnose` gets a copy of the circuit and the kept rows, and says what is wrong."""
+        if self.warned or self.updates < self.first_look / 5 or sum(map(len, self.kept)) < _LEAST_ROWS:
             return
         if self.updates >= self.next_look:
             self.next_look = 2 * self.updates
         rows = torch.cat([piece.to(like) for piece in self.kept])
         rows = rows[rows.isfinite().all(1)]
-        with torch.no_grad(), torch.random.fork_rng(devices=[]):  # a user's part may draw noise
-            problem = diagnose(rows) if _varies(rows) else None
+        problem = None
+        # A user's part may draw noise, keep state, or take no other batch than its own. That must not harm the run.
+        with suppress(Exception), torch.no_grad(), torch.random.fork_rng([like.device] if like.is_cuda else []):
+            problem = diagnose(_quiet_copy(circuit), rows) if _varies(rows) else None
         if problem:
             self.warned = True
             self.kept.clear()
-            check.warn(owner, problem)
+            check.warn(circuit, problem)
+
+    def __getstate__(self) -> dict[str, object]:
+        """A copy or a pickle holds no one's training data."""
+        return vars(self) | {"kept": []}
+
+
+def _quiet_copy(circuit: M) -> M:
+    """It learns nothing and calls no hook."""
+    twin = copy.deepcopy(circuit).eval()
+    for module in twin.modules():
+        module._forward_hooks.clear()
+        module._forward_pre_hooks.clear()
+    return twin
 
 
 def _varies(rows: Tensor) -> bool:
@@ -83,13 +106,14 @@ def _likeness(synapse: nn.Module, centred: bool) -> float:
 
 def unusual_scale(rows: Tensor) -> str | None:
     """What to do about `rows`, if they are far from the length that the columns' constants suit."""
-    length = float((rows - rows.mean(1, keepdim=True)).double().norm(dim=1).mean())
-    if _USUAL_LENGTHS[0] <= length <= _USUAL_LENGTHS[1]:
-        return None
-    remedy = "Scale each row to a length of about 1, as torch.nn.functional.normalize does"
-    if length < _USUAL_LENGTHS[0]:
-        remedy = "Take away what all rows share, and scale each to a length of about 1"
-    return f"Less their mean, its input's rows have a length of {length:.2g}. {remedy}"
+    rows = rows.double()
+    length, contrast = (float(part.norm(dim=1).mean()) for part in (rows, rows - rows.mean(1, keepdim=True)))
+    scale = "scale each row to a length of about 1, as torch.nn.functional.normalize does"
+    if contrast < _LEAST_CONTRAST * length:
+        return f"Its input's values all lie near {float(rows.mean()):.3g}. Subtract the least, and {scale}"
+    if not _USUAL_LENGTHS[0] <= length <= _USUAL_LENGTHS[1]:
+        return f"Its input's rows have a length of {length:.2g}, so {scale}"
+    return None
 
 
 def of_column(final: Tensor, links: Sequence[Projection], inputs: Mapping[str, Tensor], cycles: int) -> str | None:
@@ -119,10 +143,12 @@ def of_column(final: Tensor, links: Sequence[Projection], inputs: Mapping[str, T
 
 def of_macrocolumn(rate: Tensor, afferent: nn.Module, x: Tensor) -> str | None:
     """The sign and the remedy of a collapse, from the `rate` that a macrocolumn gave for `x`."""
-    remedy = f"Its input's values are about {float(x.abs().mean()):.2g}. Scale them to lie between 0 and 1"
+    size = float(x.abs().mean())
+    scale = None if 0.01 <= size <= 2 else f"Its input's values are about {size:.2g}. Scale them to lie between 0 and 1"
     if rate.std(0).mean() <= 0.02 * rate.mean():
+        remedy = scale or "Take away what all inputs share, or give the gains time"
         return f"it has collapsed: each neuron answers all inputs alike. {remedy}."
     if _likeness(afferent, centred=True) > _ALIKE:
-        more = "strengthen the inhibition, or take another afferent"
-        return f"it has collapsed: all its neurons have the same weights. {remedy}, {more}."
+        remedy = scale or "Strengthen the inhibition, or take another afferent"
+        return f"it has collapsed: all its neurons have the same weights. {remedy}."
     return None

@@ -61,6 +61,8 @@ def form_of(synapse: Any, native: Form) -> Form:
 
 def inhibits(synapse: Any) -> bool:
     """Whether its output is an amount of inhibition. A class says so with the attribute ``inhibits = True``."""
+    if isinstance(synapse, nn.Sequential) and not hasattr(synapse, "inhibits"):
+        return any(map(inhibits, synapse))
     return getattr(synapse, "inhibits", False) is True
 
 

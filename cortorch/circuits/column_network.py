@@ -1,8 +1,7 @@
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -262,23 +261,11 @@ class ColumnNetwork(PlasticModule):
 
     def _review(self) -> None:
         if self._collapse_watch is not None:
-            self._collapse_watch.look(self, self._like(), self._diagnose)
+            self._collapse_watch.look(self, self._like(), _diagnose)
 
-    def _frozen_twin(self) -> Self:
-        """It shares every part. Freezing the network itself would race with other threads."""
-        twin = copy.copy(self)
-        twin.frozen = True
-        return twin
-
-    def _diagnose(self, x: Tensor) -> str | None:
-        """How the first collapsed column shows it on the rows `x`, and what to change."""
-        inputs = dict(zip(self.inputs, x.split(list(self.inputs.values()), 1), strict=True))
-        for name, final in self._frozen_twin().run(inputs).final.items():
-            driving = [link for link in self.projections if link.target == name and link.role == "driving"]
-            exciting = [link for link in driving if not _rate_synapse.inhibits(link.synapse)]
-            if problem := _collapse.of_column(final, exciting, inputs, int(self.cycles)):
-                return f"the column {name!r} has collapsed: {problem}."
-        return None
+    def _load_from_state_dict(self, *args: Any) -> None:
+        self._collapse_watch = None  # these are other weights
+        super()._load_from_state_dict(*args)
 
     def forward(self, inputs: Named) -> Any:
         return self.run(inputs).final
@@ -336,6 +323,17 @@ class ColumnNetwork(PlasticModule):
 
     def extra_repr(self) -> str:
         return f"inputs={self.inputs}, integrator={self.integrator!r}, backend={self.backend!r}"
+
+
+def _diagnose(net: ColumnNetwork, x: Tensor) -> str | None:
+    """How the first collapsed column shows it on the rows `x`, and what to change."""
+    inputs = dict(zip(net.inputs, x.split(list(net.inputs.values()), 1), strict=True))
+    for name, final in net.run(inputs).final.items():
+        driving = [link for link in net.projections if link.target == name and link.role == "driving"]
+        exciting = [link for link in driving if not _rate_synapse.inhibits(link.synapse)]
+        if problem := _collapse.of_column(final, exciting, inputs, int(net.cycles)):
+            return f"the column {name!r} has collapsed: {problem}."
+    return None
 
 
 def _run_guests(backend: str, net: ColumnNetwork, given: Given, record: bool) -> tuple[Tensor, ...]:

@@ -130,7 +130,7 @@ class Macrocolumn(PlasticModule):
             _rate_synapse.require(self, name, value)
             if name == "afferent" and _rate_synapse.inhibits(value):
                 places = "Give it as plastic_inhibition or fixed_inhibition"
-                raise check.fail(self, f"the afferent excites, and a {type(value).__name__} inhibits. {places}.")
+                raise check.fail(self, f"the afferent excites, and this {type(value).__name__} inhibits. {places}.")
             if isinstance(value, BidirectionalSynapse):
                 value._break_symmetry()
         adopt(value)
@@ -244,10 +244,11 @@ class Macrocolumn(PlasticModule):
 
     def _review(self) -> None:
         if self._collapse_watch is not None:
-            self._collapse_watch.look(self, self.gain.gain, self._diagnose)
+            self._collapse_watch.look(self, self.gain.gain, _diagnose)
 
-    def _diagnose(self, x: Tensor) -> str | None:
-        return _collapse.of_macrocolumn(self.settle(x).rate, self.afferent, x)
+    def _load_from_state_dict(self, *args: Any) -> None:
+        self._collapse_watch = None  # these are other weights
+        super()._load_from_state_dict(*args)
 
     def _statistics_of(self, model: nn.Module, like: Tensor) -> AbstractContextManager[None]:
         """Where Triton is in use, the rules in `model` take their statistics with its kernels."""
@@ -285,6 +286,10 @@ class Macrocolumn(PlasticModule):
 
     def extra_repr(self) -> str:
         return f"{self.in_features}, {self.out_features}, duration={self.duration:g}, backend={self.backend!r}"
+
+
+def _diagnose(column: Macrocolumn, x: Tensor) -> str | None:
+    return _collapse.of_macrocolumn(column.settle(x).rate, column.afferent, x)
 
 
 class _Settling(nn.Module):

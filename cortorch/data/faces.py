@@ -17,7 +17,7 @@ from cortorch._files import PathLike, readable_name
 from cortorch._random import Seed, as_generator
 from cortorch.data._cells import tidy
 from cortorch.data._headings import key_of, parse
-from cortorch.data.photos import natural_key, pictures_within, read_image, subfolders
+from cortorch.data.photos import names_of, natural_key, pictures_within, read_image, subfolders
 from cortorch.data.table_files import find_table
 from cortorch.data.tables import places_of
 
@@ -52,12 +52,12 @@ def list_photos(folder: PathLike, layout: FolderLayout = "by-person") -> list[Ph
     if not (groups := subfolders(root)):
         raise check.fail(str(folder), f"it has no folders. Put the photos in one folder for each {layout[3:]}.")
     photos = []
-    for group in groups:
+    for group, own_name in names_of(groups).items():
         if not (files := pictures_within(group)):
             raise check.fail(str(group), "this folder is empty of photos. Add some, or remove it.")
         for number, path in enumerate(files, 1):
-            names = (group.name, f"view {number}") if layout == "by-person" else (path.stem, group.name)
-            photos.append(Photo(readable_name(names[0]), readable_name(names[1]), path))
+            names = (own_name, f"view {number}") if layout == "by-person" else (readable_name(path.stem), own_name)
+            photos.append(Photo(*names, path))
     return sorted(photos, key=lambda photo: natural_key(photo.person))
 
 

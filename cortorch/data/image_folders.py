@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from cortorch import _checks as check
-from cortorch._files import readable_name
 from cortorch.data.image_files import Split, choose_splits
 from cortorch.data.photos import (
+    names_of,
     noting_failure,
     passed_over,
     picture_files,
@@ -59,7 +59,7 @@ def _listed(root: Path) -> list[tuple[Path, str]]:
         )
     if empty := [group for group, paths in found.items() if not paths]:
         raise check.fail(str(empty[0]), "this class folder has no pictures. Add some, or remove it.")
-    return [(path, readable_name(group.name)) for group, paths in found.items() for path in paths]
+    return [(path, name) for group, name in names_of(list(found)).items() for path in found[group]]
 
 
 def read_class_folders(folder: Path, notes: list[str]) -> list[Split]:

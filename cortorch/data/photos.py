@@ -16,7 +16,7 @@ from PIL import Image, ImageFile
 from torch import Tensor
 
 from cortorch import _checks as check
-from cortorch._files import PathLike
+from cortorch._files import PathLike, readable_name
 from cortorch._memory_limit import is_out_of_memory
 from cortorch.functional._colour import luminance
 
@@ -66,6 +66,16 @@ def _visible(folder: Path) -> list[Path]:
 def subfolders(folder: Path) -> list[Path]:
     """The folders in `folder` in natural order, without those that operating systems add."""
     return [path for path in _visible(folder) if path.is_dir()]
+
+
+def names_of(folders: Sequence[Path]) -> dict[Path, str]:
+    """Each folder's name as text. Two that would be taken for one person or class are refused."""
+    found: dict[str, Path] = {}
+    for folder in folders:
+        if (other := found.setdefault(readable_name(folder.name), folder)) != folder:
+            problem = f"its name and that of {other.name!a} differ only in how their letters are stored"
+            raise check.fail(str(folder), f"{problem}. Rename one of them, or merge the two.")
+    return {folder: name for name, folder in found.items()}
 
 
 def picture_files(folder: Path) -> list[Path]:

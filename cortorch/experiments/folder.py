@@ -6,6 +6,7 @@ import errno
 import itertools
 import json
 import os
+import re
 import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -17,7 +18,7 @@ from torch import Tensor
 
 from cortorch import _checks as check
 from cortorch import checkpoint
-from cortorch._files import numbered, write_atomically
+from cortorch._files import write_atomically
 from cortorch._locks import TakenError, locked
 from cortorch.checkpoint import tensor_file
 from cortorch.experiments.config import config_text, read_config
@@ -30,9 +31,10 @@ _FILES = (*_RESULTS, checkpoint.FILE_NAME, "config.toml", _MANIFEST, _PREPARED)
 
 
 def last_folder(name: str) -> Path:
-    """The last of runs/NAME, runs/NAME-2 ... that is there, or else the first."""
-    taken = list(itertools.takewhile(os.path.lexists, numbered(Path("runs", name))))
-    return taken[-1] if taken else Path("runs", name)
+    """Of runs/NAME, runs/NAME-2 ..., the one with the highest number that is there. The numbers may have gaps."""
+    endings = [path.name.removeprefix(f"{name}-") for path in Path("runs").glob(f"{name}-*")]
+    numbers = [int(ending) for ending in endings if re.fullmatch("[1-9][0-9]*", ending)]
+    return Path("runs", f"{name}-{max(numbers)}" if numbers else name)
 
 
 def _remove_if_empty(folders: list[Path]) -> None:

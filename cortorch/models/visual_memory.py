@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -121,7 +122,8 @@ class VisualMemory(ColumnNetwork):
         check.values(self, "the identity unit", prime, -1, size - 1)
         primed = prime[:, None] == torch.arange(size, device=prime.device)
         bias = {"identity": check.number(self, "strength", strength) * primed.to(self._like())}
-        still = self._frozen_twin()
+        still = copy.copy(self)  # it shares every part. Freezing the memory itself would race with other threads.
+        still.frozen = True
         cycles: Cycles = still.run(jets, bias=bias, generator=generator)
         self._cache = still._cache
         activity, winners = (torch.stack(f, 1) for f in zip(*(p.max(1) for p in cycles.final.values()), strict=True))

@@ -7,7 +7,7 @@ import inspect
 import sys
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +16,7 @@ from torch.fx import Proxy
 from cortorch import _checks
 from cortorch._precision import full_precision
 from cortorch._transforms import refuse_learning, refuse_repeating
-from cortorch.nn._finite import kept_finite
+from cortorch.nn._finite import first_nan, kept_finite, take_skips
 
 M = TypeVar("M", bound=nn.Module)
 F = TypeVar("F", bound=Callable[..., None])
@@ -25,13 +25,20 @@ _COUNTERS = ("skipped", "probes")
 _MANY_CALLS, _SOME_CALLS = 250, 10
 
 
+class _Untaught(NamedTuple):
+    """A rule's calls in training mode, while nothing has called its ``learn``."""
+
+    calls: int = 0
+    changes: int = 0  #: of its tensors, before the first of them
+
+
 def _only_while_learning(learn: Callable[..., None], is_ours: bool) -> Callable[..., None]:
     """Our own rules look at an update before they store it. A user's is watched from outside."""
 
     @functools.wraps(learn)
     def guarded(self: PlasticModule, *args: Any, **kwargs: Any) -> None:
         if not torch.compiler.is_compiling():
-            vars(self).pop("_untaught_calls", None)
+            vars(self).pop("_untaught", None)
         if self.learning:
             refuse_learning(self)
             with torch.no_grad(), full_precision(), nullcontext() if is_ours else kept_finite(self):
@@ -127,13 +134,13 @@ class PlasticModule(Whole):
 
     skipped: Tensor
     _lowers_its_output = False  # under autocast, as the layer of torch's that it stands in for does
-    _untaught_calls: int | None = None  # counted from its making until something calls or takes charge of `learn`
+    _untaught: _Untaught | None = None  # from its making until something calls or takes charge of `learn`
 
     def __init__(self) -> None:
         super().__init__()
         self.frozen = False
         if (learn := getattr(type(self), "learn", None)) and not hasattr(learn, "_always"):
-            self._untaught_calls = 0
+            self._untaught = _Untaught()
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -144,21 +151,30 @@ class PlasticModule(Whole):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if hasattr(type(self), "learn") and self.learning:
             refuse_repeating(self)
-            if not torch.compiler.is_compiling() and self._untaught_calls is not None:
-                self._untaught_calls += 1
-                self._warn_if_untaught(_MANY_CALLS)
+            if not torch.compiler.is_compiling():
+                self._count_call()
         if self._lowers_its_output or not (torch.is_autocast_enabled("cpu") or torch.is_autocast_enabled("cuda")):
             return super().__call__(*args, **kwargs)
         with full_precision():
             return super().__call__(*args, **kwargs)
 
-    def _warn_if_untaught(self, calls: int) -> None:
-        if self._untaught_calls is None or self._untaught_calls < calls:
+    def _changes(self) -> int:
+        """It grows with every change in place, however that is made."""
+        return sum(t._version for t in (*self.buffers(), *self.parameters()) if not t.is_inference())
+
+    def _count_call(self) -> None:
+        if (untaught := self._untaught) is not None:
+            self._untaught = _Untaught(untaught.calls + 1, untaught.changes if untaught.calls else self._changes())
+            self._warn_if_untaught(_MANY_CALLS)
+
+    def _warn_if_untaught(self, least_calls: int) -> None:
+        if (untaught := self._untaught) is None or untaught.calls < least_calls:
             return
-        problem = f"in {self._untaught_calls} calls in training mode it has learned nothing, as nothing calls its learn"
-        advice = "Call learn yourself, or make it a part of a Macrocolumn or a ColumnNetwork"
-        del self._untaught_calls
-        _checks.warn(self, f"{problem}. {advice}. If it is not meant to learn, call cortorch.freeze on it first.")
+        del self._untaught
+        if untaught.changes == self._changes():
+            problem = "it is called in training mode and learns nothing, because nothing calls its learn"
+            advice = "A circuit does that for its own parts only, so call learn yourself"
+            _checks.warn(self, f"{problem}. {advice}. If it is not meant to learn, call cortorch.freeze on it first.")
 
     def _review(self) -> None:
         self._warn_if_untaught(1)
@@ -176,8 +192,8 @@ class PlasticModule(Whole):
 
 def adopt(part: object) -> None:
     """Called by a circuit on a part whose ``learn`` it sees to. The part then never warns that nothing calls that."""
-    for module in part.modules() if isinstance(part, nn.Module) else ():
-        vars(module).pop("_untaught_calls", None)
+    if isinstance(part, nn.Module):
+        vars(part).pop("_untaught", None)
 
 
 def _set_frozen(model: M, frozen: bool) -> M:
@@ -208,11 +224,11 @@ def check(model: nn.Module) -> None:
     for module in model.modules():
         if isinstance(module, Whole):
             module._review()
-    names = []
-    for name, buffer in model.named_buffers():
-        if name.rpartition(".")[2] == "skipped" and (batches := int(buffer)):
-            names.append(f"{name.removesuffix('skipped').rstrip('.') or 'it'} skipped {batches}")
-            buffer.zero_()
-    if names:
+    skips = [f"{name or 'it'} skipped {count}" for name, part in model.named_modules() if (count := take_skips(part))]
+    if skips:
         problem = "some batches held a NaN or an infinity, or made a rule diverge, and were not learned"
-        raise _checks.fail(model, f"{problem} ({'; '.join(names)}). Check the input and its scale.")
+        raise _checks.fail(model, f"{problem} ({'; '.join(skips)}). Check the input and its scale.")
+    for part in model.modules():
+        if hasattr(part, "learn") and (name := first_nan(part)):  # under torch.compile nothing watches a user's rule
+            advice = "Scale the input to a length of about 1, or lower the rate, and start anew."
+            raise _checks.fail(part, f"its {name} holds a NaN, so its rule has diverged. {advice}")

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from cortorch import _checks as check
 from cortorch._random import Device, Seed, as_generator
-from cortorch.nn._finite import accept, count_skips, squared
+from cortorch.nn._finite import accept, count_skips, in_reach
 from cortorch.nn.base import PlasticModule
 
 
@@ -67,7 +67,7 @@ class OjaSynapse(_LinearSynapse):
         pre, post = self._checked(pre, post)
         change = (post.T @ pre - post.square().sum(0)[:, None] * self.weight) / max(len(pre), 1)
         weight = self.weight.add(change, alpha=self.rate)
-        self.weight.copy_(torch.where(accept(self, squared(weight)), weight, self.weight))
+        self.weight.copy_(torch.where(accept(self, in_reach(weight)), weight, self.weight))
 
 
 class BCMSynapse(_LinearSynapse):
@@ -106,6 +106,6 @@ class BCMSynapse(_LinearSynapse):
             theta = self.theta.lerp(post.square().mean(0), self.threshold_rate)
             change = (post * (post - theta)).T @ pre / len(pre)
             weight = self.weight.add(change, alpha=self.rate)
-            good = accept(self, squared(weight), theta)
+            good = accept(self, in_reach(weight), theta)
             self.theta.copy_(torch.where(good, theta, self.theta))
             self.weight.copy_(torch.where(good, weight, self.weight))

@@ -9,7 +9,7 @@ from cortorch.nn._finite import accept
 from cortorch.nn._statistics import BatchStatistics
 from cortorch.nn.base import PlasticModule
 
-_ROUNDING = 4  # a covariance is known to about so many roundings of its trace
+_ROUNDING = 4  # a variance is known to about so many roundings for each input
 
 
 class Whitening(PlasticModule):
@@ -21,8 +21,8 @@ class Whitening(PlasticModule):
     whitening up to a rotation. Before any learning the module is the identity.
 
     Args:
-        epsilon: directions with less variance than this are not blown up to full size. Nor are those whose variance
-            is lost in the rounding of the others: in float32, below a two-millionth of the total.
+        epsilon: directions with less variance than this are not blown up to full size. Where the input is so
+            large that it is lost in rounding, as with 12-bit pixels in float32, the size of that rounding is added.
         rate: the weight of a new update in the running estimates. The first ``1 / rate`` updates are
             averaged evenly.
         min_samples: smaller batches are pooled until there are this many samples.
@@ -79,16 +79,23 @@ class Whitening(PlasticModule):
         kept = (1 - share) * (self.covariance + share * torch.outer(shift, shift))
         covariance = kept + share * seen.cross / seen.samples.clamp(min=1)
         identity = torch.eye(self.size, device=x.device, dtype=covariance.dtype)
-        total = covariance.trace()
-        rounding = _ROUNDING * torch.finfo(covariance.dtype).eps * total
-        factor, failed = torch.linalg.cholesky_ex(covariance + rounding.clamp(min=self.epsilon) * identity)
+        factor, failed = torch.linalg.cholesky_ex(covariance + self.epsilon * identity)
+        if not check.readable(failed) or failed:  # epsilon may be lost in the rounding of a large covariance
+            rounding = _ROUNDING * self.size * torch.finfo(covariance.dtype).eps * covariance.diagonal()
+            second, failed_again = torch.linalg.cholesky_ex(covariance + (self.epsilon + rounding) * identity)
+            factor, failed = torch.where(failed == 0, factor, second), failed.minimum(failed_again)
         weight = torch.linalg.solve_triangular(factor, identity, upper=False)
         good = ready & accept(self.statistics, covariance.to(x.dtype), weight / (failed == 0), owner=self)
         self.weight.copy_(torch.where(good, weight, self.weight))
         self.covariance.copy_(torch.where(good, covariance, self.covariance))
         self.mean.add_(good * share * shift)
         self.updates.add_(good)
-        if check.readable(total) and good and self.updates == 1 and 0 < total < 0.1 * self.epsilon:
+        if (
+            check.readable(good)
+            and good
+            and self.updates == 1
+            and 0 < (total := covariance.trace()) < 0.1 * self.epsilon
+        ):
             problem = f"the input's whole variance, {float(total):.2g}, is far below epsilon, so it is hardly whitened"
             check.warn(self, f"{problem}. Scale the input up, or lower epsilon.")
 

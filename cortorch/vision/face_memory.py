@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -29,6 +30,7 @@ FURTHER_POINTS = (
     *(1.55j, -0.85 + 1.1j, 0.85 + 1.1j, -1.05j),
 )
 _MEMORY = 8  # calls of `label` that names are taken over
+_TRIED = 16  # units whose recall must survive an addition
 _HELD_OUT, _MARGIN = 64, 2.5  # people who play the stranger; standard deviations from their match to the threshold
 
 
@@ -295,7 +297,9 @@ class FaceMemory(PlasticModule):
         name = readable_name(name).strip()
         if not name or name in self.people:
             raise check.fail(self, f"it knows {name!r} already. Choose another name." if name else "the name is empty.")
-        self.memory.add_identity(self.encode(self.pool(views)))
+        pattern = self.encode(self.pool(views))
+        self._refuse_harm(pattern)
+        self.memory.add_identity(pattern)
         self.people.append(name)
         self.added += 1
         self.votes = functional.pad(self.votes, (0, 1, 0, 1))
@@ -304,6 +308,22 @@ class FaceMemory(PlasticModule):
         if (person := int(recalled)) != len(self.people) - 1:
             taken = f"are taken for {self.people[person]!r}" if person >= 0 else "are not recalled"
             check.warn(self, f"{name!r} was added, but their own photos {taken}. Try others, or train anew with all.")
+
+    def _refuse_harm(self, pattern: Tensor) -> None:
+        """Try the addition on a copy. A memory that has hardly learned can lose its people by one more unit."""
+        persons, grown = self.persons(), copy.deepcopy(self.memory)
+        grown.add_identity(pattern)
+        units = (persons >= 0).nonzero()[:, 0]
+        units = units[:: len(units) // _TRIED + 1]
+        probes = functional.normalize(self.memory.expected()[units].relu(), dim=2)
+        recalled = persons[self.memory.recall(probes).identity] == persons[units]
+        after = grown.recall(probes).identity
+        lost = recalled & (functional.pad(persons, (0, 1), value=-1)[after] != persons[units])
+        to_the_new_unit = after == len(persons)  # one person may go there, if it is the same one under another name
+        harmed = (lost & ~to_the_new_unit).any() or len(persons[units][lost].unique()) > 1
+        if harmed or recalled.float().mean() <= 0.5:
+            advice = "Train it for more cycles, or anew with everyone."
+            raise check.fail(self, f"it does not know its own people well enough to take one more. {advice}")
 
     def _restore(self, state: dict[str, object]) -> None:
         """Called on a module that comes from a checkpoint."""

@@ -35,6 +35,7 @@ Pair = int | tuple[int, int]
 PaddingMode = Literal["zeros", "reflect", "replicate", "circular"]
 _CHUNK_VALUES = 2**20  # on the CPU, so that a chunk of patches stays in cache; learning and GPUs take more
 _PATCHES_PER_UPDATE = 2000
+_FAINT = 0.1  # of the contrast floor
 _INHIBITION = 1280.0  # the anti-Hebbian strength times the number of neurons
 
 
@@ -279,6 +280,9 @@ class Layer4Conv2d(PlasticModule):
         return self.column.settle(self.whitening(self._normalised(images))).rate
 
     def _learn_from_patches(self, patches: Tensor) -> Tensor:
+        if check.readable(patches) and not self.whitening.updates and 0 < patches.detach().square().mean() < _FAINT**2:
+            problem = f"the images' contrast is far below contrast_floor = {self.contrast_floor:g}, so it learns poorly"
+            check.warn(self, f"{problem}. Were the pixels divided by 255 twice?")
         white = self.whitening(patches)
         response = self.column.settle(white)
         self.column.learn(white, response)

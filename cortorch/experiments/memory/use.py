@@ -217,7 +217,7 @@ def _views(model: FaceMemory, files: list[Path]) -> Tensor:
 
 @torch.no_grad()
 def add_person(options: argparse.Namespace) -> None:
-    files, source = pictures_under(options.photos), checkpoint.file_of(options.run.expanduser())
+    files, source = pictures_under(options.photos), checkpoint.target_of(options.run.expanduser())
     out = options.out.expanduser() if options.out else source
     with ExitStack() as stack:
         if options.out:
@@ -231,4 +231,5 @@ def add_person(options: argparse.Namespace) -> None:
         checkpoint.write(out, saved)
     if (best := int(persons[matches.argmax()])) >= 0 and float(matches.max()) > 2 * (model.threshold or 1):
         check.warn(options.name, f"these photos look much like {model.people[best]}, whom the memory knows already.")
-    print(f"Added {model.people[-1]} from {len(views)} photos. It knows {len(model.people)} people: {out.resolve()}")
+    photos = f"{len(views)} photo{'s' * (len(views) > 1)}"
+    print(f"Added {model.people[-1]} from {photos}. It knows {len(model.people)} people: {out.resolve()}")
