@@ -22,6 +22,7 @@ test-compiled: $(READY)
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
 
 # The manual as one site. It runs the examples and the tutorials for their figures.

@@ -1,6 +1,6 @@
 """An update of layer 4 on two threads over one, on two cores that are idle, and that two other processes keep busy.
 
-How threads wait is settled when torch is imported, so each order of imports gets a process of its own (Linux).
+How threads wait is settled when torch is imported, so each way gets a process of its own (Linux).
 """
 
 from __future__ import annotations
@@ -25,9 +25,8 @@ for turn in range(8):
 print(sum(times[2][1:]) / sum(times[1][1:]))
 """
 IMPORTS = {
-    "as the commands start": "import cortorch._waiting; cortorch._waiting.wait_politely(); import torch",
-    "cortorch imported first": "import cortorch, torch",
-    "torch imported first": "import torch, cortorch",
+    "after share_cores, as in the commands": "import cortorch; cortorch.share_cores(); import torch",
+    "without it": "import cortorch, torch",
 }
 
 arguments(__doc__)

@@ -3,13 +3,12 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from cortorch import _waiting
-
 if TYPE_CHECKING:
     from cortorch import analysis, circuits, data, distributed, features, functional, models, nn, plot, vision, wiring
-    from cortorch._checks import InputError
+    from cortorch._util.checks import InputError
+    from cortorch._util.waiting import share_cores
     from cortorch.checkpoint import load, save
-    from cortorch.kernels.device import choose_device
+    from cortorch.circuits.device import choose_device
     from cortorch.nn.base import check, freeze, unfreeze
 
 __version__ = "0.1.0"
@@ -29,6 +28,7 @@ __all__ = [
     "nn",
     "plot",
     "save",
+    "share_cores",
     "unfreeze",
     "vision",
     "wiring",
@@ -36,16 +36,15 @@ __all__ = [
 
 
 _HOMES = {
-    "InputError": "_checks",
+    "InputError": "_util.checks",
     "check": "nn.base",
-    "choose_device": "kernels.device",
+    "choose_device": "circuits.device",
     "freeze": "nn.base",
     "load": "checkpoint",
     "save": "checkpoint",
+    "share_cores": "_util.waiting",
     "unfreeze": "nn.base",
 }
-if _waiting.machine_is_busy():
-    _waiting.wait_politely()
 
 
 def __getattr__(name: str) -> Any:
@@ -53,7 +52,7 @@ def __getattr__(name: str) -> Any:
     if name in _HOMES:
         globals()[name] = getattr(importlib.import_module(f"cortorch.{_HOMES[name]}"), name)
         return globals()[name]
-    if name in (*__all__, "checkpoint", "kernels"):
+    if name in (*__all__, "checkpoint"):
         return importlib.import_module(f"cortorch.{name}")
     raise AttributeError(f"module 'cortorch' has no attribute {name!r}")
 

@@ -21,7 +21,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 
 __all__ = ["Distance", "InDegree", "OneToOne", "OutDegree", "Probability", "Total"]
 

@@ -1,10 +1,7 @@
 """Looking at a run: measures against Elephant, figures, Neo, NIR, the progress bar and Ctrl-C."""
 
 import copy
-import os
 import signal
-import threading
-import time
 
 import numpy as np
 import pytest
@@ -13,6 +10,7 @@ from torch.testing import assert_close
 
 import cortorch
 from cortorch import analysis, nn, plot, wiring
+from cortorch._util.pace import Pace
 from cortorch.circuits import PoissonDrive, Projection, Record, SpikingNetwork, to_nir
 from cortorch.functional import Spikes
 
@@ -81,14 +79,14 @@ def test_a_progress_bar_counts_simulated_time(capsys):
 
 
 @pytest.mark.parametrize("backend", ["numba", "torch"])
-def test_ctrl_c_stops_a_run_at_a_step_and_keeps_what_was_learned(backend):
+def test_ctrl_c_stops_a_run_at_a_step_and_keeps_what_was_learned(backend, monkeypatch):
     net = network(backend=backend, dtype=torch.float64)
     net.run(duration=30)
-    unbroken, sent = copy.deepcopy(net), []
-    threading.Timer(0.3, lambda: (sent.append(time.monotonic()), os.kill(os.getpid(), signal.SIGINT))).start()
-    with pytest.raises(KeyboardInterrupt):
+    unbroken, pieces = copy.deepcopy(net), []
+    with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
+        patched.setattr(Pace, "show", lambda _, steps: (pieces.append(steps), signal.raise_signal(signal.SIGINT)))
         net.run(duration=4e7 if backend == "numba" else 1e5)
-    assert time.monotonic() - sent[0] < 1 and net.time > 30
+    assert len(pieces) == 1 and 0 < pieces[0] <= 10**5 and net.time == pytest.approx(30 + pieces[0] * net.dt)
     unbroken.run(duration=net.time - 30)
     assert_close(net.state_dict(), unbroken.state_dict(), rtol=0, atol=0)
     assert_close(net.run(duration=20), unbroken.run(duration=20), rtol=0, atol=0)

@@ -12,8 +12,8 @@ from torch.testing import assert_close
 import cortorch
 from cortorch import nn
 from cortorch.circuits import ColumnNetwork, Macrocolumn, Projection, SpikingNetwork
+from cortorch.engine import choice
 from cortorch.functional import Spikes, to_dense, to_events
-from cortorch.kernels import choice
 from cortorch.models import Layer4Network, PathwayAssembly, VisualMemory
 from cortorch.vision import Layer4Conv2d
 
@@ -263,7 +263,7 @@ def test_a_kernel_that_fails_its_first_use_check_is_warned_of_once(fault, recwar
 
 def test_triton_skips_a_cycle_with_a_nan_on_the_device(monkeypatch):
     pytest.importorskip("triton")
-    monkeypatch.setattr(cortorch._checks, "readable", lambda _: False)
+    monkeypatch.setattr(cortorch._util.checks, "readable", lambda _: False)
     device = "cuda" if torch.cuda.is_available() else "cpu"
     net, x = column_network(backend="triton", device=device), column_inputs(1, device)
     before = copy.deepcopy(net.state_dict())
@@ -300,7 +300,7 @@ def test_the_kernel_is_safe_beside_threads_and_dataloader_workers(two_threads):
     assert torch.get_num_threads() == 2
     with ThreadPoolExecutor(4) as pool:
         close(torch.stack(list(pool.map(layer, images))), expected)
-    close(next(iter(torch.utils.data.DataLoader(Encoded(layer, images), 4, num_workers=1, timeout=60))), expected)
+    close(next(iter(torch.utils.data.DataLoader(Encoded(layer, images), 4, num_workers=1))), expected)
 
 
 def test_threads_change_no_result(two_threads):

@@ -14,6 +14,7 @@ from PIL import Image
 
 import cortorch
 from cortorch import checkpoint, cli
+from cortorch.cli import catalogue
 from cortorch.experiments.config import read_config
 from cortorch.experiments.layer4.reproduce import Layer4Reproduction
 
@@ -76,10 +77,9 @@ def start(*args):
     return subprocess.Popen([sys.executable, "-m", "cortorch", *map(str, args)], stderr=subprocess.PIPE, text=True)
 
 
-def wait_for(path):
-    deadline = time.monotonic() + 120
+def wait_for(path, process):
     while not path.exists():
-        assert time.monotonic() < deadline
+        assert process.poll() is None
         time.sleep(0.005)
 
 
@@ -89,8 +89,8 @@ def wait_for(path):
 def test_a_stopped_run_resumes(number, run, tmp_path, no_figures):
     always = ["--checkpoint-seconds", 0] * (number == signal.SIGKILL)  # so the kill most likely lands in a save
     process = start(*tiny("layer4", 10**6), *always, "--out", tmp_path / "broken")
-    wait_for(tmp_path / "broken" / ("checkpoint.safetensors" if always else "config.toml"))
-    time.sleep(0.2)
+    wait_for(tmp_path / "broken" / ("checkpoint.safetensors" if always else "config.toml"), process)
+    time.sleep(0.2)  # any moment will do
     process.send_signal(number)
     errors = process.communicate()[1]
     assert number == signal.SIGKILL or (
@@ -175,14 +175,14 @@ def test_a_bad_config_is_named(refused, tmp_path, text, message):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_a_config_saved_on_windows_reads_like_any(tmp_path, encoding):
     (tmp_path / "c.toml").write_bytes("# 50 µm\r\nrate = 1\r\nfixed-site = 'distal'\r\n".encode(encoding))
-    kind = cli._experiment(cli._TRAIN["layer4"]).Config
+    kind = catalogue.find(catalogue.TRAIN["layer4"]).Config
     assert read_config(tmp_path / "c.toml", kind(), "layer4") == kind(rate=1.0, fixed_site="distal")
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.stem)
 def test_every_shipped_config_reads_and_a_networks_own_is_its_default(path):
     name = tomllib.loads(path.read_text())["experiment"]
-    default = cli._experiment(cli._TRAIN[name]).Config()
+    default = catalogue.find(catalogue.TRAIN[name]).Config()
     assert (read_config(path, default, name) == default) == (path.stem == name)
 
 

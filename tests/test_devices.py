@@ -6,10 +6,11 @@ import torch.distributed as dist
 
 import cortorch
 from cortorch import cli
-from cortorch._ranks import RankLostError
+from cortorch._util.ranks import RankLostError
+from cortorch.cli import catalogue
+from cortorch.engine import choice, device, work
+from cortorch.engine.work import Work
 from cortorch.experiments import benchmark, ranks
-from cortorch.kernels import choice, device, work
-from cortorch.kernels.work import Work
 from cortorch.models import Layer4Network, PathwayAssembly, SynfireRing, VisualMemory
 
 CPU, GPU = torch.device("cpu"), torch.device("cuda", 0)
@@ -41,7 +42,7 @@ def one_gpu(monkeypatch):
     ],
 )
 def test_auto_goes_by_the_size_of_the_work(one_gpu, name, small, large):
-    kind = cli._experiment(cli._TRAIN[name])
+    kind = catalogue.find(catalogue.TRAIN[name])
     chosen = [ranks.own_device("auto", lambda s=size: kind.step_work(kind.Config(**s))) for size in (small, large)]
     assert chosen == [CPU, GPU]
 

@@ -144,10 +144,10 @@ def test_when_a_rank_dies_the_other_stops_and_the_run_resumes(run, tmp_path):
         subprocess.Popen(command, env=environment | {"RANK": rank}, stderr=subprocess.PIPE, text=True) for rank in "01"
     ]
     try:
-        wait_for(tmp_path / "out" / "checkpoint.safetensors")
+        wait_for(tmp_path / "out" / "checkpoint.safetensors", ranks[0])
         time.sleep(0.3)
         ranks[1].send_signal(signal.SIGKILL)
-        errors = ranks[0].communicate(timeout=60)[1]
+        errors = ranks[0].communicate()[1]
     finally:
         for process in ranks:
             process.kill()

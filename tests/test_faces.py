@@ -11,6 +11,7 @@ from cortorch.data.faces import read_landmarks
 from cortorch.experiments.config import read_config
 from cortorch.experiments.memory.config import MemoryConfig
 from cortorch.experiments.memory.pictures import error_picture
+from cortorch.experiments.memory.reproduce import MemoryReproduceConfig
 from cortorch.vision import LANDMARKS, align_face, find_landmarks
 
 QUICK = ("--cycles", 500, "--points", 6, "--jitter", 0)
@@ -209,6 +210,8 @@ def test_a_format_1_config_keeps_its_defaults(tmp_path):
     old = read_config(file, MemoryConfig(), "memory")
     assert (old.parts, old.sleep, old.jitter, old.lateral_strength, old.integrator) == (7, 0, 2, 0.1, "fast")
     assert (old.steps(40), old.steps(3), old.cycles_per_step(3)) == (128, 80, 250)
+    file.write_text("format_version = 1")
+    assert read_config(file, MemoryReproduceConfig(), "reproduce-memory").defaults == "format-1"
     file.write_text("parts = 7")
     with pytest.warns(RuntimeWarning, match="format_version = 2"):
         assert read_config(file, MemoryConfig(), "memory") == old

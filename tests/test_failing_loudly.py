@@ -108,7 +108,7 @@ def test_a_rule_that_diverges_on_pixels_says_so_and_keeps_finite_weights(rule):
 
 
 def test_where_no_one_can_wait_a_users_diverging_update_is_left_out_and_counted(monkeypatch):
-    monkeypatch.setattr("cortorch._checks.readable", lambda tensor: False)
+    monkeypatch.setattr("cortorch._util.checks.readable", lambda tensor: False)
     synapse = Hebb(2, 1)
     synapse.learn(torch.ones(1, 2), torch.ones(1, 1))
     synapse.learn(torch.tensor([[1e30, 1]]), torch.full((1, 1), 1e30))

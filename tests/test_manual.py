@@ -64,7 +64,7 @@ def test_a_pages_links_lead_somewhere_and_its_commands_parse(page, monkeypatch):
     monkeypatch.setattr("cortorch.experiments.memory.use.add_person", lambda *_: None)
     monkeypatch.setattr("cortorch.experiments.benchmark.benchmark", lambda *_: True)
     for name in ("train", "reproduce"):
-        monkeypatch.setattr(f"cortorch._commands.{name}", lambda *_: None)
+        monkeypatch.setattr(f"cortorch.cli.commands.{name}", lambda *_: None)
     shell = "".join(re.findall(r"```sh\n(.*?)```", text, re.S)).replace("\\\n", "")
     for command in re.findall(r"^cortorch (.*)$", shell, re.M):
         assert cli.main(shlex.split(command, comments=True)) == 0, command

@@ -183,7 +183,7 @@ def test_9_silence_and_constants_stay_finite(case, level):
 
 
 def test_9_where_the_host_cannot_look_a_bad_batch_is_skipped_and_reported(monkeypatch):
-    monkeypatch.setattr(cortorch._checks, "readable", lambda _: False)
+    monkeypatch.setattr(cortorch._util.checks, "readable", lambda _: False)
     model = cortorch.models.Layer4Network(backend="torch")
     before = snapshot(model)
     model(torch.rand(64, 127).index_fill_(0, torch.tensor(3), torch.nan))

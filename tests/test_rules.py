@@ -124,13 +124,13 @@ def test_a_trace_decays_exactly_over_any_span(tau):
 
 
 def test_stamps_move_up_before_they_could_overflow(monkeypatch):
-    for module in ("cortorch.nn._memory", "cortorch.circuits._spiking.plan"):
+    for module in ("cortorch.functional.synapse_state", "cortorch.circuits._spiking.runner"):
         monkeypatch.setattr(f"{module}.HORIZON", 4)
     synapse = Pairs(1, 1, 2.0, weight=0.0)
     net = clamp(synapse, backend="numba")
     for arrivals, spikes in (([2], []), ([], []), ([], []), ([], [1])):
         impose(net, arrivals, spikes, 3)
-    assert synapse._memory.origin > 0 and synapse.weight.item() == pytest.approx(2 * math.exp(-6 / 10))
+    assert synapse._fast_state.origin > 0 and synapse.weight.item() == pytest.approx(2 * math.exp(-6 / 10))
 
 
 class Subtractive(nn.Synapse):

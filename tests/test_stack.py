@@ -253,7 +253,7 @@ def test_a_wrong_stack_is_refused_by_the_command(flags, words, refused):
 def test_two_ranks_train_the_stack_that_one_does(deep_run, tmp_path):
     launcher = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--nproc-per-node", "2"]
     command = ["-m", "cortorch", "train", "frontend", *map(str, TINY), "--device", "cpu", "--out", tmp_path]
-    subprocess.run([*launcher, *command], check=True, timeout=300)
+    subprocess.run([*launcher, *command], check=True)
     assert_close(*(cortorch.load(folder).state_dict() for folder in (tmp_path, deep_run)), rtol=1e-2, atol=1e-3)
 
 

@@ -18,7 +18,8 @@ from torch.utils.checkpoint import checkpoint
 
 import cortorch
 from cortorch import InputError
-from cortorch.circuits import Macrocolumn, column_network
+from cortorch.circuits import Macrocolumn
+from cortorch.circuits._columns import running
 from cortorch.models import VisualMemory
 from cortorch.vision import Layer4Conv2d, Layer4Stack
 
@@ -143,13 +144,11 @@ def test_ctrl_c_stops_a_column_network_after_whole_cycles(monkeypatch):
     stopped, whole = (VisualMemory(2, 6, 3, 3, generator=0) for _ in range(2))
     jets, expected = torch.rand(7, 2, 6), VisualMemory(2, 6, 3, 3, generator=0)
     outputs = expected(jets)
-    monkeypatch.setattr(column_network, "_cycles_at_once", lambda *_: 3)
+    monkeypatch.setattr(running, "_cycles_at_once", lambda *_: 3)
     assert_close(whole(jets), outputs, rtol=0, atol=0)
-    native = column_network.run_native
+    native = running.run_native
     with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
-        patched.setattr(
-            column_network, "run_native", lambda *args: (signal.raise_signal(signal.SIGINT), native(*args))[1]
-        )
+        patched.setattr(running, "run_native", lambda *args: (signal.raise_signal(signal.SIGINT), native(*args))[1])
         stopped(jets)
     assert stopped.cycles == 3
     stopped(jets[3:])
@@ -163,12 +162,12 @@ def test_a_figure_shows_in_a_notebook():
 @pytest.mark.slow
 def test_the_kernels_load_in_a_read_only_install(tmp_path):
     shutil.copytree(Path(cortorch.__file__).parent, tmp_path / "cortorch", ignore=shutil.ignore_patterns("__pycache__"))
-    blocked = tmp_path / "cortorch" / "kernels" / "cpu" / "__pycache__"
+    blocked = tmp_path / "cortorch" / "engine" / "cpu" / "__pycache__"
     blocked.touch()  # a file in the place of a folder stops root too
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
     environment |= {"HOME": str(blocked), "XDG_CACHE_HOME": str(blocked)}
     code = (
-        "from cortorch.kernels.cpu import columns, correlograms, macrocolumn, pathways, simd; import numpy"
+        "from cortorch.engine.cpu import columns, correlograms, macrocolumn, pathways, simd; import numpy"
         f"; assert simd.__file__.startswith({str(tmp_path)!r}) and len(simd.aligned(3, numpy.ones(1))) >= 3"
     )
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, check=True)

@@ -20,8 +20,8 @@ from torch.testing import assert_close
 import cortorch
 from cortorch import nn
 from cortorch.circuits import PoissonDrive, Projection, SpikingNetwork
-from cortorch.kernels.cpu.spiking import printer
-from cortorch.kernels.tracing import cache
+from cortorch.engine.cpu.spiking import printer
+from cortorch.engine.trace import cache
 
 KERNELS = ["numba", "triton"]
 

@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 from test_command import tiny
 
 import cortorch
-from cortorch import _locks, checkpoint
+from cortorch import checkpoint
+from cortorch._util import locks
 from cortorch.checkpoint import tensor_file
 from cortorch.cli import main
 from cortorch.experiments import folder, training
@@ -42,7 +43,7 @@ def test_a_lock_has_one_holder_at_a_time(tmp_path):
 
     def add(_):
         for _ in range(25):
-            with _locks.locked(counter):
+            with locks.locked(counter):
                 counter.write_text(str(int(counter.read_text()) + 1))
 
     with ThreadPoolExecutor(4) as pool:
@@ -51,11 +52,11 @@ def test_a_lock_has_one_holder_at_a_time(tmp_path):
 
 
 def test_the_lock_of_a_killed_process_is_free(tmp_path):
-    code = "import pathlib, sys, cortorch._locks as l\nwith l.locked(pathlib.Path(sys.argv[1])): input('held')"
+    code = "import pathlib, sys, cortorch._util.locks as l\nwith l.locked(pathlib.Path(sys.argv[1])): input('held')"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", code, tmp_path / "m"], **pipes) as holder:
         assert holder.stdout.read(4) == b"held"
-        with pytest.raises(cortorch.InputError, match="another run"), _locks.locked(tmp_path / "m", wait=False):
+        with pytest.raises(cortorch.InputError, match="another run"), locks.locked(tmp_path / "m", wait=False):
             pass
         holder.kill()
     cortorch.save(torch.nn.Linear(1, 1), tmp_path / "m")
@@ -76,7 +77,7 @@ def test_a_file_system_without_locks_is_warned_of(tmp_path, monkeypatch):
 def beside_a_run(tmp_path, monkeypatch, no_figures):
     """Calls a function while a run has claimed its folder, and has written nothing there yet."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_locks, "PATIENCE", 0)
+    monkeypatch.setattr(locks, "PATIENCE", 0)
     loop = training._loop
 
     def beside(function, *flags):
@@ -113,7 +114,7 @@ def test_nothing_else_writes_to_the_folder_of_a_run(beside_a_run, refused, tmp_p
 
 def test_an_output_file_that_another_command_has_claimed_is_refused(tmp_path, refused):
     (tmp_path / "x.png").touch()
-    with _locks.locked(tmp_path / "features.npz"):
+    with locks.locked(tmp_path / "features.npz"):
         assert "another run or command" in refused("extract", "run", "x.png", "--overwrite")
 
 

@@ -24,11 +24,11 @@ ROOT = Path(__file__).resolve().parent.parent
 #: The files that get faults, by the test files that are nearest to them.
 NEAREST = {
     "test_layer4": "functional/layer4 nn/hebbian nn/anti_hebbian nn/homeostatic_gain analysis/fields",
-    "test_columns": "functional/columns nn/bidirectional nn/homeostatic_threshold kernels/columns",
+    "test_columns": "functional/columns nn/bidirectional nn/homeostatic_threshold engine/columns",
     "test_pathways": "functional/pathways nn/pathway_readout analysis/pathways analysis/theory",
-    "test_synchrony": "analysis/synchrony analysis/tuning analysis/clusters kernels/cpu/correlograms",
+    "test_synchrony": "analysis/synchrony analysis/tuning analysis/clusters engine/cpu/correlograms",
     "test_vision": "functional/gabor nn/whitening",
-    "test_devices": "kernels/work kernels/device",
+    "test_devices": "engine/work circuits/device",
     "test_recordings": "data/recordings/units data/recordings/trial_table data/recordings/spike_table",
     "test_image_sets": "data/images data/image_folders data/photos",
 }
@@ -89,7 +89,7 @@ def is_caught(fault: Fault, copy: Path) -> bool:
     above, below = "".join(lines[: fault.line - 1]), "".join(lines[fault.line - 1 :])
     assert fault.before in below, f"{fault} no longer applies"
     path.write_text(above + below.replace(fault.before, fault.after, 1))
-    doctests = [] if fault.file.startswith("kernels") else [str(path)]
+    doctests = [] if fault.file.startswith("engine") else [str(path)]
     command = [sys.executable, "-B", "-m", "pytest", "-xq", *doctests, f"tests/{fault.tests}.py"]
     try:
         return subprocess.run(command, cwd=copy, capture_output=True, timeout=300).returncode != 0

@@ -10,8 +10,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._times import in_ms, library_of, trains_of_sorting
+from cortorch._util import checks as check
+from cortorch._util.times import in_ms, library_of, trains_of_sorting
 
 Data = Tensor | ArrayLike
 

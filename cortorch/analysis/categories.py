@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._random import Seed, draw_seed
+from cortorch._util import checks as check
+from cortorch._util.random import Seed, draw_seed
 from cortorch.analysis._arrays import Data, as_double, codes
 from cortorch.analysis.clusters import cluster_tuning
 from cortorch.analysis.tuning import tuning_correlation

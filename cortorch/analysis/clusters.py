@@ -11,8 +11,8 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._random import Seed, draw_seed
+from cortorch._util import checks as check
+from cortorch._util.random import Seed, draw_seed
 from cortorch.analysis._arrays import Data, as_double, codes
 
 

@@ -11,7 +11,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 from cortorch.analysis._arrays import Data, as_double
 from cortorch.functional import pathways as theory
 

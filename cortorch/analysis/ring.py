@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 from cortorch.analysis._arrays import Data, as_double, standardise
 from cortorch.functional import Spikes, ring_distance
 

@@ -10,21 +10,19 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._progress import progress
-from cortorch._random import Seed, draw_seed
+from cortorch._util import checks as check
+from cortorch._util.progress import progress
+from cortorch._util.random import Seed, draw_seed
 from cortorch.analysis._arrays import Data, as_ms, as_trains, codes, each_train, to_ticks
+from cortorch.data import Trials
+from cortorch.engine.choice import load
 from cortorch.functional import to_steps
-from cortorch.kernels.choice import load
-
-if TYPE_CHECKING:
-    from cortorch.data import Trials
 
 
 class _Binned:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cortorch import _checks as check
-from cortorch._random import Seed, draw_seed
+from cortorch._util import checks as check
+from cortorch._util.random import Seed, draw_seed
 from cortorch.analysis._arrays import Data, as_double
 
 _DISTANCE_BINS, _PAIRS_PER_BIN, _LEAST_PAIRS = 8, 100, 5

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 from cortorch.functional import pathways as theory
 
 LAYOUTS = ("dense2d", "dense3d", "random", "cutoff2d", "cutoff3d", "distance2d", "distance3d")

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._devices import as_float64
+from cortorch._util import checks as check
+from cortorch._util.devices import as_float64
 from cortorch.functional.spikes import Spikes
 
 _SLACK = 1e-7  # ms: a step's time may be a hair below the edge that it lies on

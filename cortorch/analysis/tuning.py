@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 from cortorch.analysis._arrays import Data, as_double, as_ms, as_trains, codes, standardise, to_ticks
 
 

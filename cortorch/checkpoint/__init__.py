@@ -1,7 +1,7 @@
 """Whole modules in safetensors files: tensors under their ``state_dict`` names, and the rest as JSON.
 
 Loading unpickles nothing and imports nothing. It can only fill in ``nn.Module`` classes that the
-program has already defined. `structure` describes the format, and `format1` reads the first one.
+program has already defined. `structure` describes the format.
 """
 
 from __future__ import annotations
@@ -12,13 +12,15 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from cortorch import _checks as check
-from cortorch._files import PathLike, write_atomically
-from cortorch._locks import locked
-from cortorch._random import Device
+from cortorch._compat import format1, memories
+from cortorch._util import checks as check
+from cortorch._util.files import PathLike, write_atomically
+from cortorch._util.locks import locked
+from cortorch._util.random import Device
 from cortorch.checkpoint import pieces, tensor_file
-from cortorch.checkpoint.format1 import Migration
+from cortorch.checkpoint.classes import find_class
 from cortorch.checkpoint.structure import Reader, Writer
+from cortorch.vision import FaceMemory
 
 FORMAT_VERSION = 2
 FILE_NAME = "checkpoint.safetensors"
@@ -46,7 +48,7 @@ def target_of(path: Path) -> Path:
 
 def write(path: Path, checkpoint: Checkpoint) -> None:
     """The caller holds the lock of `path`. For a network that is dealt out to ranks, every rank must call this."""
-    if not pieces.is_dealt(checkpoint.module):
+    if not pieces.is_partitioned(checkpoint.module):
         _write_file(path, checkpoint)
         pieces.remove_stale(path, [])
         return
@@ -79,10 +81,14 @@ def read(path: Path, *, is_piece: bool = False) -> Checkpoint:
         history = {name.removeprefix(_RUN): value for name, value in tensors.items() if name.startswith(_RUN)}
         structure = json.loads(metadata["module"])
         if version == 1:
-            structure = Migration(tensors).convert(structure)
+            today = format1.Format2(find_class, Reader({}).decode, Writer(tensors).encode)
+            structure = format1.Migration(tensors, today).convert(structure)
         module = Reader(tensors).decode(structure, "")
         if not isinstance(module, nn.Module):
             raise ValueError("it holds no module")
+        for part in module.modules():
+            if isinstance(part, FaceMemory):
+                memories.restore_background(part)
         if "pieces" in metadata and not is_piece:
             module = pieces.read_together(path, json.loads(metadata["pieces"]), lambda own: read(own, is_piece=True)[0])
         for net in () if is_piece else pieces.networks(module):
@@ -107,7 +113,7 @@ def save(module: nn.Module, path: PathLike) -> None:
     if not isinstance(module, nn.Module):
         raise check.fail("save", f"the first argument must be a module, got {type(module).__name__}.")
     file = target_of(Path(path))
-    with pieces.locked_by_rank_0(file) if pieces.is_dealt(module) else locked(file):
+    with pieces.locked_by_rank_0(file) if pieces.is_partitioned(module) else locked(file):
         write(file, Checkpoint(module, {}, {}))
 
 

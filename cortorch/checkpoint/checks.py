@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from cortorch import _checks as check
 from cortorch import nn
+from cortorch._util import checks as check
 
 _MATRIX = ("out_features", "in_features")
 #: Each tensor's shape, by the names of settings. Spiking parts are checked as they are restored.

@@ -7,7 +7,8 @@ from typing import Any
 
 from torch import nn
 
-from cortorch import _checks as check
+from cortorch import circuits, models, vision  # noqa: F401 (this defines all our own classes)
+from cortorch._util import checks as check
 
 
 def is_ours(cls: type) -> bool:
@@ -26,8 +27,6 @@ def _subclasses(cls: Any) -> Iterator[Any]:
 
 
 def find_class(name: str) -> type[nn.Module]:
-    from cortorch import circuits, models, vision  # noqa: F401 (this defines all our own)
-
     known = list(_subclasses(nn.Module))
     matches = [cls for cls in known if class_name(cls) == name]
     if not matches:  # a class saved from a script's __main__ and now imported, or the other way round

@@ -15,10 +15,11 @@ from pathlib import Path
 
 from torch import nn
 
-from cortorch import _ranks
-from cortorch._locks import TakenError, locked
+from cortorch._util import ranks
+from cortorch._util.locks import TakenError, locked
 from cortorch.circuits import SpikingNetwork
-from cortorch.circuits._spiking import dealing
+from cortorch.circuits._spiking import partition
+from cortorch.circuits.spiking_network import parts_of
 from cortorch.distributed import rank, world_size
 
 
@@ -26,7 +27,7 @@ def networks(module: nn.Module) -> list[SpikingNetwork]:
     return [part for part in module.modules() if isinstance(part, SpikingNetwork)]
 
 
-def is_dealt(module: nn.Module) -> bool:
+def is_partitioned(module: nn.Module) -> bool:
     return any(net.dealt is not None for net in networks(module))
 
 
@@ -38,22 +39,22 @@ def locked_by_rank_0(path: Path) -> Iterator[None]:
             if rank() == 0:
                 stack.enter_context(locked(path))
         except (TakenError, OSError):
-            _ranks.from_first([True])
+            ranks.from_first([True])
             raise
-        if _ranks.from_first([False])[0]:
+        if ranks.from_first([False])[0]:
             raise TakenError(f"{path}: rank 0 cannot write it.")
         yield
 
 
 def write_together(path: Path, write_own: Callable[[Path], None], write_index: Callable[[list[str]], None]) -> None:
-    (token,) = _ranks.from_first([secrets.randbits(32)])
+    (token,) = ranks.from_first([secrets.randbits(32)])
     names = [f"{path.name}.{token:08x}.rank{number}" for number in range(world_size())]
     write_own(path.with_name(names[rank()]))
-    _ranks.from_first([0])  # all pieces are whole
+    ranks.from_first([0])  # all pieces are whole
     if rank() == 0:
         write_index(names)
         remove_stale(path, names)
-    _ranks.from_first([0])
+    ranks.from_first([0])
 
 
 def remove_stale(path: Path, current: list[str]) -> None:
@@ -66,7 +67,7 @@ def read_together(path: Path, names: list[str], read_one: Callable[[Path], nn.Mo
     """The module whose pieces have these `names`, with this rank's part of each network that is dealt out."""
     if not names or any(Path(name).name != name for name in names):
         raise ValueError("the names of its pieces are not plain file names")
-    _ranks.join()
+    ranks.join()
     modules = []
     for name in names:
         if not path.with_name(name).is_file():
@@ -74,12 +75,10 @@ def read_together(path: Path, names: list[str], read_one: Callable[[Path], nn.Mo
         modules.append(read_one(path.with_name(name)))
         for net in networks(modules[-1]):
             if net.distributed:
-                dealing.narrow(net, _wanted(net))
+                partition.narrow(parts := parts_of(net), partition.own_shard(parts))
     for pieces in zip(*map(networks, modules), strict=True):
         if pieces[0].distributed:
-            dealing.merge(pieces, _wanted(pieces[0]))
+            shard = partition.own_shard(parts_of(pieces[0]))
+            partition.merge(list(map(parts_of, pieces)), shard)
+            pieces[0].dealt = shard and shard._asdict()
     return modules[0]
-
-
-def _wanted(net: SpikingNetwork) -> dict[str, object] | None:
-    return dealing.hand(net) if world_size() > 1 else None

@@ -14,14 +14,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 from cortorch.checkpoint.checks import check_module
 from cortorch.checkpoint.classes import class_name, find_class, is_ours
 from cortorch.nn import Since, Trace
 
 _TORCH_FIELDS = frozenset(vars(nn.Module())) - {"training"}
 _PASSING = ("_cache", "_collapse_watch", "_untaught", "_skipped")  # ours, also on a user's module
-_WORKINGS = ("_memory", "_surroundings", "_recipe")  # of the classes that have `_export`
+_WORKINGS = ("_fast_state", "_recipe")  # of the classes that have `_export`
 _RECORDS: dict[str, Any] = {"trace": Trace, "since": Since}
 _ACTIVATIONS = ("relu", "relu6", "leaky_relu", "elu", "selu", "gelu", "silu", "mish", "softplus", "hardswish")
 #: The only functions and other objects of torch that a file can name.
@@ -40,8 +40,8 @@ def _settings(module: nn.Module) -> dict[str, Any]:
 
 
 class Writer:
-    def __init__(self) -> None:
-        self.tensors: dict[str, Tensor] = {}
+    def __init__(self, tensors: dict[str, Tensor] | None = None) -> None:
+        self.tensors = {} if tensors is None else tensors
         self.seen: dict[int, tuple[str, Any]] = {}
 
     def encode(self, value: Any, name: str) -> Any:

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import normalize
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 from cortorch.circuits.projection import Projection
 
 M = TypeVar("M", bound=nn.Module)

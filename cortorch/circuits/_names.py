@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import nn
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 
 
 def check_names(owner: object, *groups: Iterable[str]) -> None:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 from cortorch.functional.spikes import Spikes
 
 
@@ -30,9 +30,6 @@ class Activity(_Fields):
     duration: float
     trials: int
     intervals: dict[str, float]
-
-    def _describe(self, sizes: dict[str, int], duration: float, trials: int) -> None:
-        self.sizes, self.duration, self.trials, self.intervals = sizes, duration, trials, {}
 
     def trains(self, population: str | None = None, trial: int | None = None) -> list[np.ndarray]:
         """Each neuron's spike times in ms, silent ones included.

@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal, get_args
 
@@ -7,17 +8,18 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from cortorch import _checks as check
-from cortorch import _transforms, distributed
-from cortorch._precision import full_precision
-from cortorch._random import Device, Seed
-from cortorch.circuits import _collapse, _rate_synapse
+from cortorch._compat import rate_synapses
+from cortorch._compat.rate_synapses import unknown_part
+from cortorch._util import checks as check
+from cortorch._util import ranks, transforms
+from cortorch._util.devices import full_precision
+from cortorch._util.random import Device, Seed
+from cortorch.circuits import _collapse
+from cortorch.engine import macrocolumn as kernel
+from cortorch.engine.choice import BACKENDS, BackendName, choose, load
 from cortorch.functional.lattice import hexagonal_lattice, neighbours
 from cortorch.functional.layer4 import Conductances, Response, settle
 from cortorch.functional.time import to_steps
-from cortorch.kernels import macrocolumn as kernel
-from cortorch.kernels import work
-from cortorch.kernels.choice import BACKENDS, Backend, choose, load, unknown_part
 from cortorch.nn import (
     AntiHebbianInhibition,
     BidirectionalSynapse,
@@ -28,8 +30,9 @@ from cortorch.nn import (
     PlasticModule,
     TwoCompartmentNeuron,
 )
-from cortorch.nn._statistics import lending
+from cortorch.nn._statistics import gathering
 from cortorch.nn.base import adopt
+from cortorch.nn.bidirectional import break_symmetry
 
 Site = Literal["distal", "proximal"]
 _FIRST_LOOK = 20  # updates after which a collapse is looked for
@@ -72,7 +75,6 @@ class Macrocolumn(PlasticModule):
     """
 
     excitation: Tensor | None
-    _follows_whitening = False
     _collapse_watch: _collapse.CollapseWatch | None = None
 
     def __init__(
@@ -90,7 +92,7 @@ class Macrocolumn(PlasticModule):
         plastic_site: Site = "distal",
         duration: float = 50.0,
         ramp: float = 10.0,
-        backend: Backend = "auto",
+        backend: BackendName = "auto",
         generator: Seed = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
@@ -127,12 +129,12 @@ class Macrocolumn(PlasticModule):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in ("afferent", "plastic_inhibition") and value is not None:
-            _rate_synapse.require(self, name, value)
-            if name == "afferent" and _rate_synapse.inhibits(value):
+            rate_synapses.require(self, name, value)
+            if name == "afferent" and rate_synapses.inhibits(value):
                 places = "Give it as plastic_inhibition or fixed_inhibition"
                 raise check.fail(self, f"the afferent excites, and this {type(value).__name__} inhibits. {places}.")
             if isinstance(value, BidirectionalSynapse):
-                value._break_symmetry()
+                break_symmetry(value)
         adopt(value)
         super().__setattr__(name, value)
 
@@ -178,7 +180,7 @@ class Macrocolumn(PlasticModule):
         like = next(self.buffers())
         if torch.compiler.is_compiling():
             return None
-        found = _rate_synapse.LinearProbe(self.out_features, like)(inhibition)
+        found = rate_synapses.LinearProbe(self.out_features, like)(inhibition)
         if found is None or (check.readable(like) and bool(found[1].any() | (found[0] < 0).any())):
             return None
         return found[0].T.detach(), 1.0
@@ -188,7 +190,7 @@ class Macrocolumn(PlasticModule):
         steps, ramp_steps = to_steps(self.duration, neuron.dt), max(to_steps(self.ramp, neuron.dt), 1)
         backend = choose(type(self).__name__, self.backend, drive, self._limit, _probe)
         if backend == "torch":
-            watched = torch.compiler.is_compiling() or _transforms.tool()
+            watched = torch.compiler.is_compiling() or transforms.active_transform()
             if watched or not (drive.requires_grad and check.has_values(drive)):
                 return settle(drive, self._lateral, neuron, steps, ramp_steps)
             return self._settle_with_replay(drive, steps, ramp_steps)
@@ -204,11 +206,11 @@ class Macrocolumn(PlasticModule):
 
     def _settle_with_replay(self, drive: Tensor, steps: int, ramp_steps: int) -> Response:
         """Keep only the drive for the backward pass, which settles again with the weights of this moment."""
-        twin = _Settling(self, steps, ramp_steps)
+        twin = _Settling(self, lambda part: settle(part, self._lateral, self.neuron, steps, ramp_steps))
         weights = {name: buffer.clone() for name, buffer in twin.named_buffers()}
 
         def run(part: Tensor) -> Response:
-            with _transforms.replaying():
+            with transforms.replaying():
                 return torch.func.functional_call(twin, weights, (part,))
 
         rows = kernel.replay_rows(self.out_features, steps)
@@ -232,7 +234,7 @@ class Macrocolumn(PlasticModule):
         """One update of every rule, from `x` and what :meth:`settle` gave for it."""
         check.shape(self, "rate", response.rate, response.distal.shape)
         check.values(self, "rate", response.rate, 0)
-        with self._statistics_of(self, response.rate):
+        with statistics_on(self, response.rate):
             self._teach(self.afferent, x, self._teaching_signal(x, response), response.rate, self.gain.gain)
             self._teach(self.plastic_inhibition, response.rate, response.distal, response.rate, None)
             self.gain.learn(response.rate)
@@ -250,42 +252,39 @@ class Macrocolumn(PlasticModule):
         self._collapse_watch = None  # these are other weights
         super()._load_from_state_dict(*args)
 
-    def _statistics_of(self, model: nn.Module, like: Tensor) -> AbstractContextManager[None]:
-        """Where Triton is in use, the rules in `model` take their statistics with its kernels."""
-        if torch.compiler.is_compiling() or self.backend not in ("auto", "triton"):
-            return nullcontext()
-        if self.backend == "auto" and like.device.type != "cuda":
-            return nullcontext()
-        backend = choose(type(self).__name__, self.backend, like, lambda _: None, _probe)
-        return lending(load(backend, "statistics"), model) if backend == "triton" else nullcontext()
-
     def _teach(self, synapse: Any, pre: Tensor, post: Tensor, rate: Tensor, gain: Tensor | None) -> None:
         if not hasattr(synapse, "learn"):
             return
-        form = _rate_synapse.form_of(synapse, "gain")
+        form = rate_synapses.form_of(synapse, "gain")
         if form == "course":
-            _rate_synapse.teach(synapse, pre[:, None], rate[:, None], self.duration)
+            rate_synapses.teach(synapse, pre[:, None], rate[:, None], self.duration)
         elif form == "gain" and gain is not None:
-            _rate_synapse.teach(synapse, pre, post, gain)
+            rate_synapses.teach(synapse, pre, post, gain)
         else:
-            _rate_synapse.teach(synapse, pre, post)
+            rate_synapses.teach(synapse, pre, post)
 
     def forward(self, x: Tensor) -> Tensor:
         check.shape(self, "input", x, ("...", self.in_features))
         if self.learning:
-            _transforms.refuse_learning(self.afferent, self)
+            transforms.refuse_learning(self.afferent, self)
         batch = x.reshape(-1, self.in_features)
         response = self.settle(batch)
         if self.learning:
             self.learn(batch, response)
         return response.rate.view(*x.shape[:-1], self.out_features)
 
-    def _work(self, batch: int) -> work.Work:
-        steps = to_steps(self.duration, self.neuron.dt)
-        return work.settling(batch, self.in_features, self.out_features, steps, whitened=self._follows_whitening)
-
     def extra_repr(self) -> str:
         return f"{self.in_features}, {self.out_features}, duration={self.duration:g}, backend={self.backend!r}"
+
+
+def statistics_on(column: Macrocolumn, like: Tensor) -> AbstractContextManager[None]:
+    """Where `column` runs on Triton, rules inside this take their statistics with its kernels."""
+    if torch.compiler.is_compiling() or column.backend not in ("auto", "triton"):
+        return nullcontext()
+    if column.backend == "auto" and like.device.type != "cuda":
+        return nullcontext()
+    backend = choose(type(column).__name__, column.backend, like, lambda _: None, _probe)
+    return gathering(kernels=load(backend, "statistics")) if backend == "triton" else nullcontext()
 
 
 def _diagnose(column: Macrocolumn, x: Tensor) -> str | None:
@@ -295,20 +294,20 @@ def _diagnose(column: Macrocolumn, x: Tensor) -> str | None:
 class _Settling(nn.Module):
     """A macrocolumn's loop as a `forward`, which is all that `functional_call` can run."""
 
-    def __init__(self, column: Macrocolumn, steps: int, ramp_steps: int) -> None:
+    def __init__(self, column: Macrocolumn, loop: Callable[[Tensor], Response]) -> None:
         super().__init__()
-        self.column, self.steps, self.ramp_steps = column, steps, ramp_steps
+        self.column, self.loop = column, loop
 
     def forward(self, drive: Tensor) -> Response:
-        return settle(drive, self.column._lateral, self.column.neuron, self.steps, self.ramp_steps)
+        return self.loop(drive)
 
 
-def _probe(device: torch.device, backend: Backend) -> Tensor:
+def _probe(device: torch.device, backend: BackendName) -> Tensor:
     column = Macrocolumn(5, 19, duration=8, ramp=2, backend=backend, generator=0, device=device, dtype=torch.float32)
     assert column.plastic_inhibition is not None
     column.plastic_inhibition.weight.fill_(0.05)
     x = (torch.arange(350, device=device).view(70, 5) ** 2).sin() + 1
-    with distributed.local():
+    with ranks.local():
         column(x)
     learned = (column.afferent.weight, column.plastic_inhibition.weight, column.gain.gain)
     return torch.cat([tensor.flatten() for tensor in (*column.settle(x), *learned)])

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from cortorch import _checks as check
-from cortorch._devices import as_float64
-from cortorch.circuits._spiking.assembly import links_of, sizes_of
-from cortorch.circuits.spiking_network import SpikingNetwork
-from cortorch.kernels.spiking import Link
+from cortorch._util import checks as check
+from cortorch._util.devices import as_float64
+from cortorch.circuits._spiking.parts import Route, routes_of
+from cortorch.circuits.spiking_network import SpikingNetwork, parts_of
 from cortorch.nn import LIF, StaticSynapse
 
 _SECOND = 1000.0  # ms
@@ -34,10 +33,11 @@ def to_nir(network: SpikingNetwork, *, partial: bool = False) -> Any:
         raise check.fail("to_nir", 'it needs NIR. Install it with: pip install ".[nir]"') from None
     if not isinstance(network, SpikingNetwork):
         raise check.fail("to_nir", f"give a SpikingNetwork, got {type(network).__name__}.")
-    sizes, (links, drives) = sizes_of(network), links_of(network)
+    parts = parts_of(network)
+    sizes, (links, drives) = parts.sizes, routes_of(parts)
     names = list(sizes)
     nodes = {name: nir.Input(np.array([size])) for name, size in network.inputs.items()}
-    edges, left_out = [], [f"the PoissonDrive onto {drive.part.target!r}" for drive in drives]
+    edges, left_out = [], [f"the PoissonDrive onto {drive.module.target!r}" for drive in drives]
     for number, (name, population) in enumerate(network.populations.items()):
         ports = {link.port for link in links if link.target.group == number}
         if reason := _obstacle(population, ports):
@@ -47,8 +47,8 @@ def to_nir(network: SpikingNetwork, *, partial: bool = False) -> Any:
         edges.append((name, f"{name}_out"))
     for number, (link, projection) in enumerate(zip(links, network.projections, strict=True)):
         missing = [names[span.group] for span in (*link.sources, link.target) if names[span.group] not in nodes]
-        if missing or type(link.part) is not StaticSynapse:
-            reason = f"it touches {missing[0]!r}" if missing else f"{type(link.part).__name__} is not a StaticSynapse"
+        if missing or type(link.module) is not StaticSynapse:
+            reason = f"it touches {missing[0]!r}" if missing else f"{type(link.module).__name__} is not a StaticSynapse"
             left_out.append(f"the projection {projection.extra_repr()} ({reason})")
             continue
         for source, lag, matrix in _matrices(link, list(sizes.values())):
@@ -97,9 +97,9 @@ def _neurons(nir: Any, population: LIF, ports: set[str]) -> Any:
     return nir.CubaLIF(tau_syn=tau_synapse, tau_mem=tau, r=np.ones_like(tau), w_in=tau_synapse.copy(), **potentials)
 
 
-def _matrices(link: Link, sizes: list[int]) -> list[tuple[int, int, np.ndarray]]:
+def _matrices(link: Route, sizes: list[int]) -> list[tuple[int, int, np.ndarray]]:
     """A dense matrix between whole groups, for each source and each delay in steps."""
-    synapse, found, first = link.part, [], 0
+    synapse, found, first = link.module, [], 0
     pre, post, lags = (field.numpy(force=True) for field in (synapse.pre, synapse.post, synapse.lags))
     weight = synapse.weight.expand(len(post)).cpu().double().numpy(force=True) * (
         -1 if link.port == "inhibitory" else 1

@@ -3,13 +3,15 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._random import Device
-from cortorch._transforms import guard_fast_state
+from cortorch._compat.rate_synapses import unknown_part
+from cortorch._util import checks as check
+from cortorch._util.random import Device
+from cortorch._util.transforms import guard_fast_state
+from cortorch.engine.choice import BACKENDS, BackendName, choose, load
 from cortorch.functional.spikes import as_binary
-from cortorch.kernels.choice import BACKENDS, Backend, choose, load, unknown_part
 from cortorch.nn import PathwayReadout, PlasticModule, StochasticPopulation
 from cortorch.nn.base import adopt
+from cortorch.nn.stochastic_population import draw_keys, firing_levels
 
 _SPIKES_AT_ONCE = 2**23
 
@@ -35,7 +37,7 @@ class PathwayNetwork(PlasticModule):
         population: StochasticPopulation,
         readout: PathwayReadout,
         *,
-        backend: Backend = "auto",
+        backend: BackendName = "auto",
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -64,7 +66,7 @@ class PathwayNetwork(PlasticModule):
         learning = self.learning and readout.learning
         # What the read-out learns from one part of a batch must not change its answer to the next.
         before = {name: getattr(readout, name).clone() for name in ("weight", "threshold") if learning}
-        levels = population._levels() if backend == "numba" else None
+        levels = firing_levels(population) if backend == "numba" else None
         rows = max(_SPIKES_AT_ONCE // population.size, 1)
         out = torch.empty(
             len(signals), len(readout.members), dtype=torch.bool if decide else torch.int32, device=signals.device
@@ -79,7 +81,7 @@ class PathwayNetwork(PlasticModule):
             else:
                 wiring = (population.members, readout.members, before.get("weight", readout.weight))
                 spikes, counts = load(backend, "pathways").run(
-                    present, population._draw_keys(len(present)), levels, *wiring
+                    present, draw_keys(population, len(present)), levels, *wiring
                 )
                 answer.copy_(counts > before.get("threshold", readout.threshold) if decide else counts)
             if learning and decide:

@@ -3,11 +3,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._devices import as_float64
+from cortorch._util import checks as check
+from cortorch._util.devices import as_float64
 from cortorch.functional.noise import POISSON_LIMIT
-from cortorch.nn._part import Part, Setting
-from cortorch.nn._scope import World
+from cortorch.functional.world import World
+from cortorch.nn._part import Part, Setting, checked_setting
 
 
 class PoissonDrive(Part):
@@ -26,23 +26,26 @@ class PoissonDrive(Part):
         super().__init__()
         self.target = target
         self.port = port
-        self.rate = self._checked("rate", rate, _length(rate), 0)
-        self.weight = self._checked("weight", weight, _length(weight))
-
-    def _check(self, size: int, dt: float) -> None:
-        for name in ("rate", "weight"):
-            self._checked(name, getattr(self, name), size)
-        rate = as_float64(self.rate)
-        check.values(self, "rate", rate, 0)
-        if check.readable(rate) and float(rate.max()) * dt / 1000 > POISSON_LIMIT:
-            most = f"a neuron draws at most {POISSON_LIMIT:,.0f} events a step"
-            raise check.fail(self, f"dt = {dt:g} ms is too coarse for a rate of {float(rate.max()):g} Hz: {most}.")
-
-    def _draw(self, world: World, dt: float) -> Tensor:
-        return self.weight * world.poisson(world.fill(self.rate * (dt / 1000)), 1)
+        self.rate = checked_setting(self, "rate", rate, _length(rate), 0)
+        self.weight = checked_setting(self, "weight", weight, _length(weight))
 
     def extra_repr(self) -> str:
         return f"-> {self.target}, {self.port}"
+
+
+def check_drive(drive: PoissonDrive, size: int, dt: float) -> None:
+    for name in ("rate", "weight"):
+        checked_setting(drive, name, getattr(drive, name), size)
+    rate = as_float64(drive.rate)
+    check.values(drive, "rate", rate, 0)
+    if check.readable(rate) and float(rate.max()) * dt / 1000 > POISSON_LIMIT:
+        most = f"a neuron draws at most {POISSON_LIMIT:,.0f} events a step"
+        raise check.fail(drive, f"dt = {dt:g} ms is too coarse for a rate of {float(rate.max()):g} Hz: {most}.")
+
+
+def draw(drive: PoissonDrive, dt: float, world: World) -> Tensor:
+    """What it delivers in one step."""
+    return drive.weight * world.poisson(world.fill(drive.rate * (dt / 1000)), 1)
 
 
 def _length(value: Setting) -> int:

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import nn
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 from cortorch.nn.base import adopt
 
 

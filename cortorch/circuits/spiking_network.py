@@ -1,36 +1,39 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from cortorch import _checks as check
-from cortorch import _ranks
-from cortorch._devices import as_float64
-from cortorch._precision import HALF
-from cortorch._random import Device, Seed, derive, draw_seed
-from cortorch._transforms import guard_fast_state, is_second_run, note_reset, refuse_repeating, tool
+from cortorch._compat import spiking as released
+from cortorch._util import checks as check
+from cortorch._util import ranks
+from cortorch._util.devices import HALF, as_float64
+from cortorch._util.random import Device, Seed, draw_seed
+from cortorch._util.transforms import active_transform, guard_fast_state, is_second_run, note_reset, refuse_repeating
 from cortorch.circuits._names import by_name, check_names
-from cortorch.circuits._spiking import assembly, dealing, requests
-from cortorch.circuits._spiking.assembly import Memory
-from cortorch.circuits._spiking.plan import Plan
+from cortorch.circuits._spiking import partition, requests
+from cortorch.circuits._spiking.description import describe
+from cortorch.circuits._spiking.parts import Parts, Shard, routes_of
+from cortorch.circuits._spiking.runner import Runner
+from cortorch.circuits._spiking.state import NetworkState
 from cortorch.circuits.activity import Activity
 from cortorch.circuits.poisson_drive import PoissonDrive
 from cortorch.circuits.projection import Projection
 from cortorch.circuits.record import Record
+from cortorch.engine.backend import Backend, Current, Places, Request
+from cortorch.engine.choice import BACKENDS, BackendName, fall_back
+from cortorch.engine.spec import Span
 from cortorch.functional.spikes import Spikes, as_binary
 from cortorch.functional.time import to_steps
-from cortorch.kernels import work
-from cortorch.kernels.choice import BACKENDS, Backend
-from cortorch.kernels.spiking import Request
 from cortorch.nn import ConductanceLIF, DelaySTDPSynapse, Neuron, PlasticModule
-from cortorch.nn._part import Held
+from cortorch.nn._part import not_learning
 
 Inputs = Mapping[str, Tensor | Spikes] | Tensor | Spikes
 Currents = Mapping[str, Tensor | float] | Tensor | float
-_NONE_HELD = Held([])
+_AS_THEY_ARE = nullcontext()
 _MAX_STEPS = 2**29
 
 
@@ -62,6 +65,8 @@ class SpikingNetwork(PlasticModule):
         distributed: under ``torchrun``, deal the neurons out to the ranks. Each then builds and holds only the
             synapses onto its own. All ranks must make the same calls, and each gets all the spikes.
         generator: seeds all noise. The noise depends on the seed, the trial and the time since the reset alone.
+        gradients: False keeps it on its kernel whatever wants a gradient, and gives none. The default is True, except
+            that a network of only ConductanceLIF and DelaySTDPSynapse gives them to its currents alone.
 
     Shape:
         - input: by name, (batch, steps, size), 0 or 1. An input left out is silent, and a lone one needs no name.
@@ -77,8 +82,9 @@ class SpikingNetwork(PlasticModule):
     anchor: Tensor  #: holds nothing, and has the dtype and the device of a network with no weights
     stateful = True
     distributed = False
+    gradients: bool | None = None
     dealt: dict[str, Any] | None = None  #: on one of several ranks, which of them it is, and its neurons
-    _cache: Any = None
+    _cache: Runner | None = None
 
     def __init__(
         self,
@@ -87,13 +93,14 @@ class SpikingNetwork(PlasticModule):
         projections: Sequence[Projection],
         *,
         dt: float = 0.1,
-        backend: Backend = "auto",
+        backend: BackendName = "auto",
         device: Device = None,
         dtype: torch.dtype | None = None,
         drives: Sequence[PoissonDrive] = (),
         stateful: bool = True,
         distributed: bool = False,
         generator: Seed = None,
+        gradients: bool | None = None,
     ) -> None:
         super().__init__()
         check_names(self, inputs, populations)
@@ -112,22 +119,18 @@ class SpikingNetwork(PlasticModule):
         self.dt = check.number(self, "dt", dt, 1e-4)
         self.backend = check.choice(self, "backend", backend, BACKENDS)
         self.stateful = stateful
-        self.seed = self._choose_seed(generator)
-        self._memory = Memory()
-        for projection, link in zip(projections, assembly.links_of(self)[0], strict=True):
-            projection.role = link.port
+        self.gradients = gradients
+        self.seed = released.default_seed(parts_of(self).modules) if generator is None else draw_seed(generator)
+        self._fast_state = NetworkState()
+        for projection, route in zip(projections, routes_of(parts_of(self)).projections, strict=True):
+            projection.role = route.port
         self._share_dt()
         if distributed:
             self.distribute()
-        dealing.build(self, dtype)
+        partition.build(parts_of(self), dtype)
         self.register_buffer("anchor", torch.zeros(0), persistent=False)
         like = self._like()
         self.to(device=device or like.device, dtype=dtype or like.dtype)
-
-    def _choose_seed(self, generator: Seed) -> int:
-        if generator is None and assembly.has_ring_parts_only(self):
-            return derive(torch.get_rng_state().numpy().tobytes())  # this leaves the global stream where it is
-        return draw_seed(generator)
 
     def distribute(self) -> Self:
         """Deal the network out to the ranks of ``torchrun``, as ``distributed=True`` does, and return it.
@@ -135,21 +138,21 @@ class SpikingNetwork(PlasticModule):
         Use it on a network that was built whole, or loaded from one. Every rank must call it.
         """
         self.distributed = True
-        dealing.deal(self)
+        ranks.join()
+        if self.dealt is None and (shard := partition.own_shard(parts := parts_of(self))):
+            self.seed = partition.agree_on_seeds(parts, self.seed)
+            partition.narrow(parts, shard)
+            self.dealt = shard._asdict()
         return self
 
     def _like(self) -> Tensor:
         """A tensor of the network's dtype and device."""
-        for link in self._parts("projections").values():
+        for link in _children(self, "projections").values():
             synapse = link._modules["synapse"]
             weight = synapse._buffers.get("weight", synapse._parameters.get("weight"))
             if weight is not None:
                 return weight
         return self.anchor
-
-    def _parts(self, name: str) -> dict[str, Any]:
-        """The modules in a container, without the cost of nn.Module's lookups, which a closed loop would feel."""
-        return self._modules[name]._modules  # type: ignore[union-attr]
 
     def _share_dt(self) -> None:
         for part in (*self.populations.values(), *(link.synapse for link in self.projections)):
@@ -159,7 +162,7 @@ class SpikingNetwork(PlasticModule):
     @property
     def time(self) -> float:
         """The ms that have been simulated since the reset."""
-        return self._memory.steps * self.dt
+        return self._fast_state.steps * self.dt
 
     def reset(self, generator: Seed = None) -> None:
         """Return every variable and trace to its start, and drop the spikes in flight. What was learned stays.
@@ -167,16 +170,16 @@ class SpikingNetwork(PlasticModule):
         The noise starts again too, and so repeats, unless a `generator` gives it a new seed.
         """
         if generator is not None:
-            self.seed = draw_seed(generator) if self.dealt is None else _ranks.from_first([draw_seed(generator)])[0]
+            self.seed = draw_seed(generator) if self.dealt is None else ranks.from_first([draw_seed(generator)])[0]
         note_reset(self)
-        self._memory = Memory()
+        self._fast_state = NetworkState()
         for link in self.projections:
             if hasattr(link.synapse, "reset"):
                 link.synapse.reset()
 
     def get_state(self, population: str) -> dict[str, Tensor]:
         """A copy of each state variable of a population, or of a slice of it: (trials, size)."""
-        span, state = self._state_of(population, self._memory.trials or 1)
+        span, state = self._state_of(population, self._fast_state.trials or 1)
         return {name: span.of(array).clone() for name, array in state.items()}
 
     def set_state(self, population: str, /, **values: Tensor | float) -> None:
@@ -185,9 +188,9 @@ class SpikingNetwork(PlasticModule):
         It works before the first run too. :meth:`reset` undoes it; :meth:`Neuron.set_initial` sets what a reset
         returns to.
         """
-        trials = self._memory.trials or 1
+        trials = self._fast_state.trials or 1
         given = {name: as_float64(value).detach() for name, value in values.items()}
-        if self._memory.steps == 0:
+        if self._fast_state.steps == 0:
             trials = max([trials, *(len(value) for value in given.values() if value.ndim == 2)])
         span, state = self._state_of(population, trials)
         for name, value in given.items():
@@ -199,75 +202,114 @@ class SpikingNetwork(PlasticModule):
         for name, value in given.items():
             span.of(state[name]).copy_(value)
 
-    def _state_of(self, population: str, trials: int) -> tuple[Any, dict[str, Tensor]]:
-        span = assembly.locate(self, "population", population, assembly.sizes_of(self), self.populations)
+    def _state_of(self, population: str, trials: int) -> tuple[Span, dict[str, Tensor]]:
+        parts = parts_of(self)
+        span = parts.population(population)
         with torch.inference_mode(False), torch.no_grad():
-            return span, assembly.prepare_state(self, trials).state[list(self.populations)[span.group]]
+            return span, self._state_for(parts, trials).variables[parts.name(span)]
+
+    def _state_for(self, parts: Parts, trials: int) -> NetworkState:
+        """The fast state, with every population's variables for this many trials."""
+        if (state := self._fast_state.carried_to(parts, trials, self._like())) is None:
+            self.reset()
+        self._fast_state = state or NetworkState(trials)
+        self._fast_state.fill(parts, self._like())
+        return self._fast_state
 
     def __getattr__(self, name: str) -> Any:
-        """A variable that all populations have, such as `v`, end to end. It can be changed in place."""
-        if name not in ConductanceLIF.variables or not self._all_have(name):
+        if not self._is_variable(name):
             return super().__getattr__(name)
-        self._state_of(next(iter(self.populations)), self._memory.trials or 1)
-        states = [self._memory.state[population] for population in self.populations]
-        whole = torch.cat([state[name] for state in states], 1)
-        for state, view in zip(states, whole.split([state[name].shape[1] for state in states], 1), strict=True):
-            state[name] = view
-        self._forget_engine()
-        return whole
+        self._state_of(next(iter(self.populations)), self._fast_state.trials or 1)
+        self._forget_backend()
+        return released.joined([self._fast_state.variables[population] for population in self.populations], name)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in ConductanceLIF.variables and self._all_have(name):
+        if self._is_variable(name):
             getattr(self, name).copy_(torch.as_tensor(value))
         else:
             super().__setattr__(name, value)
 
-    def _all_have(self, variable: str) -> bool:
-        return "_memory" in vars(self) and all(variable in assembly.variables_of(p) for p in self.populations.values())
+    def _is_variable(self, name: str) -> bool:
+        """Whether `name`, such as `v`, stands for that variable of all populations, end to end."""
+        if "_fast_state" not in vars(self):
+            return False
+        return released.is_network_variable(name, _children(self, "populations").values())
 
-    def _forget_engine(self) -> None:
+    def _forget_backend(self) -> None:
         if self._cache is not None:
             self._cache.watch = None
 
-    def _begin(
-        self, trials: int, steps: int, currents: dict[str, Tensor], record: Any, show: bool | None, wanted: bool = False
-    ) -> Any:
-        """The plan, ready for this call; the request; and the probes by their labels."""
+    def _gives_gradients(self) -> bool:
+        return released.default_gradients(parts_of(self).modules) if self.gradients is None else self.gradients
+
+    def _begin(self, trials: int, steps: int, currents: list[Current], wanted: bool) -> tuple[Runner, Backend]:
+        """Have a back end ready for this call. `wanted` says whether the call's inputs want a gradient."""
         if steps > _MAX_STEPS:
             check.count(self, "the number of steps in one call", steps, 0, _MAX_STEPS)
-        injected = requests.currents_of(self, currents, trials, steps) if currents else []
-        probes = {} if record is None else requests.probes_of(self, record, trials, steps)
-        if self._cache is None:
-            self._cache = Plan(_probe)
-        if not self.stateful and self._memory.steps:
+        if (runner := self._cache) is None:
+            runner = self._cache = Runner(_probe)
+        if not self.stateful and self._fast_state.steps:
             self.reset()
-        if self.stateful or tool() or torch.compiler.is_exporting():
+        if self.stateful or active_transform() or torch.compiler.is_exporting():
             guard_fast_state(self)
         if (dtype := self._like().dtype) in HALF:
             raise check.fail(self, f"{dtype} has too little precision for its small steps. Use float32.")
         if is_second_run() and self.learning and any(map(_changes, self.modules())):
             refuse_repeating(self)
-        fed = []
-        for target, port, values in injected:
-            fed.append((target.group, port))
-            wanted = wanted or values.requires_grad
-        self._cache.prepare(self, trials, fed, wanted)
-        return self._cache, Request(steps, injected, list(probes.values()), show), probes
+        fed = [(current.target.group, current.port) for current in currents]
+        if not (holds := runner.holds(trials, fed)):
+            runner.watch = None
+            runner.parameters = list(self.parameters()) if self._gives_gradients() else []
+        if runner.parameters or (currents and self.gradients is not False):
+            tensors = (*runner.parameters, *(current.values for current in currents))
+            wanted = wanted or any(tensor.requires_grad for tensor in tensors)
+        differentiate = wanted and torch.is_grad_enabled()
+        if holds and not differentiate:
+            runner.refresh(self._fast_state)
+        else:
+            self._start(runner, trials, fed, differentiate)
+        assert runner.backend is not None
+        return runner, runner.backend
 
-    def _holding(self) -> Held:
+    def _start(self, runner: Runner, trials: int, fed: list[tuple[int, str]], differentiate: bool) -> None:
+        """Describe the network as it is now, and start a back end on that."""
+        if differentiate and self.dealt is not None:
+            raise check.fail(self, "a network that is dealt out to ranks gives no gradients. Use torch.no_grad().")
+        if differentiate and self.backend not in ("auto", "torch"):
+            reason = "only the torch back end gives gradients. Without them, run it under torch.no_grad()"
+            fall_back(type(self).__name__, self.backend, self.backend, reason, None)
+        self._share_dt()
+        parts = parts_of(self)
+        with torch.inference_mode(False), torch.no_grad():
+            routes, state = routes_of(parts), self._state_for(parts, trials)
+            spec = describe(parts, routes, state, fed, like=self._like(), seed=self.seed, learning=self.learning)
+            runner.start(self, parts, spec, self.backend, differentiate)
+
+    def _holding(self) -> AbstractContextManager[None]:
         """A network that does not learn keeps its parts from it too, whatever their own modes."""
         if self.learning:
-            return _NONE_HELD
-        synapses = [link._modules["synapse"] for link in self._parts("projections").values()]
-        return Held([*self._parts("populations").values(), *synapses])
+            return _AS_THEY_ARE
+        synapses = [link._modules["synapse"] for link in _children(self, "projections").values()]
+        return not_learning([*_children(self, "populations").values(), *synapses])
+
+    def _currents(self, given: dict[str, Tensor], trials: int, steps: int) -> list[Current]:
+        return requests.currents_of(parts_of(self), given, trials, steps) if given else []
+
+    def _events(self, name: str, given: Spikes | Tensor | None, trials: int, steps: int) -> Places | None:
+        if given is None:
+            return None
+        shape, last = (trials, steps, self.inputs[name]), self._cache and self._cache.backend
+        if last and isinstance(given, Spikes) and (places := last.read_events(given, shape, self.dt)) is not None:
+            return places
+        return requests.events_of(type(self).__name__, name, given, shape, self.dt)
 
     def forward(
         self, inputs: Mapping[str, Tensor] | Tensor | None = None, *, currents: Currents | None = None
     ) -> dict[str, Tensor]:
         if torch.compiler.is_dynamo_compiling():
             return torch.compiler.disable(SpikingNetwork.forward)(self, inputs, currents=currents)
-        given, populations = by_name(self, "input", inputs, self.inputs), self._parts("populations")
-        injected = {} if currents is None else requests.as_tensors(self, currents)
+        given, populations = by_name(self, "input", inputs, self.inputs), _children(self, "populations")
+        injected = {} if currents is None else requests.as_tensors(parts_of(self), currents, self._like())
         courses = [value.shape[:2] for value in injected.values() if value.ndim == 3]
         if not (given or courses) or any(isinstance(value, Spikes) for value in given.values()):
             forms = "dense spikes, or currents (batch, steps, size)"
@@ -277,15 +319,20 @@ class SpikingNetwork(PlasticModule):
         for name, value in given.items():
             binary[name] = as_binary(self, f"input {name!r}", value, (*shape, self.inputs[name]), self._like())
             shape = value.shape[:2]
-            wanted = wanted or (value.requires_grad and not assembly.has_ring_parts_only(self))
+            wanted = wanted or (value.requires_grad and self._gives_gradients())
         units = sum(self.inputs.values()) + sum(population.size for population in populations.values())
         check.fits(self, "dense spikes (run gives event lists)", 3 * shape[0] * shape[1] * units)
+        request = Request(shape[1], self._currents(injected, *shape), [])
         with self._holding():
-            plan, request, _ = self._begin(shape[0], shape[1], injected, None, False, wanted)
-            fired = plan.run_dense(
-                self, request, list(map((given if plan.differentiates else binary).get, self.inputs))
-            )
-        if plan.parameters:  # the layers that follow get the same dtype with gradients and without
+            runner, backend = self._begin(shape[0], shape[1], request.currents, wanted)
+            spikes = list(map((given if backend.differentiates else binary).get, self.inputs))
+            try:
+                fired = runner.call(backend.run_dense, request, spikes, wait=False)
+            except BaseException:
+                if backend.differentiates:  # its populations may have been left at different times
+                    self.reset()
+                raise
+        if runner.parameters:  # the layers that follow get the same dtype with gradients and without
             fired = [spikes.to(self._like().dtype) for spikes in fired]
         return dict(zip(populations, fired, strict=True))
 
@@ -313,7 +360,7 @@ class SpikingNetwork(PlasticModule):
             show_progress: by default a bar appears after two seconds, in a terminal or a notebook.
         """
         given = by_name(self, "input", inputs, self.inputs)
-        injected = {} if currents is None else requests.as_tensors(self, currents)
+        injected = {} if currents is None else requests.as_tensors(parts_of(self), currents, self._like())
         steps = None if duration is None else to_steps(check.number(self, "duration", duration, 0), self.dt)
         for name, value in given.items():
             if not isinstance(value, Spikes):
@@ -329,34 +376,34 @@ class SpikingNetwork(PlasticModule):
             raise check.fail(self, "give a duration in ms: event lists do not say when they end.")
         if trials is not None:
             trials = check.count(self, "trials", trials)
-        elif self._memory.steps == 0 and self._memory.trials and not given:  # as many as set_state gave
-            trials = self._memory.trials
+        elif self._fast_state.steps == 0 and self._fast_state.trials and not given:  # as many as set_state gave
+            trials = self._fast_state.trials
         else:
             trials = requests.count_trials(given)
-        events = [requests.events_of(self, name, given.get(name), trials, steps) for name in self.inputs]
+        events = [self._events(name, given.get(name), trials, steps) for name in self.inputs]
+        fed = self._currents(injected, trials, steps)
+        probes = {} if record is None else requests.probes_of(parts_of(self), record, trials, steps, self._like())
+        request = Request(steps, fed, list(probes.values()), show_progress)
 
         with self._holding():
-            plan, request, probes = self._begin(trials, steps, injected, record, show_progress)
-            spikes = plan.run_events(self, request, events)
-        activity = Activity(dict(zip(self._parts("populations"), spikes, strict=True)), {})
-        activity._describe(plan.sizes, steps * self.dt, trials)
+            runner, backend = self._begin(trials, steps, request.currents, wanted=False)
+            spikes = runner.call(backend.run_events, request, events, wait=True)
+        activity = Activity(dict(zip(runner.sizes, spikes, strict=True)), {})
+        activity.sizes, activity.duration, activity.trials = runner.sizes, steps * self.dt, trials
+        activity.intervals = {}
         for (label, variable), probe in probes.items():
             activity.variables.setdefault(label, {})[variable] = probe.out
             activity.intervals[label] = probe.interval * self.dt
         return activity
 
-    def _work(self, batch: int) -> work.Work:
-        synapses = sum(len(link.synapse.post) for link in self.projections if hasattr(link.synapse, "post"))
-        return work.spiking_step(sum(assembly.sizes_of(self).values()), synapses, batch)
-
     def _review(self) -> None:
         if self._cache is not None:
-            self._cache.report(self, [], wait=True)
+            self._cache.report([], wait=True)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)
-        self._memory.apply(fn)
-        self._forget_engine()
+        self._fast_state.apply(fn)
+        self._forget_backend()
         return self
 
     def __getstate__(self) -> dict[str, Any]:
@@ -364,26 +411,37 @@ class SpikingNetwork(PlasticModule):
 
     def _export(self) -> dict[str, Any]:
         """The fast state, by public names, for a checkpoint."""
-        return self._memory.export(self.populations)
+        return self._fast_state.export(self.populations)
 
     def _restore(self, state: dict[str, Any]) -> None:
         """The inverse of `_export`, on a module that has its settings and parts."""
         check.number(self, "dt", self.dt, 1e-4)
         check.count(self, "seed", self.seed, 0)
-        sizes = {
-            name: check.count(self, f"the size of {name!r}", size) for name, size in assembly.sizes_of(self).items()
-        }
-        assembly.links_of(self)
-        for name in self.populations if self.dealt is not None else ():
-            start, stop = self.dealt["neurons"][name]  # type: ignore[index]
-            check.count(self, "a rank's last neuron", stop, check.count(self, "its first", start, 0), sizes[name])
-        self._memory = Memory.restore(self, state, sizes, self._like()) if state else Memory()
+        parts = parts_of(self)
+        sizes = {name: check.count(self, f"the size of {name!r}", size) for name, size in parts.sizes.items()}
+        routes_of(parts)
+        if parts.shard is not None:
+            for name in parts.populations:
+                start, stop = parts.shard.neurons[name]
+                check.count(self, "a rank's last neuron", stop, check.count(self, "its first", start, 0), sizes[name])
+        self._fast_state = NetworkState.restore(self, state, sizes, self._like()) if state else NetworkState()
 
     def extra_repr(self) -> str:
         return f"inputs={self.inputs}, dt={self.dt:g}, backend={self.backend!r}"
 
 
-def _probe(device: torch.device, backend: Backend) -> Tensor:
+def _children(net: SpikingNetwork, container: str) -> dict[str, Any]:
+    """The modules in a container, without the cost of nn.Module's lookups, which a closed loop would feel."""
+    return net._modules[container]._modules  # type: ignore[union-attr]
+
+
+def parts_of(net: SpikingNetwork) -> Parts:
+    projections, drives = (list(_children(net, container).values()) for container in ("projections", "drives"))
+    shard = None if net.dealt is None else Shard(**net.dealt)
+    return Parts(type(net).__name__, net.inputs, _children(net, "populations"), projections, drives, net.dt, shard)
+
+
+def _probe(device: torch.device, backend: BackendName) -> Tensor:
     def link(source: str, size: int, pairing: Any, role: str) -> Projection:
         delays = torch.arange(37 * size).view(37, size) % 7 * 0.1
         return Projection(source, "cells", DelaySTDPSynapse(size, 37, delays, w_max=0.5, pairing=pairing), role)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 
 MISSING = {"", "n/a", "na", "nan", "null", "none", "#n/a", "<na>"}
 _SYMBOLS = str.maketrans(

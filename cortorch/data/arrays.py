@@ -9,7 +9,7 @@ from typing import IO
 
 import numpy as np
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 
 
 class _PickledError(check.InputError):

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._files import PathLike, readable_name
-from cortorch._random import Seed, as_generator
+from cortorch._util import checks as check
+from cortorch._util.files import PathLike, readable_name
+from cortorch._util.random import Seed, as_generator
 from cortorch.data._cells import tidy
 from cortorch.data._headings import key_of, parse
 from cortorch.data.photos import names_of, natural_key, pictures_within, read_image, subfolders

@@ -16,8 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from cortorch import _checks as check
-from cortorch._files import read_bytes, read_text
+from cortorch._util import checks as check
+from cortorch._util.files import read_bytes, read_text
 from cortorch.data._cells import name_of
 from cortorch.data.arrays import read_arrays
 from cortorch.data.matlab import read_mat

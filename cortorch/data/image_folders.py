@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 from cortorch.data.image_files import Split, choose_splits
 from cortorch.data.photos import (
     names_of,

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._files import PathLike
+from cortorch._util import checks as check
+from cortorch._util.files import PathLike
 from cortorch.data._cells import name_of
 from cortorch.data.image_files import Split, read_arrays_file, read_set_of_files
 from cortorch.data.image_folders import read_class_folders

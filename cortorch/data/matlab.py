@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 
 MAX_BYTES = 2**32  #: of the variables, once they are unpacked
 _MATRIX, _COMPRESSED = 14, 15  # kinds of element in a version 5 file

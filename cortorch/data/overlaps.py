@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from cortorch import _checks as check
-from cortorch._files import PathLike
+from cortorch._util import checks as check
+from cortorch._util.files import PathLike
 from cortorch.data._cells import is_number, numbers
 from cortorch.data.photos import natural_key
 from cortorch.data.table_files import DELIMITERS, HEAD, rows_of, texts_of

@@ -15,9 +15,10 @@ import torch
 from PIL import Image, ImageFile
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._files import PathLike, readable_name
-from cortorch._memory_limit import is_out_of_memory
+from cortorch._util import checks as check
+from cortorch._util.files import PathLike, readable_name
+from cortorch._util.memory_limit import is_out_of_memory
+from cortorch._util.pictures import from_0_to_1, values_of
 from cortorch.functional._colour import luminance
 
 MAX_PIXELS = 80_000_000
@@ -158,26 +159,6 @@ def _deep_colour(path: PathLike, image: ImageFile.ImageFile) -> np.ndarray | Non
     return values if len(values) % 2 else values[:-1] * values[-1] + (1 - values[-1])
 
 
-def _values(image: Image.Image) -> np.ndarray:
-    if image.mode.startswith("I") or image.mode == "F":
-        values = np.asarray(image, dtype=np.float32)[None]
-        return values if image.mode == "F" else values / np.float32(65535)
-    grey = image.mode in ("1", "L", "LA")
-    if image.has_transparency_data:
-        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
-    return np.atleast_3d(np.asarray(image.convert("L" if grey else "RGB"))).transpose(2, 0, 1)
-
-
-def _from_0_to_1(stored: np.ndarray) -> Tensor:
-    low, high = (0.0, 255.0) if stored.dtype == np.uint8 else (min(float(stored.min()), 0), max(float(stored.max()), 1))
-    return torch.from_numpy(stored).to(torch.get_default_dtype(), copy=True).sub_(low).div_(high - low)
-
-
-def pixels_of(image: Image.Image) -> Tensor:
-    """(channels, height, width) from 0 to 1."""
-    return _from_0_to_1(np.array(_values(image), order="C"))
-
-
 @contextmanager
 def noting_failure(path: Path, reasons: dict[Path, str]) -> Iterator[None]:
     """Around the work on one file of many. If it cannot be used, the reason goes into `reasons`."""
@@ -212,7 +193,7 @@ def read_pixels(path: PathLike) -> np.ndarray:
                     check.warn(name, "it has several frames, and only the first was read")
                 deep = _deep_colour(path, image)
                 image.load()
-                pixels = _upright(image, _values(image) if deep is None else deep)
+                pixels = _upright(image, values_of(image) if deep is None else deep)
     except Image.DecompressionBombError:
         raise check.fail(name, too_large) from None
     except (MemoryError, Warning):
@@ -235,5 +216,5 @@ def read_image(path: PathLike, *, grey: bool = False) -> Tensor:
     too large, as in a TIFF of floats, are scaled into that range. A picture of more than 80 megapixels is refused
     before it is decoded.
     """
-    pixels = _from_0_to_1(read_pixels(path))
+    pixels = from_0_to_1(read_pixels(path))
     return luminance(pixels)[None].clamp(0, 1) if grey and len(pixels) == 3 else pixels

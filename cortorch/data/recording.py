@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cortorch import _checks as check
-from cortorch._times import in_ms
+from cortorch._util import checks as check
+from cortorch._util.times import in_ms
 
 
 def _in_order(labels: Sequence[str], order: np.ndarray) -> list[str]:

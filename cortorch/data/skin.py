@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._random import Seed, as_generator
+from cortorch._util import checks as check
+from cortorch._util.random import Seed, as_generator
 from cortorch.functional import hexagonal_lattice
 
 _GRID_SPACING = 1 / 3

@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._random import Seed, as_generator
+from cortorch._util import checks as check
+from cortorch._util.random import Seed, as_generator
 from cortorch.functional.spikes import Spikes, from_indices
 from cortorch.functional.time import to_steps
 

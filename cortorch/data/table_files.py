@@ -16,8 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from cortorch import _checks as check
-from cortorch._files import PathLike, decode, read_bytes
+from cortorch._util import checks as check
+from cortorch._util.files import PathLike, decode, read_bytes
 from cortorch.data._cells import MISSING, is_number, tidy
 from cortorch.data.tables import Aliases, Table, places_of
 

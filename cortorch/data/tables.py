@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 from cortorch.data import _cells
 from cortorch.data._cells import Labels
 from cortorch.data._headings import key_of, parse

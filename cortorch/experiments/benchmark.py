@@ -15,13 +15,13 @@ import torch
 from torch import Tensor
 
 import cortorch
-from cortorch import _checks as check
-from cortorch._random import as_generator
+from cortorch._util import checks as check
+from cortorch._util.random import as_generator
 from cortorch.circuits import Projection, SpikingNetwork
 from cortorch.data import ring_inputs
-from cortorch.kernels import choice
-from cortorch.kernels.device import resolve, unusable
-from cortorch.kernels.work import Work
+from cortorch.engine import choice
+from cortorch.engine.device import resolve, unusable
+from cortorch.engine.work import Work
 from cortorch.models import Layer4Network, PathwayAssembly, SynfireRing, VisualMemory
 from cortorch.nn import LIF, StaticSynapse
 from cortorch.vision import Layer4Conv2d

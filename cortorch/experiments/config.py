@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import math
 import os
-import tomllib
 import typing
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,9 +13,10 @@ from urllib.parse import unquote_to_bytes
 
 import tomli_w
 
-from cortorch import _checks as check
-from cortorch._files import read_text
-from cortorch.kernels.choice import Backend
+from cortorch._compat.configs import from_format_1
+from cortorch._util import checks as check
+from cortorch._util.files import read_toml
+from cortorch.engine.choice import BackendName
 
 FORMAT_VERSION = 2
 C = TypeVar("C")
@@ -28,7 +28,7 @@ class RunConfig:
     """Fixes the starting weights, the stimuli and the noise."""
     device: str = "auto"
     """cpu, cuda, cuda:N or mps. auto takes a GPU if torch can use it and there is enough work."""
-    backend: Backend = "auto"
+    backend: BackendName = "auto"
     """auto takes the fastest that fits. A named one runs or raises."""
 
     def __post_init__(self) -> None:
@@ -73,12 +73,7 @@ def _convert(owner: str, name: str, value: Any, kind: Any) -> Any:
 
 def read_config(path: Path, base: C, name: str) -> C:
     """`base` with the settings in the file `path`, which must be meant for the experiment `name`."""
-    owner, text = str(path), read_text(path, 2**20)
-    try:
-        settings = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        hint = "Put a Windows path in single quotes." if "\\" in text else 'Lines look like: seed = 1, device = "cpu".'
-        raise check.fail(owner, f"this is not valid TOML: {error}. {hint}") from None
+    owner, settings = str(path), read_toml(path)
     stated = "format_version" in settings
     if (version := _convert(owner, "format_version", settings.pop("format_version", 1), int)) > FORMAT_VERSION:
         raise check.fail(
@@ -97,19 +92,8 @@ def read_config(path: Path, base: C, name: str) -> C:
         if field in getattr(base, "paths", ()) and value.startswith("file://"):
             changes[field] = os.fsdecode(unquote_to_bytes(value.removeprefix("file://")))
     if version < 2:
-        changes = _from_format_1(owner, base, changes, stated)
+        changes = from_format_1(owner, name, base, changes, stated)
     return dataclasses.replace(base, **changes)  # type: ignore[type-var]
-
-
-def _from_format_1(owner: str, base: Any, changes: dict[str, Any], stated: bool) -> dict[str, Any]:
-    """A setting that a format-1 file leaves out has the default of that time, so the file keeps its meaning."""
-    if not stated and changes.keys() & set(getattr(base, "new_in_format_2", ())):
-        return changes
-    former = {name: value for name, value in getattr(base, "format_1_defaults", {}).items() if name not in changes}
-    if not stated and (differing := [name for name, value in former.items() if getattr(base, name) != value]):
-        advice = "For today's, add the line: format_version = 2"
-        check.warn(owner, f"it states no format, so {', '.join(differing)} keep the defaults of format 1. {advice}")
-    return former | changes
 
 
 def config_text(config: Any, name: str) -> str:

@@ -16,10 +16,10 @@ from typing import Any
 
 from torch import Tensor
 
-from cortorch import _checks as check
 from cortorch import checkpoint
-from cortorch._files import write_atomically
-from cortorch._locks import TakenError, locked
+from cortorch._util import checks as check
+from cortorch._util.files import write_atomically
+from cortorch._util.locks import TakenError, locked
 from cortorch.checkpoint import tensor_file
 from cortorch.experiments.config import config_text, read_config
 from cortorch.experiments.manifest import changes, manifest_of

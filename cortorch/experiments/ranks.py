@@ -11,11 +11,11 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from cortorch import _checks as check
-from cortorch._ranks import RankLostError, start_group
+from cortorch._util import checks as check
+from cortorch._util.ranks import RankLostError, start_group
 from cortorch.distributed import rank, world_size
-from cortorch.kernels.device import resolve
-from cortorch.kernels.work import Work
+from cortorch.engine.device import resolve
+from cortorch.engine.work import Work
 
 _PEER_GONE = re.compile(
     "connection (closed|reset|refused)|broken pipe|remote process exited|ncclRemoteError|read error|failed to recv",

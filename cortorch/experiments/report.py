@@ -17,7 +17,7 @@ import jinja2
 import numpy as np
 
 from cortorch import distributed
-from cortorch._files import write_atomically
+from cortorch._util.files import write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

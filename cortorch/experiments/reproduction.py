@@ -13,15 +13,15 @@ import torch
 from torch import Tensor
 
 from cortorch import distributed
-from cortorch._files import write_atomically
-from cortorch._progress import progress
+from cortorch._util.files import write_atomically
+from cortorch._util.progress import progress
 from cortorch.checkpoint import tensor_file
+from cortorch.engine.work import NO_KERNEL, Work
 from cortorch.experiments import ranks
 from cortorch.experiments.config import RunConfig, config_text
 from cortorch.experiments.folder import RunFolder
 from cortorch.experiments.report import Report, write_report
 from cortorch.experiments.training import Experiment
-from cortorch.kernels.work import NO_KERNEL, Work
 
 Result = dict[str, Tensor]
 Results = dict[str, list[Result]]  #: by setting, then by seed

@@ -16,16 +16,16 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from cortorch import _checks as check
 from cortorch import checkpoint, distributed
-from cortorch._files import write_atomically
-from cortorch._progress import progress
-from cortorch._random import derive
+from cortorch._util import checks as check
+from cortorch._util.files import write_atomically
+from cortorch._util.progress import progress
+from cortorch._util.random import derive
+from cortorch.engine.work import NO_KERNEL, Work
 from cortorch.experiments import ranks
 from cortorch.experiments.config import config_text
 from cortorch.experiments.folder import RunFolder
 from cortorch.experiments.report import Report, write_report
-from cortorch.kernels.work import NO_KERNEL, Work
 from cortorch.nn.base import check as check_batches
 
 _TRACKED = "tracked/"

@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._devices import as_float64
+from cortorch._util import checks as check
+from cortorch._util.devices import as_float64
 
 
 def hexagonal_lattice(size: int) -> Tensor:

@@ -13,7 +13,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 
 X = TypeVar("X", float, Tensor)
 

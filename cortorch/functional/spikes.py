@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._devices import with_float64
+from cortorch._util import checks as check
+from cortorch._util.devices import with_float64
 from cortorch.functional.time import to_steps
 
 

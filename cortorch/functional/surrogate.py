@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cortorch._transforms import differentiating_tool
+from cortorch._util.transforms import differentiating_transform
 
 
 class _Spike(torch.autograd.Function):
@@ -37,7 +37,7 @@ def spike(x: Tensor, sharpness: float = 1.0) -> Tensor:
     >>> spike(x).tolist(), torch.autograd.grad(spike(x).sum(), x)[0].tolist()
     ([0.0, 0.0, 1.0], [0.25, 1.0, 0.0625])
     """
-    if differentiating_tool():  # forward mode needs a function that has the surrogate for its derivative
+    if differentiating_transform():  # forward mode needs a function that has the surrogate for its derivative
         smooth = x / (1 + sharpness * x.abs())
         return (x > 0).to(x.dtype) + (smooth - smooth.detach())
     if x.requires_grad and torch.is_grad_enabled():

@@ -8,7 +8,7 @@ from typing import overload
 import numpy as np
 from torch import Tensor
 
-from cortorch._devices import as_float64
+from cortorch._util.devices import as_float64
 
 # Wide enough for a float32 time, so that a half step rounds the same way however it was stored.
 _SLACK = 1e-4

@@ -56,10 +56,3 @@ def grow(network: ColumnNetwork, inputs: Mapping[str, Tensor], added: int) -> No
     for link in network.projections:
         grown = [name not in inputs for name in link.source]
         _grow_synapse(link.synapse, [pattern[name] for name in link.source], grown, added)
-
-
-def restore_background(network: ColumnNetwork, added: int) -> None:
-    """Release ac89e30 lowered each column's background drive with every unit that it added. Undo that."""
-    for column in network.columns.values():
-        for size in range(column.size - added, column.size):
-            column.background *= ((size + 1) / size) ** (2 if size >= 20 else 1)

@@ -8,7 +8,7 @@ import math
 import numpy as np
 import torch
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 from cortorch.functional.pathways import ball_radius, closest_spacing, gaussian_width, packing_density
 
 _OWNER = "PathwayAssembly"

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._random import Device, Seed
+from cortorch._util import checks as check
+from cortorch._util.random import Device, Seed
 from cortorch.circuits.macrocolumn import Macrocolumn, Site
+from cortorch.engine.choice import BackendName
 from cortorch.functional import hexagonal_lattice, neighbours
-from cortorch.kernels.choice import Backend
 from cortorch.nn import AntiHebbianInhibition, FixedInhibition, HebbianSynapse, HomeostaticGain, TwoCompartmentNeuron
 
 _EXCITATION_RADIUS = 2.5
@@ -51,7 +51,7 @@ class Layer4Network(Macrocolumn):
         excitation_strength: float = 0.0,
         rate: float = 0.1,
         target: float = 0.075,
-        backend: Backend = "auto",
+        backend: BackendName = "auto",
         generator: Seed = None,
         device: Device = None,
         dtype: torch.dtype | None = None,

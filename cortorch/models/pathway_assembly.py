@@ -4,11 +4,11 @@ from typing import Literal, get_args
 
 import torch
 
-from cortorch import _checks as check
-from cortorch._random import Device, Seed, as_generator, draw_seed
+from cortorch._util import checks as check
+from cortorch._util.random import Device, Seed, as_generator, draw_seed
 from cortorch.circuits.pathway_network import PathwayNetwork
+from cortorch.engine.choice import BackendName
 from cortorch.functional.pathways import check_probabilities, normal_overlap
-from cortorch.kernels.choice import Backend
 from cortorch.models._pathway_layouts import build_members
 from cortorch.nn import PathwayReadout, StochasticPopulation
 
@@ -52,7 +52,7 @@ class PathwayAssembly(PathwayNetwork):
         dilution: float = 2.0,
         error: float = 0.01,
         plastic: bool = False,
-        backend: Backend = "auto",
+        backend: BackendName = "auto",
         generator: Seed = None,
         device: Device = None,
         dtype: torch.dtype | None = None,

@@ -5,12 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._random import Device, Seed, as_generator
+from cortorch._util import checks as check
+from cortorch._util.random import Device, Seed, as_generator
 from cortorch.circuits.projection import Projection
 from cortorch.circuits.spiking_network import SpikingNetwork
+from cortorch.engine.choice import BackendName
 from cortorch.functional.lattice import ring_distance
-from cortorch.kernels.choice import Backend
 from cortorch.nn.delay_stdp import DelaySTDPSynapse, Pairing
 
 
@@ -42,7 +42,7 @@ class SynfireRing(SpikingNetwork):
         inhibition: bool = True,
         pairing: Pairing = "reduced",
         dt: float = 0.1,
-        backend: Backend = "auto",
+        backend: BackendName = "auto",
         generator: Seed = None,
         device: Device = None,
         dtype: torch.dtype | None = None,

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from cortorch import _checks as check
-from cortorch._random import Device, Seed
+from cortorch._util import checks as check
+from cortorch._util.random import Device, Seed
 from cortorch.circuits.column_network import ColumnNetwork, Cycles, Integrator
 from cortorch.circuits.projection import Projection
-from cortorch.kernels.choice import Backend
+from cortorch.engine.choice import BackendName
+from cortorch.engine.columns import Given
 from cortorch.models._growth import grow
 from cortorch.nn import BidirectionalSynapse, GammaColumn, HomeostaticThreshold
 
@@ -69,7 +70,7 @@ class VisualMemory(ColumnNetwork):
         rate: float = 5e-4,
         threshold_rate: float = 1e-4,
         integrator: Integrator = "fast",
-        backend: Backend = "auto",
+        backend: BackendName = "auto",
         generator: Seed = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
@@ -108,7 +109,7 @@ class VisualMemory(ColumnNetwork):
             dtype=dtype,
         )
 
-    def _prepare(self, inputs: Any, bias: Any, generator: Seed) -> tuple[Tensor, Tensor, Tensor]:
+    def _prepare(self, inputs: Any, bias: Any, generator: Seed) -> Given:
         if inputs is not None and not isinstance(inputs, dict):
             check.shape(self, "jets", inputs, ("batch", len(self.inputs), self.inputs["jet0"]))
             inputs = dict(zip(self.inputs, inputs.unbind(1), strict=True))

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import os
 import zlib
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from cortorch import _checks as check
-from cortorch._devices import as_float64
-from cortorch._random import Device, Seed, derive, draw_seed
+from cortorch._util import checks as check
+from cortorch._util.devices import as_float64
+from cortorch._util.random import Device, Seed, derive, draw_seed
+from cortorch.functional.connectivity import Sources, Timing
 from cortorch.functional.time import to_steps
 from cortorch.nn._generate import MAX_DELAY, Recipe, Values, evaluate, generate, is_shared
 from cortorch.nn._part import Part
@@ -23,16 +24,6 @@ from cortorch.wiring import Wiring
 WIRING = ("pre", "pre_start", "post", "delays")
 _STORED = (*WIRING, "weight")
 _MOST = 2**31 - 1  # units, and synapses in one projection
-_PIECE = 2**18  # synapses that are worked on at once
-
-
-class Timing(NamedTuple):
-    """A summary of the delays, in steps."""
-
-    shortest: int
-    longest: int
-    reach: Tensor  #: (in_features,) each source's longest delay, on the CPU
-    checksum: int  #: differs if any delay does
 
 
 class Connections(Part):
@@ -202,9 +193,7 @@ class Connections(Part):
         if name in _STORED and self._recipe is not None:
             self._build()
         if name == "pre" and "pre_start" in self._buffers:
-            counts = self.pre_start.diff()
-            sources = torch.arange(self.in_features, dtype=torch.int32, device=counts.device)
-            return sources.repeat_interleave(counts, output_size=len(self.post))
+            return self._sources().each()
         return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -263,15 +252,9 @@ class Connections(Part):
         if check.has_values(starts) and (starts[0] != 0 or starts[-1] != len(self.post) or starts.diff().min() < 0):
             raise check.fail(self, "pre_start must rise from 0 to the number of synapses.")
 
-    def _pieces(self) -> Iterator[tuple[slice, Tensor]]:
-        """Consecutive slices of the synapses, each with its sources, so that large wiring is never copied whole."""
-        for first in range(0, len(self.post), _PIECE):
-            part = slice(first, min(first + _PIECE, len(self.post)))
-            if "pre_start" in self._buffers:
-                counts = self.pre_start.clamp(part.start, part.stop).diff()
-                yield part, torch.arange(self.in_features, device=counts.device).repeat_interleave(counts)
-            else:
-                yield part, self.pre[part].long()
+    def _sources(self) -> Sources:
+        is_sorted = "pre_start" in self._buffers
+        return Sources(self.pre_start if is_sorted else self.pre, is_sorted, len(self.post))
 
     def _measure(self, delays: Tensor) -> Timing:
         if delays.ndim:
@@ -282,7 +265,7 @@ class Connections(Part):
             lag = to_steps(float(delays), self.dt) if len(self.post) else 0
             return Timing(lag, lag, lag * (self.pre_start.diff() > 0).cpu(), lag)
         shortest, checksum = [], 0
-        for part, pre in self._pieces() if check.has_values(delays) else ():
+        for part, pre in self._sources().pieces() if check.has_values(delays) else ():
             lags = to_steps(delays.detach()[part] if delays.ndim else delays.detach(), self.dt).cpu()
             lags = lags.expand(len(pre)).contiguous()
             reach.scatter_reduce_(0, pre.cpu(), lags, "amax")

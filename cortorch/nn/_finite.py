@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from cortorch import _checks as check
-from cortorch._random import Device
+from cortorch._util import checks as check
+from cortorch._util.random import Device
 
 
 def diverged(owner: object) -> check.InputError:

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from cortorch import _checks as check
-from cortorch._random import derive
-from cortorch._sorting import delivery_order
+from cortorch._util import checks as check
+from cortorch._util.random import derive
+from cortorch.functional.connectivity import delivery_order
 from cortorch.functional.time import to_steps
 from cortorch.wiring import Grid, Wiring
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 
 Members = Tensor | Sequence[Sequence[int] | Tensor]
 CHUNK_VALUES = 2**24

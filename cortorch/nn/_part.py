@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cortorch import _checks as check
-from cortorch._devices import as_float64
+from cortorch._util import checks as check
+from cortorch._util.devices import as_float64
 from cortorch.nn.base import PlasticModule
 
 Setting = float | Tensor  #: a number, or a tensor with one for each neuron or synapse
+_held: ContextVar[frozenset[int]] = ContextVar("held", default=frozenset())
 
 
 class Part(PlasticModule):
@@ -39,39 +43,42 @@ class Part(PlasticModule):
     @property
     def learning(self) -> bool:
         """Whether what is learned may change: in training mode, not frozen, and not in a network that is."""
-        return super().learning and not vars(self).get("_held", False)
-
-    def _checked(
-        self, name: str, value: Any, size: int, low: float = -math.inf, high: float = math.inf, *, above: bool = False
-    ) -> Setting:
-        """`value` as a finite setting in [low, high], or in (low, high] with `above`."""
-        if isinstance(value, np.ndarray | list | tuple):
-            value = torch.tensor(value, dtype=torch.float64)
-        if not isinstance(value, Tensor):
-            return check.number(self, name, value, low, high, above=above)
-        if value.ndim:
-            check.shape(self, name, value, (size,) if value.ndim == 1 else ("trials", size))
-        check.bounded(self, name, value, low, high)
-        if above and check.has_values(value) and bool((value == low).any()):
-            raise check.fail(self, f"{name} must be above {low:g}.")
-        if isinstance(value, nn.Parameter):
-            return value
-        return value.detach().clone() if value.is_floating_point() else as_float64(value)
+        return super().learning and (torch.compiler.is_compiling() or id(self) not in _held.get())
 
 
-class Held:
+def checked_setting(
+    owner: object,
+    name: str,
+    value: Any,
+    size: int,
+    low: float = -math.inf,
+    high: float = math.inf,
+    *,
+    above: bool = False,
+) -> Setting:
+    """`value` as a finite setting in [low, high], or in (low, high] with `above`."""
+    if isinstance(value, np.ndarray | list | tuple):
+        value = torch.tensor(value, dtype=torch.float64)
+    if not isinstance(value, Tensor):
+        return check.number(owner, name, value, low, high, above=above)
+    if value.ndim:
+        check.shape(owner, name, value, (size,) if value.ndim == 1 else ("trials", size))
+    check.bounded(owner, name, value, low, high)
+    if above and check.has_values(value) and bool((value == low).any()):
+        raise check.fail(owner, f"{name} must be above {low:g}.")
+    if isinstance(value, nn.Parameter):
+        return value
+    return value.detach().clone() if value.is_floating_point() else as_float64(value)
+
+
+@contextmanager
+def not_learning(parts: Iterable[nn.Module]) -> Iterator[None]:
     """Keeps `parts` from learning for a while, as a network does that is not learning itself."""
-
-    def __init__(self, parts: list[Any]) -> None:
-        self.parts = [part for part in parts if isinstance(part, Part) and part.learning] if parts else parts
-
-    def __enter__(self) -> None:
-        for part in self.parts:
-            vars(part)["_held"] = True
-
-    def __exit__(self, *details: object) -> None:
-        for part in self.parts:
-            vars(part).pop("_held", None)
+    token = _held.set(frozenset(map(id, parts)))
+    try:
+        yield
+    finally:
+        _held.reset(token)
 
 
 def trial_mean(copies: Tensor) -> Tensor:

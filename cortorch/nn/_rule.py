@@ -3,43 +3,51 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any, get_args
+from typing import Any, Protocol, get_args
 
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 from cortorch.functional.keys import IN_DEGREE, STAMPS, WEIGHT, WEIGHT_SUM, Event, Key, Side
 from cortorch.functional.spiking import NEVER
+from cortorch.functional.synapse_state import SynapseState
 from cortorch.functional.time import to_steps
-from cortorch.nn._scope import Moment, Outcome, Scope, TensorWorld, World, check_names
+from cortorch.functional.world import Moment, Outcome, TensorWorld, World, look_up
+from cortorch.nn._scope import Scope, check_names
 from cortorch.nn.traces import Since, Trace
-
-if TYPE_CHECKING:
-    from cortorch.nn.synapse import Synapse
 
 _SIDES = ("arrival", "spike")
 _RESERVED = ("weight", "target", "signal", "weight_sum", "in_degree")
 
 
-@dataclass
-class Surroundings:
-    """What a network shows a rule for the length of a step. A synapse that is called alone sees none of it."""
+class Rule(Protocol):
+    """What is read of a synapse here. Its handlers are found by their names."""
 
-    target: Mapping[str, Tensor] = field(default_factory=dict)  #: the target's variables
-    signals: Mapping[str, Tensor] = field(default_factory=dict)  #: each modulator's level, (trials, 1)
-    seed: int | None = None
+    traces: Mapping[str, Trace | Since]
+    variables: Mapping[str, float]
+    first: Side
+    period: float | None
+    dt: float
+    out_features: int
+    post: Tensor
+    weight: Tensor
+
+    @property
+    def learning(self) -> bool: ...
+
+    @property
+    def trial_weight(self) -> Tensor: ...
 
 
-def defines(synapse: Synapse, event: Event) -> bool:
+def defines(synapse: Rule, event: Event) -> bool:
     """Whether the synapse has a handler of its own for `event`."""
     name = f"on_{event}"
     return name in vars(synapse) or sum(name in vars(cls) for cls in type(synapse).__mro__) > 1
 
 
-def period_steps(synapse: Synapse) -> int:
+def period_steps(synapse: Rule) -> int:
     if synapse.period is None:
         return 1
     if check.positive(synapse, "period", synapse.period) < synapse.dt / 2:
@@ -47,7 +55,7 @@ def period_steps(synapse: Synapse) -> int:
     return to_steps(synapse.period, synapse.dt)
 
 
-def check_declarations(synapse: Synapse) -> None:
+def check_declarations(synapse: Rule) -> None:
     traces, variables = synapse.traces, synapse.variables
     if not isinstance(traces, Mapping) or not isinstance(variables, Mapping):
         raise check.fail(synapse, "traces and variables must be dicts by name.")
@@ -70,7 +78,7 @@ def _stored(name: str, trace: Trace | Since) -> Key | None:
     return Key(STAMPS[trace.of].kind, name)
 
 
-def arrays(synapse: Synapse) -> dict[Key, float]:
+def arrays(synapse: Rule) -> dict[Key, float]:
     """The arrays that the rule keeps, with their starting values."""
     needed = {Key("synapse", name): start for name, start in synapse.variables.items()}
     for name, trace in synapse.traces.items():
@@ -88,7 +96,7 @@ def _read_trace(world: World, name: str, trace: Trace | Since, dt: float) -> Ten
     return decay if key is None else world.read(key) * decay
 
 
-def count(synapse: Synapse, side: Side, world: World) -> dict[Key, Tensor]:
+def count(synapse: Rule, side: Side, world: World) -> dict[Key, Tensor]:
     """The traces of `side`, just after an event."""
     changes = {}
     for name, trace in synapse.traces.items():
@@ -113,7 +121,7 @@ class _Target:
         raise check.fail(self._owner, f"s.target.{name} can only be read. on_arrival returns what it delivers.")
 
 
-def respond(synapse: Synapse, event: Event, world: World) -> Outcome:
+def respond(synapse: Rule, event: Event, world: World) -> Outcome:
     """Call the handler of `event`, on whatever `world` supplies."""
     variables = {name: Key("synapse", name) for name in ("weight", *synapse.variables)}
     derived: dict[str, Callable[[], Any]] = {
@@ -135,26 +143,15 @@ def respond(synapse: Synapse, event: Event, world: World) -> Outcome:
     return outcome
 
 
-def look_up(owner: object, key: Key, target: Mapping[str, Any], signals: Mapping[str, Any]) -> Any:
-    """A variable of the target or a signal, or the reason why there is none."""
-    if key.kind == "state" and key.name not in target:
-        hint = check.suggest(key.name, target) if target else "Only a network's neurons have variables to read."
-        raise check.fail(owner, f"s.target.{key.name} does not exist. {hint}")
-    if key.kind == "signal" and key.name not in signals:
-        need = f"the network needs a Modulator among its populations, named {key.name!r}"
-        raise check.fail(owner, f"its rule reads the signal {key.name!r}, so {need}.")
-    return (target if key.kind == "state" else signals)[key.name]
-
-
 class RuleWorld(TensorWorld):
     """A synapse's tensors, with one value for each synapse or, with `each_target`, for each of its targets."""
 
-    def __init__(self, synapse: Synapse, each_target: bool = False) -> None:
+    def __init__(self, synapse: Rule, state: SynapseState, each_target: bool = False) -> None:
         self.synapse = synapse
-        self.memory = synapse._memory
+        self.state = state
         self.each_target = each_target
-        shape = (self.memory.trials or 0, synapse.out_features if each_target else len(synapse.post))
-        moment = Moment(self.memory.clock - 1, synapse.dt, synapse._surroundings.seed)
+        shape = (self.state.trials or 0, synapse.out_features if each_target else len(synapse.post))
+        moment = Moment(self.state.clock - 1, synapse.dt, self.state.surroundings.seed)
         super().__init__(synapse, synapse.weight, shape, moment)
 
     def read(self, key: Key) -> Tensor:
@@ -162,14 +159,14 @@ class RuleWorld(TensorWorld):
         if key == WEIGHT:
             return synapse.trial_weight.clone()
         if key.kind == "synapse":
-            return self.memory.arrays[key].clone()
+            return self.state.arrays[key].clone()
         if key in (WEIGHT_SUM, IN_DEGREE):
             each = synapse.trial_weight if key == WEIGHT_SUM else self.fill(1)
             value = each.new_zeros(len(each), synapse.out_features).index_add_(1, synapse.post, each)
         elif key.kind == "target":
-            value = self.memory.arrays[key]
+            value = self.state.arrays[key]
         else:
-            value = look_up(synapse, key, synapse._surroundings.target, synapse._surroundings.signals)
+            value = look_up(synapse, key, self.state.surroundings.target, self.state.surroundings.signals)
         if key.kind == "signal":
             return value.expand(self.shape).clone()
         return value.clone() if self.each_target else value[:, synapse.post]
@@ -178,7 +175,7 @@ class RuleWorld(TensorWorld):
         return self._age(side) * self.synapse.dt
 
     def _age(self, side: Side) -> Tensor:
-        return (self.memory.clock - self.memory.origin - self.read(STAMPS[side])).to(self.like.dtype)
+        return (self.state.clock - self.state.origin - self.read(STAMPS[side])).to(self.like.dtype)
 
     def decay(self, side: Side, rate: float) -> Tensor:
         return torch.exp(-rate * self._age(side))

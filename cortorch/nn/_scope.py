@@ -7,52 +7,14 @@ symbols while a kernel is being traced. So both run the same code.
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
-import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._random import draw_seed
+from cortorch._util import checks as check
 from cortorch.functional import noise
-from cortorch.functional.keys import Key, Side
-
-
-class World(Protocol):
-    """Where a scope's values come from."""
-
-    def read(self, key: Key) -> Tensor:
-        """A copy of an array, which the equations may change in place."""
-
-    def fill(self, value: Tensor | float) -> Tensor:
-        """`value` as floating-point numbers, one for each neuron or synapse."""
-
-    def time(self) -> Tensor:
-        """The start of this step, in ms."""
-
-    def uniform(self, draw: int) -> Tensor:
-        """The step's `draw`-th noise."""
-
-    def poisson(self, mean: Tensor, draw: int) -> Tensor: ...
-
-    def since(self, side: Side) -> Tensor:
-        """The ms since the last arrival or spike."""
-
-    def decay(self, side: Side, rate: float) -> Tensor:
-        """exp(-`rate` × the steps since then)."""
-
-
-class Alarm(NamedTuple):
-    condition: Tensor
-    message: str
-
-
-class Outcome(NamedTuple):
-    """What one call of a step or a rule gave."""
-
-    result: Tensor | None  #: spikes, or what a synapse delivers
-    changes: dict[Key, Tensor]
-    alarms: list[Alarm]
+from cortorch.functional.keys import Key
+from cortorch.functional.world import Alarm, Outcome, World
 
 
 class Scope:
@@ -151,51 +113,3 @@ def check_names(owner: object, what: str, names: Collection[str], reserved: Coll
             raise check.fail(owner, f"{name!r} cannot name a {what}, because it has a meaning already.")
         if names.count(name) > 1:
             raise check.fail(owner, f"the name {name!r} is declared twice.")
-
-
-class TensorWorld:
-    """What the torch back end's neurons and rules have in common: shapes, time and noise."""
-
-    def __init__(self, owner: object, like: Tensor, shape: tuple[int, ...], moment: Moment) -> None:
-        self.owner = owner
-        self.like = like
-        self.shape = shape
-        self.moment = moment
-
-    def fill(self, value: Tensor | float) -> Tensor:
-        if not isinstance(value, Tensor):
-            return self.like.new_full(self.shape, value)
-        value = value.to(self.like)
-        if value.shape == self.shape:
-            return value
-        if not check.broadcasts(value.shape, self.shape):
-            raise check.fail(self.owner, f"its equations gave shape {tuple(value.shape)}, not {self.shape}.")
-        return value.expand(self.shape).clone()
-
-    def time(self) -> Tensor:
-        return self.fill(self.moment.step * self.moment.dt)
-
-    def _coordinates(self, draw: int) -> tuple[Tensor, Tensor]:
-        """Each trial's key for this draw, and each unit's number."""
-        if torch.jit.is_tracing() or torch.compiler.is_exporting():
-            raise check.fail(self.owner, "it draws noise, which a trace would repeat in every step.")
-        if self.moment.seed is None:
-            self.moment = self.moment._replace(seed=draw_seed(None))
-        device = self.like.device
-        trials = torch.arange(torch.Size(self.shape[:-1]).numel(), device=device).view(*self.shape[:-1], 1)
-        key = noise.mix(noise.mix(noise.mix(self.moment.seed, trials), self.moment.step), draw)
-        return key, torch.arange(self.shape[-1], device=device)
-
-    def uniform(self, draw: int) -> Tensor:
-        return noise.uniform(noise.mix(*self._coordinates(draw)), self.like.dtype)
-
-    def poisson(self, mean: Tensor, draw: int) -> Tensor:
-        return noise.poisson(mean, *self._coordinates(draw))
-
-
-class Moment(NamedTuple):
-    """When a part takes its step, and under which noise."""
-
-    step: int  #: the steps taken before this one
-    dt: float
-    seed: int | None  #: None takes one from torch's global stream, if there is any noise

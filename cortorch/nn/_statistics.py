@@ -2,21 +2,46 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from cortorch import _checks as check
-from cortorch._devices import as_float64
-from cortorch._random import Device
-from cortorch.distributed import world_size
+from cortorch._util import checks as check
+from cortorch._util.devices import as_float64
+from cortorch._util.random import Device
+from cortorch._util.ranks import world_size
 from cortorch.functional.statistics import Moments, correlation, merge_moments, moments, shift_moments
 from cortorch.nn._finite import accept, count_skips
-from cortorch.nn.base import Whole
+from cortorch.nn.base import BaseModule
+
+
+class Kernels(Protocol):
+    """A GPU's own versions of the functions here."""
+
+    def covers(self, waiting: Moments, pre: Tensor) -> bool: ...
+    def moments(self, pre: Tensor, post: Tensor) -> Moments: ...
+    def pool(self, waiting: Moments, batch: Moments, skipped: Tensor, min_samples: int) -> tuple[Tensor, Moments]: ...
+    def correlation(self, of: Moments) -> Tensor: ...
+
+
+class Gathering(NamedTuple):
+    """How a circuit wants its rules' statistics taken. A user's `learn` lies between, so it cannot be an argument."""
+
+    kernels: Kernels | None = None
+    earlier: dict[nn.Module, Moments] | None = None  #: the pieces so far of a batch that comes in pieces
+    more_to_come: bool = False  #: whether to keep this piece there too, and make no update yet
+
+
+class _Now(threading.local):  # torch.compile can follow this, and no ContextVar
+    gathering = Gathering()
+
+
+_now = _Now()
 
 
 def _over_ranks(local: Moments) -> Moments:
@@ -34,12 +59,10 @@ def _over_ranks(local: Moments) -> Moments:
     return Moments(*(part.to(local.cross) for part in total))
 
 
-class BatchStatistics(Whole):
+class BatchStatistics(BaseModule):
     """Moments that wait, in ``state_dict``, until they cover `min_samples`."""
 
-    _cache: Moments | None = None  #: the earlier pieces of a batch that comes in pieces
-    _more_to_come = False
-    _kernels: Any = None  #: a GPU's own versions of the functions here, while a circuit lends them
+    skipped: Tensor
 
     def __init__(self, pre: int, post: int, min_samples: int, device: Device, dtype: torch.dtype | None) -> None:
         super().__init__()
@@ -60,14 +83,14 @@ class BatchStatistics(Whole):
         """Add a batch. Returns whether there are now enough samples, and their moments; enough are used up."""
         waiting = self._waiting()
         wide = torch.promote_types(pre.dtype, torch.float32)
-        kernels = self._kernels if self._kernels is not None and self._kernels.covers(waiting, pre) else None
+        kernels, earlier, more_to_come = _now.gathering
+        kernels = kernels if kernels is not None and kernels.covers(waiting, pre) else None
         batch = (kernels.moments if kernels else moments)(pre.to(wide), post.to(wide))
-        if self._cache is not None:
-            batch = merge_moments(self._cache, batch)
-        if self._more_to_come:
-            self._cache = batch
-            return torch.zeros_like(batch.samples, dtype=torch.bool), batch
-        vars(self).pop("_cache", None)
+        if earlier is not None:
+            batch = merge_moments(earlier.pop(self), batch) if self in earlier else batch
+            if more_to_come:
+                earlier[self] = batch
+                return torch.zeros_like(batch.samples, dtype=torch.bool), batch
         if world_size() > 1:
             batch = _over_ranks(batch)
         if kernels:
@@ -82,36 +105,17 @@ class BatchStatistics(Whole):
 
     def correlation(self, of: Moments) -> Tensor:
         """Pearson's r as (post, pre), from what a call returned."""
-        if self._kernels is not None and self._kernels.covers(of, of.post_mean):
-            return self._kernels.correlation(of)
+        if (kernels := _now.gathering.kernels) is not None and kernels.covers(of, of.post_mean):
+            return kernels.correlation(of)
         return correlation(of)
 
 
 @contextmanager
-def lending(kernels: Any, model: nn.Module) -> Iterator[None]:
-    """Inside this, `model`'s rules take their statistics with `kernels`. What `model` learns stays the same."""
-    parts = [part for part in model.modules() if isinstance(part, BatchStatistics) and part._kernels is None]
-    for part in parts:
-        part._kernels = kernels
+def gathering(**changes: Any) -> Iterator[None]:
+    """Inside this, every rule takes its statistics with these fields of `Gathering` changed."""
+    before = _now.gathering
+    _now.gathering = before._replace(**changes)
     try:
         yield
     finally:
-        for part in parts:
-            del part._kernels
-
-
-@contextmanager
-def more_to_come(model: nn.Module) -> Iterator[None]:
-    """Inside this, `model`'s rules only gather. What they are shown joins the next batch, in one update."""
-    parts = [part for part in model.modules() if isinstance(part, BatchStatistics)]
-    for part in parts:
-        part._more_to_come = True
-    try:
-        yield
-    except BaseException:
-        for part in parts:
-            vars(part).pop("_cache", None)
-        raise
-    finally:
-        for part in parts:
-            del part._more_to_come
+        _now.gathering = before

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cortorch._random import Device, Seed
+from cortorch._util.random import Device, Seed
 from cortorch.functional.surrogate import spike
 from cortorch.functional.time import to_steps
-from cortorch.nn._part import Setting, exp
+from cortorch.nn._part import Setting, checked_setting, exp
 from cortorch.nn.lif import OVERSHOOT
 from cortorch.nn.neuron import Neuron
 
@@ -64,22 +64,22 @@ class AdEx(Neuron):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(size, ports=("excitatory", "inhibitory", "current"), dt=dt, generator=generator)
-        self.capacitance = self._checked("capacitance", capacitance, size, 0, above=True)
-        self.leak = self._checked("leak", leak, size, 0)
-        self.v_rest = self._checked("v_rest", v_rest, size)
-        self.v_threshold = self._checked("v_threshold", v_threshold, size)
-        self.slope = self._checked("slope", slope, size, 0, above=True)
-        self.v_peak = self._checked("v_peak", v_peak, size)
-        self.v_reset = self._checked("v_reset", v_reset, size)
-        self.tau_adaptation = self._checked("tau_adaptation", tau_adaptation, size, 0, above=True)
-        self.a = self._checked("a", a, size)
-        self.b = self._checked("b", b, size)
-        self.refractory = self._checked("refractory", refractory, size, 0, 1e5)
-        self.tau_excitatory = self._checked("tau_excitatory", tau_excitatory, size, 0, above=True)
-        self.tau_inhibitory = self._checked("tau_inhibitory", tau_inhibitory, size, 0, above=True)
-        self.v_excitatory = self._checked("v_excitatory", v_excitatory, size)
-        self.v_inhibitory = self._checked("v_inhibitory", v_inhibitory, size)
-        self.current = self._checked("current", current, size)
+        self.capacitance = checked_setting(self, "capacitance", capacitance, size, 0, above=True)
+        self.leak = checked_setting(self, "leak", leak, size, 0)
+        self.v_rest = checked_setting(self, "v_rest", v_rest, size)
+        self.v_threshold = checked_setting(self, "v_threshold", v_threshold, size)
+        self.slope = checked_setting(self, "slope", slope, size, 0, above=True)
+        self.v_peak = checked_setting(self, "v_peak", v_peak, size)
+        self.v_reset = checked_setting(self, "v_reset", v_reset, size)
+        self.tau_adaptation = checked_setting(self, "tau_adaptation", tau_adaptation, size, 0, above=True)
+        self.a = checked_setting(self, "a", a, size)
+        self.b = checked_setting(self, "b", b, size)
+        self.refractory = checked_setting(self, "refractory", refractory, size, 0, 1e5)
+        self.tau_excitatory = checked_setting(self, "tau_excitatory", tau_excitatory, size, 0, above=True)
+        self.tau_inhibitory = checked_setting(self, "tau_inhibitory", tau_inhibitory, size, 0, above=True)
+        self.v_excitatory = checked_setting(self, "v_excitatory", v_excitatory, size)
+        self.v_inhibitory = checked_setting(self, "v_inhibitory", v_inhibitory, size)
+        self.current = checked_setting(self, "current", current, size)
         rest = self.v_rest.detach() if isinstance(self.v_rest, Tensor) else self.v_rest
         self.declare({"v": rest, "w": 0.0, "g_excitatory": 0.0, "g_inhibitory": 0.0, "wait": 0.0})
         self.to(device=device, dtype=dtype or torch.get_default_dtype())

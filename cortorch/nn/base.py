@@ -13,9 +13,9 @@ import torch
 from torch import Tensor, nn
 from torch.fx import Proxy
 
-from cortorch import _checks
-from cortorch._precision import full_precision
-from cortorch._transforms import refuse_learning, refuse_repeating
+from cortorch._util import checks
+from cortorch._util.devices import full_precision
+from cortorch._util.transforms import refuse_learning, refuse_repeating
 from cortorch.nn._finite import first_nan, kept_finite, take_skips
 
 M = TypeVar("M", bound=nn.Module)
@@ -53,7 +53,7 @@ def also_when_not_learning(learn: F) -> F:
     return learn
 
 
-class FixedSettingError(_checks.InputError, AttributeError):
+class FixedSettingError(checks.InputError, AttributeError):
     """A constructor's argument was set on a finished module, where it would do nothing."""
 
 
@@ -72,7 +72,7 @@ def _set_from_outside() -> bool:
     return not frame.f_globals.get("__name__", "").startswith(("cortorch.", "torch."))
 
 
-class Whole(nn.Module):
+class BaseModule(nn.Module):
     """The base of our modules. ``torch.fx`` records a call of one whole, as it does for torch's own."""
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -112,7 +112,7 @@ class Whole(nn.Module):
                 self._buffers[name] = torch.zeros((), dtype=torch.long, device=stored[0].device)  # type: ignore[union-attr]
 
 
-class PlasticModule(Whole):
+class PlasticModule(BaseModule):
     """A module that learns by a local rule, in place and outside autograd.
 
     Keep what is learned in buffers and write the rule as a method named ``learn``. That method then runs
@@ -174,7 +174,7 @@ class PlasticModule(Whole):
         if untaught.changes == self._changes():
             problem = "it is called in training mode and learns nothing, because nothing calls its learn"
             advice = "A circuit does that for its own parts only, so call learn yourself"
-            _checks.warn(self, f"{problem}. {advice}. If it is not meant to learn, call cortorch.freeze on it first.")
+            checks.warn(self, f"{problem}. {advice}. If it is not meant to learn, call cortorch.freeze on it first.")
 
     def _review(self) -> None:
         self._warn_if_untaught(1)
@@ -222,13 +222,13 @@ def check(model: nn.Module) -> None:
     whose ``learn`` nothing calls. This call waits for the device; make it once an epoch.
     """
     for module in model.modules():
-        if isinstance(module, Whole):
+        if isinstance(module, BaseModule):
             module._review()
     skips = [f"{name or 'it'} skipped {count}" for name, part in model.named_modules() if (count := take_skips(part))]
     if skips:
         problem = "some batches held a NaN or an infinity, or made a rule diverge, and were not learned"
-        raise _checks.fail(model, f"{problem} ({'; '.join(skips)}). Check the input and its scale.")
+        raise checks.fail(model, f"{problem} ({'; '.join(skips)}). Check the input and its scale.")
     for part in model.modules():
         if hasattr(part, "learn") and (name := first_nan(part)):  # under torch.compile nothing watches a user's rule
             advice = "Scale the input to a length of about 1, or lower the rate, and start anew."
-            raise _checks.fail(part, f"its {name} holds a NaN, so its rule has diverged. {advice}")
+            raise checks.fail(part, f"its {name} holds a NaN, so its rule has diverged. {advice}")

@@ -3,8 +3,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._random import Device
+from cortorch._util import checks as check
+from cortorch._util.random import Device
 from cortorch.functional.columns import bidirectional_gate, forward_inhibition
 from cortorch.functional.noise import mix, uniform
 from cortorch.nn._finite import accept, count_skips
@@ -77,13 +77,6 @@ class BidirectionalSynapse(PlasticModule):
         self.ceiling.fill_(0.5)
         self.updates.zero_()
 
-    def _break_symmetry(self) -> None:
-        """Equal weights give no output, and a circuit without noise would never move them. Spread those, if new."""
-        places = torch.arange(self.weight.numel(), device=self.weight.device).view_as(self.weight)
-        spread = torch.nn.functional.normalize(uniform(mix(0, places), self.weight.dtype), dim=1)
-        untouched = (self.updates == 0) & (self.weight == self.weight[0, 0]).all()
-        self.weight.copy_(torch.where(untouched, spread, self.weight))
-
     def forward(self, pre: Tensor) -> Tensor:
         pre = check.activity(self, "input", pre, ("...", self.in_features), self.weight)
         return forward_inhibition(pre, self.strength * self.weight)
@@ -111,3 +104,11 @@ class BidirectionalSynapse(PlasticModule):
 
     def extra_repr(self) -> str:
         return f"{self.in_features}, {self.out_features}, rate={self.rate:g}, strength={self.strength:g}"
+
+
+def break_symmetry(synapse: BidirectionalSynapse) -> None:
+    """Equal weights give no output, and a circuit without noise would never move them. Spread those, if new."""
+    places = torch.arange(synapse.weight.numel(), device=synapse.weight.device).view_as(synapse.weight)
+    spread = torch.nn.functional.normalize(uniform(mix(0, places), synapse.weight.dtype), dim=1)
+    untouched = (synapse.updates == 0) & (synapse.weight == synapse.weight[0, 0]).all()
+    synapse.weight.copy_(torch.where(untouched, spread, synapse.weight))

@@ -8,12 +8,12 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._random import Device, Seed, seed_tensor
-from cortorch._transforms import differentiating_tool, refuse_learning
+from cortorch._util import checks as check
+from cortorch._util.random import Device, Seed, seed_tensor
+from cortorch._util.transforms import differentiating_transform, refuse_learning
 from cortorch.functional.noise import mix, uniform
 from cortorch.functional.time import to_steps
-from cortorch.nn.base import PlasticModule, Whole
+from cortorch.nn.base import BaseModule, PlasticModule
 
 
 def _pick(owner: object, given: Tensor | Mapping[str, Tensor], name: str | None) -> Tensor:
@@ -86,7 +86,7 @@ class RateToSpikes(PlasticModule):
             spikes = (chance * (step + 1) + 0.5).floor() > (chance * step + 0.5).floor()
         else:
             spikes = (step == to_steps((1 - values) * (steps - 1), 1.0)) & (values > 0)
-        if chance.requires_grad or differentiating_tool():
+        if chance.requires_grad or differentiating_transform():
             return spikes.to(values.dtype) + (chance - chance.detach()).to(values.dtype)
         return spikes.to(values.dtype)
 
@@ -103,7 +103,7 @@ class RateToSpikes(PlasticModule):
         return f"{self.duration:g}, max_rate={self.max_rate:g}, code={self.code!r}, dt={self.dt:g}"
 
 
-class SpikesToRates(Whole):
+class SpikesToRates(BaseModule):
     """Each unit's mean rate, as a share of `max_rate`. Gradients pass through.
 
     Args:

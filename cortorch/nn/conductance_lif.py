@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._random import Device
+from cortorch._util import checks as check
+from cortorch._util.random import Device
+from cortorch.functional.equations import NeuronState
 from cortorch.functional.spiking import LIFConstants, LIFState, lif_step
 from cortorch.functional.time import to_steps
 from cortorch.nn.lif import OVERSHOOT
-from cortorch.nn.neuron import Neuron, NeuronState
+from cortorch.nn.neuron import Neuron
 
 
 class ConductanceLIF(Neuron):

@@ -5,8 +5,8 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._random import Device, Seed
+from cortorch._util import checks as check
+from cortorch._util.random import Device, Seed
 from cortorch.functional.spiking import PAIRINGS
 from cortorch.nn._generate import Values
 from cortorch.nn.synapse import Synapse

@@ -3,12 +3,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._random import Device
-from cortorch.nn.base import Whole
+from cortorch._util import checks as check
+from cortorch._util.random import Device
+from cortorch.nn.base import BaseModule
 
 
-class FixedInhibition(Whole):
+class FixedInhibition(BaseModule):
     r"""Lateral inhibition that never changes: :math:`I_i = C \sum_j w_{ij} F_j`.
 
     Gong (2008), chapter 2, where :math:`w` marks adjacent minicolumns.

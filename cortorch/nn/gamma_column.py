@@ -5,16 +5,16 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._random import Device
+from cortorch._util import checks as check
+from cortorch._util.random import Device
 from cortorch.functional.columns import column_step
-from cortorch.nn.base import Whole, adopt
+from cortorch.nn.base import BaseModule, adopt
 from cortorch.nn.homeostatic_threshold import HomeostaticThreshold
 
 Integrator = Literal["fast", "literal", "coarse"]
 
 
-class GammaColumn(Whole):
+class GammaColumn(BaseModule):
     r"""Units that compete under a rising inhibitory rhythm until one is left.
 
     .. math::

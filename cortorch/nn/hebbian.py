@@ -3,8 +3,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._random import Device, Seed, as_generator
+from cortorch._util import checks as check
+from cortorch._util.random import Device, Seed, as_generator
 from cortorch.nn._statistics import BatchStatistics
 from cortorch.nn.base import PlasticModule
 

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cortorch._random import Device, Seed
+from cortorch._util.random import Device, Seed
 from cortorch.functional.surrogate import spike
-from cortorch.nn._part import Setting
+from cortorch.nn._part import Setting, checked_setting
 from cortorch.nn.neuron import Neuron
 
 
@@ -45,11 +45,11 @@ class Izhikevich(Neuron):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(size, ports=("delta", "current"), dt=dt, generator=generator)
-        self.a = self._checked("a", a, size)
-        self.b = self._checked("b", b, size)
-        self.c = self._checked("c", c, size)
-        self.d = self._checked("d", d, size)
-        self.current = self._checked("current", current, size)
+        self.a = checked_setting(self, "a", a, size)
+        self.b = checked_setting(self, "b", b, size)
+        self.c = checked_setting(self, "c", c, size)
+        self.d = checked_setting(self, "d", d, size)
+        self.current = checked_setting(self, "current", current, size)
         self.declare({"v": -65.0, "u": -65.0 * self.b})
         self.to(device=device, dtype=dtype or torch.get_default_dtype())
 

@@ -5,12 +5,12 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._devices import has_float64
-from cortorch._random import Device, Seed
+from cortorch._util import checks as check
+from cortorch._util.devices import has_float64
+from cortorch._util.random import Device, Seed
 from cortorch.functional.surrogate import spike
 from cortorch.functional.time import to_steps
-from cortorch.nn._part import Setting, exp
+from cortorch.nn._part import Setting, checked_setting, exp
 from cortorch.nn.neuron import Neuron
 
 OVERSHOOT = (
@@ -77,17 +77,17 @@ class LIF(Neuron):
         super().__init__(size, ports=("excitatory", "inhibitory", "current", "delta"), dt=dt, generator=generator)
         self.input = check.choice(self, "input", input, _SYNAPTIC)
         self.method = check.choice(self, "method", method, ("euler", "exact"))
-        self.tau = self._checked("tau", tau, size, 0, above=True)
-        self.tau_excitatory = self._checked("tau_excitatory", tau_excitatory, size, 0, above=True)
-        self.tau_inhibitory = self._checked("tau_inhibitory", tau_inhibitory, size, 0, above=True)
-        self.v_rest = self._checked("v_rest", v_rest, size)
-        self.v_threshold = self._checked("v_threshold", v_threshold, size)
-        self.v_reset = self._checked("v_reset", v_reset, size)
-        self.v_excitatory = self._checked("v_excitatory", v_excitatory, size)
-        self.v_inhibitory = self._checked("v_inhibitory", v_inhibitory, size)
-        self.refractory = self._checked("refractory", refractory, size, 0, 1e5)
-        self.current = self._checked("current", current, size)
-        self.noise = None if noise is None else self._checked("noise", noise, size, 0)
+        self.tau = checked_setting(self, "tau", tau, size, 0, above=True)
+        self.tau_excitatory = checked_setting(self, "tau_excitatory", tau_excitatory, size, 0, above=True)
+        self.tau_inhibitory = checked_setting(self, "tau_inhibitory", tau_inhibitory, size, 0, above=True)
+        self.v_rest = checked_setting(self, "v_rest", v_rest, size)
+        self.v_threshold = checked_setting(self, "v_threshold", v_threshold, size)
+        self.v_reset = checked_setting(self, "v_reset", v_reset, size)
+        self.v_excitatory = checked_setting(self, "v_excitatory", v_excitatory, size)
+        self.v_inhibitory = checked_setting(self, "v_inhibitory", v_inhibitory, size)
+        self.refractory = checked_setting(self, "refractory", refractory, size, 0, 1e5)
+        self.current = checked_setting(self, "current", current, size)
+        self.noise = None if noise is None else checked_setting(self, "noise", noise, size, 0)
         self.sharpness = check.positive(self, "sharpness", sharpness)
         rest = self.v_rest.detach() if isinstance(self.v_rest, Tensor) else self.v_rest
         self.declare({"v": rest, **dict.fromkeys(_SYNAPTIC[input], 0.0), "wait": 0.0})

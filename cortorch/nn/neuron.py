@@ -3,41 +3,21 @@ from __future__ import annotations
 import copy
 import functools
 import inspect
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import register_pytree_node
 
-from cortorch import _checks as check
-from cortorch._precision import HALF
-from cortorch._random import Device, Seed, draw_seed
-from cortorch._transforms import refuse_learning
+from cortorch._util import checks as check
+from cortorch._util.devices import HALF
+from cortorch._util.random import Device, Seed, draw_seed
+from cortorch._util.transforms import refuse_learning
+from cortorch.functional.equations import NeuronEquations, NeuronState
 from cortorch.functional.keys import Key
-from cortorch.nn._part import Part, Setting
-from cortorch.nn._scope import Moment, Outcome, Scope, TensorWorld, World, check_names
-
-
-class NeuronState(dict[str, Tensor]):
-    """A population's variables by name, and what else it takes to go on from them."""
-
-    steps: int = 0  #: taken so far
-    seed: int | None = None  #: of the noise
-
-
-def _flatten(state: NeuronState) -> tuple[list[Tensor], Any]:
-    return list(state.values()), (tuple(state), state.steps, state.seed)
-
-
-def _unflatten(values: Iterable[Tensor], context: Any) -> NeuronState:
-    names, steps, seed = context
-    state = NeuronState(zip(names, values, strict=True))
-    state.steps, state.seed = steps, seed
-    return state
-
-
-register_pytree_node(NeuronState, _flatten, _unflatten)  # so that torch's tools find the tensors in it
+from cortorch.functional.world import Moment, Outcome, TensorWorld, World
+from cortorch.nn._part import Part, Setting, checked_setting
+from cortorch.nn._scope import Scope, check_names
 
 
 class Neuron(Part):
@@ -119,7 +99,7 @@ class Neuron(Part):
             if hasattr(self, name):
                 raise check.fail(self, f"{name!r} cannot name a learned variable, because it is an attribute already.")
             check.fits(self, f"{self.size:,} neurons", 8 * self.size)
-            start = torch.as_tensor(self._checked(name, value, self.size), dtype=torch.get_default_dtype())
+            start = torch.as_tensor(checked_setting(self, name, value, self.size), dtype=torch.get_default_dtype())
             self.register_buffer(name, start.expand(self.size).clone())
             self.learned += (name,)
 
@@ -128,7 +108,7 @@ class Neuron(Part):
         checked = {}
         for name, value in values.items():
             check.choice(self, "state variable", name, self.variables)
-            checked[f"initial_{name}"] = self._checked(name, value, self.size)
+            checked[f"initial_{name}"] = checked_setting(self, name, value, self.size)
         for name, value in checked.items():
             if hasattr(self, name):
                 delattr(self, name)
@@ -232,6 +212,11 @@ class Neuron(Part):
         return f"{self.size}, dt={self.dt:g}"
 
 
+def equations_of(neuron: Neuron) -> NeuronEquations:
+    """All that a circuit may know of a neuron's insides."""
+    return NeuronEquations(type(neuron).__name__, neuron._start, neuron._respond, neuron._advance)
+
+
 @functools.lru_cache(maxsize=256)
 def _argument_order(owner: str, step: Callable[..., Any], ports: tuple[str, ...]) -> tuple[str, ...]:
     """The ports as `step` takes them: by name if it uses their names, and otherwise as they were declared."""
@@ -251,9 +236,3 @@ class _NeuronWorld(TensorWorld):
     def read(self, key: Key) -> Tensor:
         value = self.arrays[key.kind].get(key.name)
         return self.fill(0) if value is None else value.clone()
-
-    def since(self, side: str) -> Tensor:
-        raise NotImplementedError("only a synapse has traces")
-
-    def decay(self, side: str, rate: float) -> Tensor:
-        raise NotImplementedError("only a synapse has traces")

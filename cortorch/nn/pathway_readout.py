@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._devices import as_float64
-from cortorch._random import Device
+from cortorch._util import checks as check
+from cortorch._util.devices import as_float64
+from cortorch._util.random import Device
 from cortorch.functional.pathways import balanced_threshold, check_probabilities, select_members, z_score
 from cortorch.functional.spikes import as_binary
 from cortorch.nn._members import CHUNK_VALUES, Members, as_members, take_width

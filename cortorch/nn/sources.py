@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._random import Device, Seed
-from cortorch.nn._part import Setting, exp
+from cortorch._util import checks as check
+from cortorch._util.random import Device, Seed
+from cortorch.nn._part import Setting, checked_setting, exp
 from cortorch.nn.neuron import Neuron
 
 
@@ -37,7 +37,7 @@ class PoissonSource(Neuron):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(size, ports=("current",), dt=dt, generator=generator)
-        self.rate = self._checked("rate", rate, size, 0)
+        self.rate = checked_setting(self, "rate", rate, size, 0)
         self.to(device=device, dtype=dtype or torch.get_default_dtype())
 
     def step(self, s: Any, current: Tensor, dt: float) -> Tensor:

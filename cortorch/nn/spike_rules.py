@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 from cortorch.nn._generate import Values
 from cortorch.nn.synapse import Synapse
 from cortorch.nn.traces import Since, Trace

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._devices import as_float64
-from cortorch._random import Device, Seed, seed_tensor
-from cortorch._transforms import guard_fast_state, note_reset, refuse_repeating
+from cortorch._util import checks as check
+from cortorch._util.devices import as_float64
+from cortorch._util.random import Device, Seed, seed_tensor
+from cortorch._util.transforms import guard_fast_state, note_reset, refuse_repeating
 from cortorch.functional.noise import mix
 from cortorch.functional.pathways import check_probabilities
 from cortorch.functional.spikes import as_binary
@@ -87,20 +87,6 @@ class StochasticPopulation(PlasticModule):
         note_reset(self)
         self.probes.zero_()
 
-    def _draw_keys(self, batch: int) -> Tensor:
-        if self.learning:
-            refuse_repeating(self)
-        counter = self.trials if self.learning else self.probes
-        keys = mix(mix(self.noise_seed, int(self.learning)), counter + torch.arange(batch, device=counter.device))
-        counter.add_(batch)
-        return keys
-
-    def _levels(self) -> tuple[Tensor, Tensor]:
-        """For p0 and for p: a neuron fires if its 32 random bits are below this."""
-        wide = torch.promote_types(self.p.dtype, torch.float32)  # in which the product is exact
-        low, high = ((chance.to(wide) * self.alive * 2**32).long() for chance in (self.p0, self.p))
-        return low, high
-
     def forward(self, signals: Tensor) -> Tensor:
         signals = as_binary(self, "signals", signals, ("batch", len(self.members)), self.p)
         guard_fast_state(self)
@@ -108,8 +94,8 @@ class StochasticPopulation(PlasticModule):
         rows = max(CHUNK_VALUES // max(len(signals) * self.members.shape[1], 1), 1)
         for members, present in zip(self.members.split(rows), signals.int().split(rows, 1), strict=True):
             driven.index_add_(1, members.flatten() + 1, present[:, :, None].expand(-1, *members.shape).flatten(1))
-        low, high = self._levels()
-        bits = mix(self._draw_keys(len(signals))[:, None], torch.arange(self.size, device=signals.device))
+        low, high = firing_levels(self)
+        bits = mix(draw_keys(self, len(signals))[:, None], torch.arange(self.size, device=signals.device))
         return bits < torch.where(driven[:, 1:] > 0, high, low)
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
@@ -118,3 +104,22 @@ class StochasticPopulation(PlasticModule):
 
     def extra_repr(self) -> str:
         return f"{self.size}, pathways={len(self.members)}"
+
+
+def draw_keys(population: StochasticPopulation, batch: int) -> Tensor:
+    """The noise keys of its next trials."""
+    if population.learning:
+        refuse_repeating(population)
+    counter = population.trials if population.learning else population.probes
+    keys = mix(
+        mix(population.noise_seed, int(population.learning)), counter + torch.arange(batch, device=counter.device)
+    )
+    counter.add_(batch)
+    return keys
+
+
+def firing_levels(population: StochasticPopulation) -> tuple[Tensor, Tensor]:
+    """For p0 and for p: a neuron fires if its 32 random bits are below this."""
+    wide = torch.promote_types(population.p.dtype, torch.float32)  # in which the product is exact
+    low, high = ((chance.to(wide) * population.alive * 2**32).long() for chance in (population.p0, population.p))
+    return low, high

@@ -1,25 +1,28 @@
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple, Self, get_args
 
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._precision import HALF, full_precision
-from cortorch._random import Device, Seed
-from cortorch._transforms import guard_fast_state, note_reset
+from cortorch._util import checks as check
+from cortorch._util.devices import HALF, full_precision
+from cortorch._util.random import Device, Seed
+from cortorch._util.transforms import guard_fast_state, note_reset
+from cortorch.functional.connectivity import Connectivity, Timing
+from cortorch.functional.equations import SynapseEquations, Synapses
 from cortorch.functional.keys import STAMPS, WEIGHT, Event, Key, Side
 from cortorch.functional.spikes import as_binary
+from cortorch.functional.step_order import STEP, Phase
+from cortorch.functional.synapse_state import SynapseState
 from cortorch.functional.time import to_steps
+from cortorch.functional.world import Outcome
 from cortorch.nn import _rule
-from cortorch.nn._connections import Connections, Timing
-from cortorch.nn._generate import Values, is_shared
-from cortorch.nn._memory import Memory
-from cortorch.nn._part import trial_copies, trial_mean
-from cortorch.nn._rule import Surroundings
-from cortorch.nn._scope import Outcome, World
+from cortorch.nn._connections import Connections
+from cortorch.nn._generate import Values
+from cortorch.nn._part import checked_setting, trial_copies, trial_mean
 from cortorch.nn.base import also_when_not_learning
 from cortorch.nn.traces import Since, Trace
 
@@ -30,7 +33,7 @@ class Routes(NamedTuple):
     stamp: tuple[Any, ...]
     tensors: list[Tensor]
     timing: Timing
-    derived: dict[Any, Any]  #: each back end's own tables
+    derived: dict[str, object]  #: each back end's own tables
 
 
 class Synapse(Connections):
@@ -103,8 +106,7 @@ class Synapse(Connections):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(in_features, out_features, plastic, dt)
-        self._memory = Memory()
-        self._surroundings = Surroundings()
+        self._fast_state = SynapseState()
         self._connect(
             delays,
             weight,
@@ -158,25 +160,25 @@ class Synapse(Connections):
     @property
     def trial_weight(self) -> Tensor:
         """Each trial's own weights, (trials, synapses)."""
-        memory = self._memory
-        if memory.trial_weight is not None and self.learning:
-            return memory.trial_weight
-        return self.weight.expand(1 if memory.trials is None else memory.trials, len(self.post))
+        fast = self._fast_state
+        if fast.trial_weight is not None and self.learning:
+            return fast.trial_weight
+        return self.weight.expand(1 if fast.trials is None else fast.trials, len(self.post))
 
     def get_state(self) -> dict[str, Tensor]:
         """A copy of each of the `variables`, (trials, synapses)."""
-        memory = self._prepare(self._memory.trials or 1)
-        return {name: memory.arrays[Key("synapse", name)].clone() for name in self.variables}
+        fast = self._prepare(self._fast_state.trials or 1)
+        return {name: fast.arrays[Key("synapse", name)].clone() for name in self.variables}
 
     def set_state(self, **values: Tensor | float) -> None:
         """Set `variables` until the next reset, each to a number, (synapses,) or (trials, synapses)."""
         for name in values:
             check.choice(self, "variable", name, self.variables)
-        checked = {name: self._checked(name, value, len(self.post)) for name, value in values.items()}
+        checked = {name: checked_setting(self, name, value, len(self.post)) for name, value in values.items()}
         rows = [len(value) for value in checked.values() if isinstance(value, Tensor) and value.ndim == 2]
-        memory = self._prepare(max(rows, default=self._memory.trials or 1))
+        fast = self._prepare(max(rows, default=self._fast_state.trials or 1))
         for name, value in checked.items():
-            memory.arrays[Key("synapse", name)][:] = value
+            fast.arrays[Key("synapse", name)][:] = value
 
     def normalize(self, total: float) -> None:
         """Scale the weights onto each target so that they sum to `total`. A target whose sum is 0 is left alone."""
@@ -205,12 +207,12 @@ class Synapse(Connections):
     def reset(self) -> None:
         """Drop the spikes in flight, and return traces and variables to their start. The weights stay."""
         note_reset(self)
-        self._memory = Memory()
+        self._fast_state = SynapseState()
 
     def _allow(self, timing: Timing) -> None:
         if self._cache is None or timing.checksum == self._cache.timing.checksum:
             return
-        if self._memory.in_flight(self._cache.timing.reach).numel():
+        if self._fast_state.in_flight(self._cache.timing.reach).numel():
             raise check.fail(self, "delays cannot change while spikes are in flight. Let them arrive, or reset().")
 
     def _route(self) -> None:
@@ -223,7 +225,7 @@ class Synapse(Connections):
             timing = self._measure(self.delays)
             self._allow(timing)
         if self._cache is not None and timing.checksum != self._cache.timing.checksum:
-            self._memory.sent = self._memory.queue = None
+            self._fast_state.sent = self._fast_state.queue = None
         self._cache = Routes(*self._stamp(), timing, {})
 
     def _routes(self) -> Routes:
@@ -233,7 +235,7 @@ class Synapse(Connections):
         assert self._cache is not None
         return self._cache
 
-    def _prepare(self, trials: int) -> Memory:
+    def _prepare(self, trials: int) -> SynapseState:
         """Check the module, and make the fast state ready for this many trials."""
         self._routes()
         _rule.check_declarations(self)
@@ -242,70 +244,52 @@ class Synapse(Connections):
             check.shape(self, "weight", self.weight, self.post.shape)
         if check.readable(self.weight):
             self._check_weight(self.weight)
-        if self._memory.trials != trials:
-            before, self._memory = self._memory, Memory(trials)
+        if self._fast_state.trials != trials:
+            before, self._fast_state = self._fast_state, SynapseState(trials)
             if before.clock == 0 and before.trials == 1:  # what was set before the first step holds for all trials
-                self._memory.arrays = {key: array.repeat(trials, 1) for key, array in before.arrays.items()}
-        memory = self._memory
-        memory.rebase()
+                self._fast_state.arrays = {key: array.repeat(trials, 1) for key, array in before.arrays.items()}
+        fast = self._fast_state
+        fast.rebase()
         needed = _rule.arrays(self)
         sizes = {"synapse": len(self.post), "target": self.out_features}
-        values = sum(sizes[key.kind] for key in needed if key not in memory.arrays)
-        values += (self.learning and trials > 1 and memory.trial_weight is None) * len(self.post)
+        values = sum(sizes[key.kind] for key in needed if key not in fast.arrays)
+        values += (self.learning and trials > 1 and fast.trial_weight is None) * len(self.post)
         check.fits(self, f"{trials:,} trials", trials * values * self.weight.element_size())
         for key, start in needed.items():
             shape = (trials, sizes[key.kind])
             dtype = torch.int32 if key in STAMPS.values() else self.weight.dtype
-            if key not in memory.arrays or memory.arrays[key].shape != shape:
-                memory.arrays[key] = torch.full(shape, start, dtype=dtype, device=self.weight.device)
-            memory.arrays[key] = memory.arrays[key].to(self.weight.device, dtype)
+            if key not in fast.arrays or fast.arrays[key].shape != shape:
+                fast.arrays[key] = torch.full(shape, start, dtype=dtype, device=self.weight.device)
+            fast.arrays[key] = fast.arrays[key].to(self.weight.device, dtype)
         if self.learning and trials != 1:
-            memory.trial_weight = trial_copies(self.weight, memory.trial_weight, trials)
-        return memory
+            fast.trial_weight = trial_copies(self.weight, fast.trial_weight, trials)
+        return fast
 
-    def _bytes_to_run(self, dtype: torch.dtype) -> float:
-        """For wiring that is still to draw: its own arrays, those of its rule, and a kernel's tables."""
-        assert self._recipe is not None
-        count = self._recipe.expected
-        sizes = [4 if key in STAMPS.values() else dtype.itemsize for key in _rule.arrays(self) if key.kind == "synapse"]
-        bundles = min(count, self.in_features * (1 if is_shared(self._recipe.delays) else 50))
-        return self._bytes_to_build(dtype) + count * (sum(sizes) + 4 * _rule.defines(self, "spike")) + 12 * bundles
-
-    def _share_weight(self) -> None:
-        """After learning in several trials, make `weight` their mean."""
-        if self.learning and self._memory.trial_weight is not None and self._memory.trials:
-            self.weight.detach().copy_(trial_mean(self._memory.trial_weight))
+    def _connectivity(self) -> Connectivity:
+        _, _, timing, derived = self._routes()
+        wiring = (self._sources(), self.post, self.delays, self.dt)
+        return Connectivity(self.in_features, self.out_features, *wiring, timing, derived)
 
     def _history(self) -> Tensor:
         """The sources' last spikes, (trials, longest delay + 1, in_features), newest first."""
-        memory, timing = self._memory, self._routes().timing
-        if memory.sent is None:
-            shape = (memory.trials or 0, timing.longest + 1, self.in_features)
-            what = f"{shape[0]:,} trials with delays of up to {timing.longest:,} steps"
-            check.fits(self, what, 2 * torch.Size(shape).numel())
-            sent = torch.zeros(shape, dtype=torch.bool, device=self.weight.device)
-            if memory.queue is not None:
-                sent[tuple(memory.in_flight(timing.reach).to(sent.device))] = True
-            memory.sent, memory.queue = sent, None
-        return memory.sent
+        return self._fast_state.history(self, self._connectivity())
 
     def _arrivals(self) -> Tensor:
         """Where a spike arrives in this step, (trials, synapses)."""
-        derived = self._routes().derived
-        if "places" not in derived:
-            derived["places"] = self.lags.long() * self.in_features + self.pre
-        return self._history().flatten(1)[:, derived["places"]]
+        wiring = self._connectivity()
+        places = wiring.table("places", lambda: wiring.lags().long() * wiring.sources + wiring.pre.each())
+        return self._fast_state.history(self, wiring).flatten(1)[:, places]
 
     def forward(self, pre: Tensor) -> Tensor:
         pre = as_binary(self, "input", pre, ("batch", self.in_features), self.weight)
         guard_fast_state(self)
         if self.weight.dtype in HALF and (self.learning or _rule.arrays(self)):
             raise check.fail(self, f"{self.weight.dtype} has too little precision for its small steps. Use float32.")
-        memory = self._prepare(len(pre))
-        memory.sent = torch.cat([pre[:, None], self._history()[:, :-1]], 1)
-        memory.clock += 1
+        fast = self._prepare(len(pre))
+        fast.sent = torch.cat([pre[:, None], self._history()[:, :-1]], 1)
+        fast.clock += 1
         arrived = self._arrivals()
-        outcome = _rule.respond(self, "arrival", _rule.RuleWorld(self))
+        outcome = self._respond("arrival")
         if self.first == "arrival":
             self._commit(outcome.changes, arrived, "arrival")
         delivered = torch.where(arrived, outcome.result, 0.0)  # type: ignore[arg-type]
@@ -318,49 +302,48 @@ class Synapse(Connections):
 
         In ``eval()``, or frozen, the weights stay as they are, while traces and variables go on.
         """
-        memory = self._memory
-        if memory.sent is None:
+        if self._fast_state.sent is None:
             if not self.learning:
                 return
             raise check.fail(self, "call the module with this step's input before learn.")
-        post = as_binary(self, "post", post, (len(memory.sent), self.out_features), self.weight)
+        post = as_binary(self, "post", post, (len(self._fast_state.sent), self.out_features), self.weight)
+        self._finish_step(STEP.each_projection[1:], post)
+
+    def _finish_step(self, phases: Sequence[Phase], post: Tensor) -> None:
         with torch.no_grad(), full_precision():
-            if _rule.defines(self, "spike"):
-                self._commit(_rule.respond(self, "spike", _rule.RuleWorld(self)).changes, post[:, self.post])
-            self._commit(_rule.count(self, "spike", _rule.RuleWorld(self, each_target=True)), post, "spike")
-            if self.first == "spike":
-                self._commit(_rule.respond(self, "arrival", _rule.RuleWorld(self)).changes, self._arrivals(), "arrival")
-            if _rule.defines(self, "period") and memory.clock % _rule.period_steps(self) == 0:
-                self._commit(_rule.respond(self, "period", _rule.RuleWorld(self)).changes)
+            for phase in phases:
+                if phase is Phase.SPIKES:
+                    if _rule.defines(self, "spike"):
+                        self._commit(self._respond("spike").changes, post[:, self.post])
+                    each_target = _rule.RuleWorld(self, self._fast_state, each_target=True)
+                    self._commit(_rule.count(self, "spike", each_target), post, "spike")
+                elif phase is Phase.LATE_ARRIVALS and self.first == "spike":
+                    self._commit(self._respond("arrival").changes, self._arrivals(), "arrival")
+                elif phase is Phase.PERIOD and self._period_ends():
+                    self._commit(self._respond("period").changes)
 
-    def _respond(self, event: Event, world: World) -> Outcome:
-        return _rule.respond(self, event, world)
+    def _period_ends(self) -> bool:
+        return _rule.defines(self, "period") and self._fast_state.clock % _rule.period_steps(self) == 0
 
-    def _count(self, side: Side, world: World) -> dict[Key, Tensor]:
-        return _rule.count(self, side, world)
-
-    def _period_steps(self) -> int:
-        return _rule.period_steps(self)
-
-    def _look_up(self, key: Key, target: Mapping[str, Tensor], signals: Mapping[str, Tensor]) -> Tensor:
-        return _rule.look_up(self, key, target, signals)
+    def _respond(self, event: Event) -> Outcome:
+        return _rule.respond(self, event, _rule.RuleWorld(self, self._fast_state))
 
     def _commit(self, changes: dict[Key, Tensor], where: Tensor | None = None, side: Side | None = None) -> None:
         """Store `changes` at the places `where` an event of this `side` happened."""
-        memory = self._memory
+        fast = self._fast_state
         for key, value in changes.items():
-            array = self.trial_weight.detach() if key == WEIGHT else memory.arrays[key]
+            array = self.trial_weight.detach() if key == WEIGHT else fast.arrays[key]
             array.copy_(value.detach() if where is None else torch.where(where, value.detach(), array))
         if WEIGHT in changes:
-            self._share_weight()
+            share_weight(self)
         if side is not None and where is not None and STAMPS[side] in _rule.arrays(self):
-            memory.arrays[STAMPS[side]].masked_fill_(where, memory.clock - memory.origin)
+            fast.arrays[STAMPS[side]].masked_fill_(where, fast.clock - fast.origin)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         unchanged = self._cache is not None and self._cache.stamp == self._stamp()[0]
         before = self._buffers.get("delays")
         super()._apply(fn, recurse)
-        self._memory.apply(fn)
+        self._fast_state.apply(fn)
         moved = before is not None and self.delays is not before and self.delays.dtype == before.dtype
         if unchanged and moved and self._cache is not None and check.has_values(self._cache.tensors[0]):
             # A mere move needs no look at the values.
@@ -381,12 +364,11 @@ class Synapse(Connections):
     def _export(self) -> dict[str, Any]:
         """The fast state, by public names, for a checkpoint."""
         reach = self._routes().timing.reach
-        return self._memory.export(reach)
+        return self._fast_state.export(reach)
 
     def _restore(self, state: dict[str, Any]) -> None:
         """The inverse of `_export`, on a module that has its settings and tensors."""
-        self._memory = Memory()
-        self._surroundings = Surroundings()
+        self._fast_state = SynapseState()
         check.count(self, "in_features", self.in_features, 1, 2**31 - 1)
         check.count(self, "out_features", self.out_features, 1, 2**31 - 1)
         check.number(self, "dt", self.dt, 1e-4)
@@ -394,8 +376,40 @@ class Synapse(Connections):
         if self.weight.ndim:
             check.shape(self, "weight", self.weight, self.post.shape)
         if state:
-            self._memory = Memory.restore(self, state, len(self.post), self.out_features, self._routes().timing.reach)
+            self._fast_state = SynapseState.restore(
+                self, state, len(self.post), self.out_features, self._routes().timing.reach
+            )
 
     def extra_repr(self) -> str:
         count = len(self.post) if self._recipe is None else f"about {self._recipe.expected:.0f}"
         return f"{self.in_features}, {self.out_features}, synapses={count}"
+
+
+def prepare(synapse: Synapse, trials: int) -> None:
+    """Before a circuit's call: check the weights, and pass on to all trials what was set from outside."""
+    synapse._prepare(trials)
+
+
+def describe(synapse: Synapse) -> Synapses:
+    """All that a circuit may know of the insides of a synapse that is prepared."""
+    equations = SynapseEquations(
+        type(synapse).__name__,
+        respond=partial(_rule.respond, synapse),
+        traces_after=partial(_rule.count, synapse),
+        period_steps=partial(_rule.period_steps, synapse),
+        deliver=synapse.__call__,
+        finish=synapse._finish_step,
+        first=synapse.first,
+        timed=tuple(trace.of for trace in synapse.traces.values()),
+        has_handlers=any(_rule.defines(synapse, event) for event in get_args(Event)),
+    )
+    weights = synapse.weight, synapse.trial_weight.detach()
+    wants_gradient = any(parameter.requires_grad for parameter in synapse.parameters())
+    return Synapses(equations, synapse._connectivity(), synapse._fast_state, *weights, wants_gradient)
+
+
+def share_weight(synapse: Synapse) -> None:
+    """After learning in several trials, make `weight` their mean."""
+    fast = synapse._fast_state
+    if synapse.learning and fast.trial_weight is not None and fast.trials:
+        synapse.weight.detach().copy_(trial_mean(fast.trial_weight))

@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._random import Device, Seed, as_generator
+from cortorch._util import checks as check
+from cortorch._util.random import Device, Seed, as_generator
 from cortorch.nn._finite import accept, count_skips, in_reach
 from cortorch.nn.base import PlasticModule
 

@@ -2,13 +2,13 @@ from __future__ import annotations
 
 import torch
 
-from cortorch import _checks as check
-from cortorch._random import Device
+from cortorch._util import checks as check
+from cortorch._util.random import Device
 from cortorch.functional.layer4 import Conductances, Response, two_compartment_step
-from cortorch.nn.base import Whole
+from cortorch.nn.base import BaseModule
 
 
-class TwoCompartmentNeuron(Whole):
+class TwoCompartmentNeuron(BaseModule):
     r"""Rate neurons with a distal compartment that sums input and a proximal one that fires.
 
     .. math::

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._random import Device, Seed
+from cortorch._util import checks as check
+from cortorch._util.random import Device, Seed
 from cortorch.functional.layer4 import Conductances, two_compartment_step
 from cortorch.functional.surrogate import spike
 from cortorch.nn.neuron import Neuron

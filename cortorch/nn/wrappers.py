@@ -8,8 +8,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._random import Device
+from cortorch._util import checks as check
+from cortorch._util.random import Device
 from cortorch.functional.time import to_steps
 from cortorch.nn._part import Setting
 from cortorch.nn.homeostatic_threshold import HomeostaticThreshold

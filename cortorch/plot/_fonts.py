@@ -7,7 +7,7 @@ from pathlib import Path
 
 from matplotlib import font_manager
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 
 
 @functools.cache

@@ -13,7 +13,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import RegularPolygon
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 from cortorch.plot._style import BLUE, GREY, RED, array, label, panels
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 from cortorch.plot._style import BLUE, array, heatmap, label, panels
 
 _PIXELS = 400

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cortorch import _checks as check
-from cortorch._progress import progress
+from cortorch._util import checks as check
+from cortorch._util.progress import progress
 from cortorch.functional._colour import luminance
 
 _SMALL = 64 * 64  # pixels. A larger image has patches enough for an update.
@@ -45,7 +45,7 @@ def as_images(owner: object, given: Any, channels: int | None = None) -> Tensor:
     images, unless `channels` says that there are several.
     """
     if is_picture(given):
-        from cortorch.data.photos import pixels_of
+        from cortorch._util.pictures import pixels_of
 
         image = pixels_of(given)[None]
         return image if channels is None else with_channels(owner, image, channels)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 
 LANDMARKS = ("left_eye", "right_eye", "bridge", "nose", "left_mouth", "right_mouth")  # left in the picture
 #: Where they lie in a typical face, in eye distances from the bridge.

@@ -3,25 +3,22 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from cortorch import _checks as check
-from cortorch._devices import as_float64
-from cortorch._files import readable_name
-from cortorch.models._growth import restore_background
+from cortorch._util import checks as check
+from cortorch._util.devices import as_float64
+from cortorch._util.files import readable_name
+from cortorch.circuits import Cycles
+from cortorch.models import VisualMemory
 from cortorch.nn import PlasticModule
 from cortorch.vision._turning import turned_views
 from cortorch.vision.alignment import LANDMARKS, align_face, crop_places
 from cortorch.vision.gabor import GaborJets
 from cortorch.vision.landmarks import find_faces, find_landmarks
-
-if TYPE_CHECKING:
-    from cortorch.circuits import Cycles
-    from cortorch.models import VisualMemory
 
 EYE_DISTANCE, SIZE = 34.0, 128
 #: More places for jets, in eye distances from the bridge: brows, forehead, nose, cheeks, temples, hairline, jaw.
@@ -324,9 +321,3 @@ class FaceMemory(PlasticModule):
         if harmed or recalled.float().mean() <= 0.5:
             advice = "Train it for more cycles, or anew with everyone."
             raise check.fail(self, f"it does not know its own people well enough to take one more. {advice}")
-
-    def _restore(self, state: dict[str, object]) -> None:
-        """Called on a module that comes from a checkpoint."""
-        if self.added > self.memory.added:
-            restore_background(self.memory, self.added - self.memory.added)
-            self.memory.added = self.added

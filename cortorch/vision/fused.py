@@ -2,28 +2,41 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
 
-from cortorch import _checks as check
-from cortorch import _transforms
-from cortorch._precision import full_precision
-from cortorch.circuits._rate_synapse import LinearProbe
+from cortorch._compat.rate_synapses import LinearProbe
+from cortorch._util import checks as check
+from cortorch._util import transforms
+from cortorch._util.devices import full_precision
+from cortorch.engine.macrocolumn import forces
 from cortorch.functional.layer4 import Conductances, two_compartment_response
 from cortorch.functional.time import to_steps
-from cortorch.kernels.macrocolumn import forces
 from cortorch.nn import HebbianSynapse, TwoCompartmentNeuron
-from cortorch.nn.base import Whole
-
-if TYPE_CHECKING:
-    from cortorch.vision.layer4_conv import Layer4Conv2d
+from cortorch.nn.base import BaseModule
 
 _CHUNK = 2**18  # outputs at a time on the CPU, so that the passes over them stay in the cache
 
 
-def _afferents(layer: Layer4Conv2d) -> tuple[Tensor, Tensor]:
+class Fusable(Protocol):
+    """What is read of a Layer4Conv2d."""
+
+    column: Any
+    whitening: Any
+    in_channels: int
+    out_channels: int
+    kernel_size: tuple[int, int]
+    stride: tuple[int, int]
+    dilation: tuple[int, int]
+    padding_mode: Any
+    contrast_floor: float
+
+    def _sides(self) -> list[int]: ...
+
+
+def _afferents(layer: Fusable) -> tuple[Tensor, Tensor]:
     """The drive as a matrix (neurons, pixels) and an offset, from a patch at unit contrast."""
     afferent, whitening = layer.column.afferent, layer.whitening
     if type(afferent) is HebbianSynapse:
@@ -39,7 +52,7 @@ def _afferents(layer: Layer4Conv2d) -> tuple[Tensor, Tensor]:
     return layer.column.gain.gain[:, None] * weight, layer.column.gain.gain * offset
 
 
-def _lateral(layer: Layer4Conv2d) -> Tensor:
+def _lateral(layer: Fusable) -> Tensor:
     """The inhibition of the distal and the proximal compartment, (2, neurons, neurons)."""
     column, size = layer.column, layer.out_channels
     if type(column.neuron) is not TwoCompartmentNeuron or column.excitation is not None:
@@ -63,7 +76,7 @@ def _by_channel(values: Tensor) -> Tensor:
     return values[:, None, None].clone()
 
 
-class FusedLayer4Conv2d(Whole):
+class FusedLayer4Conv2d(BaseModule):
     r"""What :meth:`Layer4Conv2d.fuse` returns: a convolution, a division by each patch's contrast, and a nonlinearity.
 
     Each neuron meets the inhibition that it meets on average. Its rate is then a function of its own drive,
@@ -78,7 +91,7 @@ class FusedLayer4Conv2d(Whole):
     negative_slope: Tensor  #: -1 for a neuron that answers to either sign, and otherwise 0
 
     @torch.no_grad()
-    def __init__(self, layer: Layer4Conv2d, exact: bool = False) -> None:
+    def __init__(self, layer: Fusable, exact: bool = False) -> None:
         super().__init__()
         column, neuron = layer.column, layer.column.neuron
         self.in_channels, self.out_channels = layer.in_channels, layer.out_channels
@@ -143,7 +156,7 @@ class FusedLayer4Conv2d(Whole):
         return torch.div(power, torch.addcmul(power, load, load), out=out)
 
     def _can_work_in_place(self, filtered: Tensor) -> bool:
-        watched = torch.compiler.is_compiling() or _transforms.tool() or type(filtered) is not Tensor
+        watched = torch.compiler.is_compiling() or transforms.active_transform() or type(filtered) is not Tensor
         return not (watched or torch.is_grad_enabled()) and filtered.is_cpu and self.lateral is None
 
     def forward(self, images: Tensor) -> Tensor:

@@ -5,18 +5,18 @@ import math
 import torch
 from torch import Tensor, nn
 
-from cortorch import _checks as check
-from cortorch._precision import full_precision
-from cortorch._random import Device
+from cortorch._util import checks as check
+from cortorch._util.devices import full_precision
+from cortorch._util.random import Device
 from cortorch.functional._colour import luminance
 from cortorch.functional.gabor import gabor_responses
-from cortorch.nn.base import Whole
+from cortorch.nn.base import BaseModule
 
 _CHUNK_VALUES = 2**22
 _FLAT = 1e-5  # amplitudes below this are rounding, and are not scaled up to unit length
 
 
-class GaborJets(Whole):
+class GaborJets(BaseModule):
     r"""Amplitudes of Gabor wavelets at several scales and orientations: a model of complex cells.
 
     Scale :math:`v` has the wave number :math:`k = k_\max 2^{-v/2}` and an envelope of width :math:`\sigma/k`

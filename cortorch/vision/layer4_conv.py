@@ -7,14 +7,14 @@ from typing import Any, Literal, get_args
 import torch
 from torch import Tensor, nn
 
-from cortorch import _checks as check
-from cortorch import _transforms
-from cortorch._devices import send
-from cortorch._precision import full_precision
-from cortorch._random import Device, Seed
-from cortorch.circuits import Macrocolumn
+from cortorch._util import checks as check
+from cortorch._util import transforms
+from cortorch._util.devices import full_precision, send
+from cortorch._util.random import Device, Seed
+from cortorch.circuits.macrocolumn import Macrocolumn, statistics_on
+from cortorch.engine.choice import BACKENDS, BackendName
 from cortorch.functional import Response, hexagonal_lattice, neighbours
-from cortorch.kernels.choice import BACKENDS, Backend
+from cortorch.functional.statistics import Moments
 from cortorch.nn import (
     AntiHebbianInhibition,
     FixedInhibition,
@@ -24,7 +24,7 @@ from cortorch.nn import (
     TwoCompartmentNeuron,
     Whitening,
 )
-from cortorch.nn._statistics import more_to_come
+from cortorch.nn._statistics import gathering
 from cortorch.nn.base import adopt
 from cortorch.nn.base import check as check_batches
 from cortorch.vision._images import epochs_of
@@ -47,7 +47,6 @@ class ImageColumn(Macrocolumn):
     """
 
     both_signs: Tensor
-    _follows_whitening = True
 
     def _drive(self, x: Tensor) -> Tensor:
         drive = self.gain(self.afferent(x))
@@ -131,7 +130,7 @@ class Layer4Conv2d(PlasticModule):
         steps: int = 6,
         contrast_floor: float = 0.015,
         rate: float = 0.2,
-        backend: Backend = "auto",
+        backend: BackendName = "auto",
         generator: Seed = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
@@ -180,7 +179,7 @@ class Layer4Conv2d(PlasticModule):
         )
         self.column.register_buffer("both_signs", (torch.arange(size) % 4 > 0).to(self.whitening.weight))
         if weights is not None:
-            load_weights(self, weights)
+            load_weights(self, (self.in_channels, self.out_channels), self.kernel_size, weights)
 
     @property
     def backend(self) -> str:
@@ -286,15 +285,16 @@ class Layer4Conv2d(PlasticModule):
         white = self.whitening(patches)
         response = self.column.settle(white)
         self.column.learn(white, response)
-        with self.column._statistics_of(self.whitening, patches):
+        with statistics_on(self.column, patches):
             self.whitening.learn(patches)
         return response.rate
 
     def _stream(self, images: Tensor) -> Iterator[tuple[Tensor, slice, slice]]:
         """The rates of each piece. While learning, all pieces meet the same weights and make one update."""
-        pieces = list(self._pieces(images))
+        pieces, earlier = list(self._pieces(images)), dict[nn.Module, Moments]()
         for index, (piece, group, band) in enumerate(pieces, 1):
-            with more_to_come(self) if self.learning and index < len(pieces) else nullcontext():
+            in_pieces = self.learning and len(pieces) > 1
+            with gathering(earlier=earlier, more_to_come=index < len(pieces)) if in_pieces else nullcontext():
                 rates = self._learn_from_patches(self._normalised(piece)) if self.learning else self._rates(piece)
             yield rates, group, band
 
@@ -302,8 +302,8 @@ class Layer4Conv2d(PlasticModule):
         padded = self._padded(images)
         batch, rows, columns = self._windows(padded).shape[:3]
         if self.learning:
-            _transforms.refuse_learning(self.whitening, self)
-        elif _transforms.tool():  # it could not follow the pieces into the output
+            transforms.refuse_learning(self.whitening, self)
+        elif transforms.active_transform():  # it could not follow the pieces into the output
             rates = self._rates(padded).view(batch, rows, columns, self.out_channels).permute(0, 3, 1, 2)
             return rates if images.ndim == 4 else rates[0]
         channels_last = images.ndim == 4 and images.stride(1) == 1 and images.stride(3) == self.in_channels > 1

@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from cortorch import _checks as check
-from cortorch._devices import send
-from cortorch._random import Device, Seed, derive, draw_seed
+from cortorch._util import checks as check
+from cortorch._util.devices import send
+from cortorch._util.random import Device, Seed, derive, draw_seed
+from cortorch.engine.choice import BackendName
 from cortorch.functional.noise import mix
-from cortorch.kernels.choice import Backend
 from cortorch.nn import PlasticModule
-from cortorch.nn.base import Whole
+from cortorch.nn.base import BaseModule
 from cortorch.vision._images import epochs_of
 from cortorch.vision.layer4_conv import Layer4Conv2d, PaddingMode, training
 
@@ -33,7 +33,7 @@ def on_grid(maps: Tensor, grid: int) -> Tensor:
     return nn.functional.adaptive_avg_pool2d(maps, grid).flatten(1)
 
 
-class Stacked(Whole):
+class Stacked(BaseModule):
     """Layers with pooling after each. The output is all their maps on one grid."""
 
     def __init__(self, layers: Sequence[nn.Module], pool_sizes: Sequence[int], grid: int) -> None:
@@ -115,7 +115,7 @@ class Layer4Stack(Stacked, PlasticModule):
         inhibitions: Sequence[float] | None = None,
         grid: int = 4,
         padding_mode: PaddingMode = "reflect",
-        backend: Backend = "auto",
+        backend: BackendName = "auto",
         generator: Seed = None,
         device: Device = None,
         dtype: torch.dtype | None = None,

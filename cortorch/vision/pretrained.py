@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from enum import Enum
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
-from cortorch import _checks as check
+from torch import nn
 
-if TYPE_CHECKING:
-    from cortorch.vision.layer4_conv import Layer4Conv2d
+from cortorch._util import checks as check
 
 FILE = Path(__file__).with_name("layer4_weights.safetensors")
 
@@ -26,29 +24,27 @@ class Layer4Weights(Enum):
     RGB_96_5X5 = (3, 96, 5)  #: of Layer4Stack
 
 
-def _shape(layer: Layer4Conv2d) -> tuple[Any, ...]:
-    height, width = layer.kernel_size
-    return layer.in_channels, layer.out_channels, height if height == width else (height, width)
-
-
-def _choose(layer: Layer4Conv2d, weights: Layer4Weights | str) -> Layer4Weights:
+def _choose(layer: nn.Module, shape: tuple[object, ...], weights: Layer4Weights | str) -> Layer4Weights:
     if not isinstance(weights, Layer4Weights):
         name = check.choice(layer, "weights", weights, ["DEFAULT", *Layer4Weights.__members__])
-        fitting = [member for member in Layer4Weights if member.value == _shape(layer)]
+        fitting = [member for member in Layer4Weights if member.value == shape]
         if name == "DEFAULT" and not fitting:
             known = ", ".join(str(member.value) for member in Layer4Weights)
-            problem = f"there are no weights for (in_channels, out_channels, kernel_size) = {_shape(layer)}"
+            problem = f"there are no weights for (in_channels, out_channels, kernel_size) = {shape}"
             raise check.fail(layer, f"{problem}, only for {known}. Let it learn from your images instead.")
         weights = fitting[0] if name == "DEFAULT" else Layer4Weights[name]
-    if weights.value != _shape(layer):
+    if weights.value != shape:
         wanted = f"(in_channels, out_channels, kernel_size) = {weights.value}"
-        raise check.fail(layer, f"the weights {weights.name} need {wanted}, got {_shape(layer)}.")
+        raise check.fail(layer, f"the weights {weights.name} need {wanted}, got {shape}.")
     return weights
 
 
-def load_weights(layer: Layer4Conv2d, weights: Layer4Weights | str) -> None:
+def load_weights(
+    layer: nn.Module, channels: tuple[int, int], kernel: tuple[int, int], weights: Layer4Weights | str
+) -> None:
     from safetensors.torch import load_file
 
-    prefix = f"{_choose(layer, weights).name}/"
+    shape = (*channels, kernel[0] if kernel[0] == kernel[1] else kernel)
+    prefix = f"{_choose(layer, shape, weights).name}/"
     stored = {name.removeprefix(prefix): value for name, value in load_file(FILE).items() if name.startswith(prefix)}
     layer.load_state_dict(layer.state_dict() | stored)  # the file leaves out the statistics, which are empty

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from torch import nn
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 from cortorch.vision.fused import FusedLayer4Conv2d
 from cortorch.vision.layer4_conv import Layer4Conv2d
 

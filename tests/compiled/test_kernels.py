@@ -14,12 +14,12 @@ import cortorch
 from cortorch import nn
 from cortorch.circuits import ColumnNetwork, PoissonDrive, Projection, Record, SpikingNetwork
 from cortorch.data import ring_inputs
+from cortorch.engine.cuda import launch
+from cortorch.engine.cuda import macrocolumn as settling
+from cortorch.engine.cuda.columns import dynamics
+from cortorch.engine.cuda.columns import engine as columns
+from cortorch.engine.cuda.spiking import engine, schedule
 from cortorch.functional import Spikes
-from cortorch.kernels.cuda import launch
-from cortorch.kernels.cuda import macrocolumn as settling
-from cortorch.kernels.cuda.columns import dynamics
-from cortorch.kernels.cuda.columns import engine as columns
-from cortorch.kernels.cuda.spiking import engine, schedule
 from cortorch.models import Layer4Network, SynfireRing, VisualMemory
 from cortorch.vision import Layer4Conv2d
 from cortorch.wiring import Probability
@@ -63,7 +63,7 @@ def test_a_macrocolumn_settles_and_learns_as_defined(simulator, launches):
 
 
 def test_a_bad_batch_is_skipped_and_the_waiting_one_kept(simulator, monkeypatch):
-    monkeypatch.setattr(cortorch._checks, "readable", lambda _: False)
+    monkeypatch.setattr(cortorch._util.checks, "readable", lambda _: False)
     layer = Layer4Conv2d(1, 5, 3, backend="triton")
     layer(torch.rand(1, 1, 6, 6))
     before = copy.deepcopy(layer.state_dict())
@@ -190,8 +190,8 @@ def test_spikes_in_flight_survive_the_wrap_of_32_bits_and_other_back_ends(simula
     for net in nets:
         net(x[:, :1])
         for link in net.projections:
-            link.synapse._memory.clock += 2**31 - 7
-        net._forget_engine()
+            link.synapse._fast_state.clock += 2**31 - 7
+        net._forget_backend()
     nets[0] = copy.deepcopy(nets[1])
     for backend, part in zip(["triton", "torch", "triton", "triton"], x.split([8, 1, 2, 5], 1), strict=True):
         nets[0].backend = backend
@@ -285,7 +285,7 @@ def test_no_launch_holds_more_than_a_weak_gpu_does_in_a_second():
 
 @pytest.mark.parametrize("architecture", [80, 90])
 def test_what_the_jit_compiles_fits_the_registers_and_shared_memory(architecture, monkeypatch):
-    monkeypatch.setattr(cortorch._checks, "readable", lambda _: False)  # nothing runs, so the values are arbitrary
+    monkeypatch.setattr(cortorch._util.checks, "readable", lambda _: False)  # nothing runs, so the values are arbitrary
     binaries = {}
 
     def compile_only(kernel, grid, args, constants):

@@ -14,8 +14,8 @@ from unittest import mock
 import triton
 from triton.backends.compiler import GPUTarget
 
-from cortorch.kernels import choice
-from cortorch.kernels.cuda import launch
+from cortorch.engine import choice
+from cortorch.engine.cuda import launch
 
 _CUOBJDUMP = Path(triton.__file__).parent / "backends" / "nvidia" / "bin" / "cuobjdump"
 

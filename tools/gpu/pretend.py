@@ -18,9 +18,9 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves, tree_map
 
-from cortorch import _devices
-from cortorch.kernels import choice, macrocolumn
-from cortorch.kernels.cuda import launch
+from cortorch._util import devices
+from cortorch.engine import choice, macrocolumn
+from cortorch.engine.cuda import launch
 from tools.gpu.simulator import Simulator
 
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
@@ -106,7 +106,7 @@ class PretendGpu(TorchDispatchMode):
             stack.enter_context(mock.patch.dict(choice._INSTALLED, triton=self.simulator is not None))
             stack.enter_context(mock.patch.multiple(launch, start=self._start, address=self._address))
             if self.like_mps:
-                stack.enter_context(mock.patch.object(_devices, "_keeps_sources", lambda device: False))
+                stack.enter_context(mock.patch.object(devices, "_keeps_sources", lambda device: False))
             yield stack.enter_context(self)
 
     def _address(self, array: Tensor) -> int:

@@ -22,7 +22,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cortorch.kernels.cuda import launch
+from cortorch.engine.cuda import launch
 from tools.gpu import compiler, ptx
 
 MULTIPROCESSORS, ISSUED_A_CYCLE, HERTZ = 108, 4, 1.41e9

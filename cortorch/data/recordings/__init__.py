@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from cortorch import _checks as check
-from cortorch._files import NotTextError, PathLike
-from cortorch._times import library_of
+from cortorch._util import checks as check
+from cortorch._util.files import NotTextError, PathLike
+from cortorch._util.times import library_of
 from cortorch.data.matlab import read_mat
 from cortorch.data.photos import listed, natural_key
 from cortorch.data.recording import Recording, Trials

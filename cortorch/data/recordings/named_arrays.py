@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 from cortorch.data._cells import labels, name_of
 from cortorch.data._headings import LENGTHS
 from cortorch.data.arrays import read_arrays

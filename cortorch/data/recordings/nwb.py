@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 from cortorch.data._cells import labels
 from cortorch.data.photos import listed
 from cortorch.data.recording import Recording

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 from cortorch.data._cells import name_of
 from cortorch.data.tables import Table, places_of
 

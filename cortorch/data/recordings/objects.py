@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from cortorch import _checks as check
-from cortorch._times import in_ms, library_of, trains_of_sorting
+from cortorch._util import checks as check
+from cortorch._util.times import in_ms, library_of, trains_of_sorting
 from cortorch.data._cells import labels, name_of
 from cortorch.data.recording import Recording
 from cortorch.data.recordings import spike_table

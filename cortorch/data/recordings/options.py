@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 from cortorch.data._headings import LENGTHS, SAMPLES, TIMES, key_of, parse
 
 TIME_UNITS = ("auto", "s", "ms", "us", SAMPLES)

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from cortorch import _checks as check
-from cortorch._files import read_text
+from cortorch._util import checks as check
+from cortorch._util.files import read_text
 from cortorch.data._cells import Labels, labels
 from cortorch.data._headings import SAMPLES
 from cortorch.data.arrays import read_arrays

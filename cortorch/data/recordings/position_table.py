@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from cortorch import _checks as check
-from cortorch._files import PathLike
+from cortorch._util import checks as check
+from cortorch._util.files import PathLike
 from cortorch.data._cells import joined
 from cortorch.data._headings import LENGTHS
 from cortorch.data.photos import listed

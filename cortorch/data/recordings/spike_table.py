@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 from cortorch.data._cells import Labels, joined, labels, name_of
 from cortorch.data._headings import parse
 from cortorch.data.photos import listed

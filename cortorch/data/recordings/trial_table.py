@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 from cortorch.data._cells import MISSING, Labels, joined
 from cortorch.data._headings import key_of
 from cortorch.data.recording import Recording, Trials

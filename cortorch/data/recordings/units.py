@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 from cortorch.data._cells import Labels, pieces
 from cortorch.data.photos import listed
 from cortorch.data.recording import Recording

@@ -2,7 +2,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 from cortorch.experiments.config import TrainConfig
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from cortorch._random import as_generator
+from cortorch._util.random import as_generator
 from cortorch.vision import Layer4Conv2d
 
 Encoder = Callable[[Tensor], Tensor]  #: images to (batch, channels, rows, columns), or to (batch, features)

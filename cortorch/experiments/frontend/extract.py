@@ -12,15 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._files import claimed_output, opened_atomically
-from cortorch._progress import progress
+from cortorch._util import checks as check
+from cortorch._util.files import claimed_output, opened_atomically
+from cortorch._util.progress import progress
 from cortorch.data.arrays import read_arrays
 from cortorch.data.image_files import IMAGE_KEYS
 from cortorch.data.photos import noting_failure, pictures_under, read_image
-from cortorch.experiments.frontend.extractor import Extractor
-from cortorch.kernels import work
-from cortorch.kernels.device import resolve
+from cortorch.engine import work
+from cortorch.engine.device import resolve
+from cortorch.features.extractor import Extractor
 from cortorch.vision._images import as_images
 
 _ARRAYS = (".npy", ".npz")

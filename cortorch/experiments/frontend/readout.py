@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 from cortorch.experiments.frontend import krylov
 
 _PENALTIES = [10 ** (k / 2) for k in range(-2, 11)]

@@ -5,11 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from cortorch.engine import work
 from cortorch.experiments.frontend import stack_controls
 from cortorch.experiments.frontend.config import FrontendConfig
 from cortorch.experiments.frontend.controls import Encoder
-from cortorch.experiments.frontend.train import FrontendExperiment
-from cortorch.kernels import work
+from cortorch.experiments.frontend.layer import LayerExperiment
 from cortorch.vision import Layer4Conv2d, Layer4Stack
 
 
@@ -18,7 +18,7 @@ def channels_last(encode: Encoder) -> Encoder:
     return lambda images: encode(images.clone(memory_format=torch.channels_last))
 
 
-class StackExperiment(FrontendExperiment):
+class StackExperiment(LayerExperiment):
     length = ("labels", "pool", "controls", "robustness")  # more updates would move the layers' turns
     noun = "stack"
     outputs_at_once = 2**22

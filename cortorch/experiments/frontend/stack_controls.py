@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 import cortorch
-from cortorch._random import as_generator
+from cortorch._util.random import as_generator
 from cortorch.experiments.frontend import controls
 from cortorch.experiments.frontend.controls import Encoder
 from cortorch.vision import Layer4Stack

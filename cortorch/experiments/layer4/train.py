@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
 from cortorch import analysis, distributed, plot
-from cortorch._devices import send
+from cortorch._util import checks as check
+from cortorch._util.devices import send
 from cortorch.circuits.macrocolumn import Site
 from cortorch.data import Skin
+from cortorch.engine import work
 from cortorch.experiments.config import TrainConfig
 from cortorch.experiments.report import Picture, Report
 from cortorch.experiments.training import Experiment
 from cortorch.functional import hexagonal_lattice, neighbours
-from cortorch.kernels import work
 from cortorch.models import Layer4Network
 
 MEASURES = ("omnipotency", "mean_squared_correlation", "neighbour_distance")

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 from cortorch.circuits.column_network import Integrator
 from cortorch.data.faces import FolderLayout
 from cortorch.experiments.config import TrainConfig
@@ -74,27 +74,6 @@ class MemoryConfig(TrainConfig):
     """coarse takes 50 steps a cycle and fast 125. literal is the paper's Euler method, with 1,250."""
 
     paths = ("data", "landmarks")
-    new_in_format_2 = (
-        *("train_views", "merge_views", "priming", "cycles_per_person", "least_cycles", "window"),
-        *("sleep", "keep_level", "least_units", "damping", "imagine"),
-    )
-    format_1_defaults = {
-        "train_views": 1,
-        "cycles_per_person": 800,
-        "least_cycles": 20_000,
-        "window": 2000,
-        "sleep": 0,
-        "parts": 20,
-        "least_units": 1,
-        "damping": 0.5,
-        "imagine": False,
-        "jitter": 2.0,
-        "bottom_up_strength": 0.6,
-        "lateral_strength": 0.1,
-        "top_down_strength": 0.1,
-        "threshold_rate": 3e-5,
-        "integrator": "fast",
-    }
 
     def __post_init__(self) -> None:
         super().__post_init__()

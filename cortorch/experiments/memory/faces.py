@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
-from cortorch._progress import progress
+from cortorch._util import checks as check
+from cortorch._util.progress import progress
 from cortorch.data.faces import Photo, generate_faces, list_photos, olivetti_faces, read_landmarks
 from cortorch.data.photos import listed, natural_key, noting_failure, passed_over, skipped_note
 from cortorch.experiments.memory.config import MemoryConfig

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from cortorch._compat.configs import MEMORY_DEFAULTS
 from cortorch.data.faces import FolderLayout
 from cortorch.experiments.memory import pictures
 from cortorch.experiments.memory.config import MemoryConfig
@@ -67,8 +68,6 @@ class MemoryReproduceConfig(ReproduceConfig):
     """format-1 compares the paper with the default of that config format: weak couplings, jitter and no sleep."""
 
     paths = ("data", "landmarks")
-    new_in_format_2 = ("defaults",)
-    format_1_defaults = {"defaults": "format-1"}
 
 
 class MemoryReproduction(Reproduction):
@@ -91,7 +90,7 @@ class MemoryReproduction(Reproduction):
         base: dict[str, Any] = {}
         departures = DEPARTURES
         if self.config.defaults == "format-1":
-            base, departures = dict(MemoryConfig.format_1_defaults), _FORMAT_1
+            base, departures = dict(MEMORY_DEFAULTS), _FORMAT_1
         return {
             "recurrent": base,
             "feed-forward": {**base, "recurrent": False},

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -13,11 +12,9 @@ from cortorch.data.photos import listed
 from cortorch.experiments.memory import pictures
 from cortorch.experiments.memory.config import WINDOW_STEPS
 from cortorch.experiments.memory.faces import by_view
+from cortorch.experiments.memory.run import MemoryRun
 from cortorch.experiments.report import Picture, Report, Table
 from cortorch.models import VisualMemory
-
-if TYPE_CHECKING:
-    from cortorch.experiments.memory.train import MemoryExperiment
 
 _SHOWN = 40  # faces in the report, and in the comparison with the slow literal integrator
 
@@ -46,7 +43,7 @@ def _courses(memory: VisualMemory, known: Tensor, failures: Tensor) -> dict[str,
     }
 
 
-def _on_unseen_views(run: MemoryExperiment, inputs: Tensor, wrong: Tensor, activity: Tensor) -> dict[str, float]:
+def _on_unseen_views(run: MemoryRun, inputs: Tensor, wrong: Tensor, activity: Tensor) -> dict[str, float]:
     model, person, unseen = run.model, run.faces.person, ~run.trained
     nearest = torch.cdist(inputs[unseen].flatten(1), inputs[~unseen].flatten(1)).argmin(1).cpu()
     recalled, match = (values.cpu() for values in model.match(run.jets[unseen]))
@@ -70,7 +67,7 @@ def _on_unseen_views(run: MemoryExperiment, inputs: Tensor, wrong: Tensor, activ
     return measures
 
 
-def measure(run: MemoryExperiment) -> dict[str, Tensor | float]:
+def measure(run: MemoryRun) -> dict[str, Tensor | float]:
     """The measures, as floats, and what the figures are drawn from."""
     model, memory, trained = run.model, run.model.memory, run.trained
     inputs, person, names = model.encode(run.jets), run.faces.person, model.persons().cpu()
@@ -100,7 +97,7 @@ def measure(run: MemoryExperiment) -> dict[str, Tensor | float]:
     return {**measures, **drawn_from, **history, **final, **_courses(memory, inputs[first], inputs[wrong])}
 
 
-def _notes(run: MemoryExperiment, wrong: Tensor) -> list[str]:
+def _notes(run: MemoryRun, wrong: Tensor) -> list[str]:
     notes, person = list(run.faces.notes), run.faces.person
     if lost := sorted(set(person.tolist()) - set(person[run.trained & ~wrong].tolist())):
         names = listed([run.faces.people[number] for number in lost], 10)
@@ -119,7 +116,7 @@ def _notes(run: MemoryExperiment, wrong: Tensor) -> list[str]:
     return notes
 
 
-def report(run: MemoryExperiment) -> Report:
+def report(run: MemoryRun) -> Report:
     result, faces, trained = measure(run), run.faces, run.trained
     metrics: dict[str, object] = {name: value for name, value in result.items() if isinstance(value, float)}
     arrays = {name: torch.as_tensor(value).cpu() for name, value in result.items()}

@@ -15,11 +15,11 @@ import torch
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
-from cortorch import _checks as check
 from cortorch import checkpoint
-from cortorch._files import claimed_output, first_free, inert, opened_atomically, write_atomically
-from cortorch._locks import locked
-from cortorch._progress import progress
+from cortorch._util import checks as check
+from cortorch._util.files import claimed_output, first_free, inert, opened_atomically, write_atomically
+from cortorch._util.locks import locked
+from cortorch._util.progress import progress
 from cortorch.data.photos import noting_failure, pictures_under, read_image
 from cortorch.plot._fonts import lettering
 from cortorch.vision import FaceMemory, Sighting, find_faces

@@ -6,8 +6,8 @@ import itertools
 import math
 from dataclasses import dataclass
 
-from cortorch import _checks as check
 from cortorch import analysis
+from cortorch._util import checks as check
 from cortorch.analysis.theory import LAYOUTS
 from cortorch.data.overlaps import read_overlaps
 from cortorch.functional.pathways import check_probabilities, z_score

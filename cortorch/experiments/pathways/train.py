@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
 from cortorch import analysis, plot
-from cortorch._random import as_generator
+from cortorch._util import checks as check
+from cortorch._util.random import as_generator
 from cortorch.circuits import PathwayNetwork
 from cortorch.experiments.config import TrainConfig
 from cortorch.experiments.report import Picture, Report, Table

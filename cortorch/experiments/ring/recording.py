@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from cortorch._random import as_generator, derive
+from cortorch._util.random import as_generator, derive
 from cortorch.checkpoint import load
 from cortorch.data import Recording, Trials
 from cortorch.experiments.config import read_config

@@ -8,15 +8,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cortorch import _checks as check
 from cortorch import analysis, plot
-from cortorch._random import as_generator
+from cortorch._util import checks as check
+from cortorch._util.random import as_generator
 from cortorch.data import ring_inputs
+from cortorch.engine import work
 from cortorch.experiments.config import TrainConfig
 from cortorch.experiments.report import Picture, Report
 from cortorch.experiments.training import Experiment
 from cortorch.functional import Spikes, ring_distance
-from cortorch.kernels import work
 from cortorch.models import SynfireRing
 from cortorch.nn.delay_stdp import Pairing
 from cortorch.plot.charts import Chart, curves

@@ -3,7 +3,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
-from cortorch import _checks as check
+from cortorch._util import checks as check
 
 
 @dataclass(frozen=True)

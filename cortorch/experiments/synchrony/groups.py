@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from cortorch import analysis
-from cortorch._progress import progress
+from cortorch._util.progress import progress
 from cortorch.experiments.synchrony.measures import SkippedError
 from cortorch.experiments.synchrony.study import Study
 from cortorch.plot import synchrony as figures

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from cortorch import analysis
-from cortorch._progress import progress
-from cortorch._random import derive
+from cortorch._util.progress import progress
+from cortorch._util.random import derive
 from cortorch.data import Recording
 from cortorch.data.recordings.units import common, covers
 from cortorch.experiments.synchrony.config import AnalyzeConfig

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cortorch import analysis, plot
-from cortorch._files import inert
+from cortorch._util.files import inert
 from cortorch.data.photos import listed
 from cortorch.experiments.report import Table
 from cortorch.experiments.synchrony import measures

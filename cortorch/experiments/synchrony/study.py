@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from cortorch import _checks as check
-from cortorch._random import derive
+from cortorch._util import checks as check
+from cortorch._util.random import derive
 from cortorch.data import Recording, read_recording
 from cortorch.experiments.report import Picture, Report, announce
 from cortorch.experiments.ring.recording import record_ring

@@ -1,0 +1,141 @@
+"""A network's parts, and where their names lead."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from torch import nn
+
+from cortorch._compat.spiking import is_population, is_synapse, ports_of
+from cortorch._util import checks as check
+from cortorch.circuits.poisson_drive import PoissonDrive, check_drive
+from cortorch.circuits.projection import Projection
+from cortorch.engine.spec import Span
+
+_SLICE = re.compile(r"(.*?)\s*\[\s*(-?\d+)?\s*:\s*(-?\d+)?\s*\]")
+_WRAPPERS = {
+    "GammaColumn": ". GammaWinner(LIF(size)) has one winner a cycle",
+    "HomeostaticThreshold": ". Homeostatic(LIF(size), threshold) puts a threshold on one",
+    "TwoCompartmentNeuron": ". TwoCompartmentSpiking(size, neuron) makes one of it",
+}
+
+
+class Shard(NamedTuple):
+    """What one of several ranks has of a network. A checkpoint holds it as the network's `dealt`."""
+
+    rank: int
+    ranks: int
+    neurons: dict[str, tuple[int, int]]  #: by population, the start and the stop of those that it steps
+    whole: list[str]  #: the populations that every rank steps all of
+
+
+class Parts(NamedTuple):
+    owner: str  #: the network's class, for messages
+    inputs: Mapping[str, int]
+    populations: Mapping[str, Any]  #: Neurons, or modules that are called as a ConductanceLIF is
+    projections: Sequence[Projection]
+    drives: Sequence[PoissonDrive]
+    dt: float
+    shard: Shard | None
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """Of the groups: the populations, and then the inputs."""
+        return {name: population.size for name, population in self.populations.items()} | dict(self.inputs)
+
+    @property
+    def modules(self) -> list[nn.Module]:
+        return [*self.populations.values(), *(link.synapse for link in self.projections), *self.drives]
+
+    def name(self, span: Span) -> str:
+        return [*self.populations, *self.inputs][span.group]
+
+    def population(self, text: str, what: str = "population") -> Span:
+        return locate(self.owner, what, text, self.sizes, self.populations)
+
+
+class Route(NamedTuple):
+    """Where a projection or a drive leads."""
+
+    module: Any  #: the synapse or the drive
+    sources: tuple[Span, ...]
+    target: Span
+    port: str
+
+
+class Routes(NamedTuple):
+    projections: list[Route]
+    drives: list[Route]
+
+
+def locate(owner: object, what: str, text: str, sizes: Mapping[str, int], among: Iterable[str] | None = None) -> Span:
+    """The units that a name stands for. It may end in a slice."""
+    match = None if text in sizes or not isinstance(text, str) else _SLICE.fullmatch(text)
+    if match is None and isinstance(text, str) and text not in sizes and text.endswith("]"):
+        raise check.fail(owner, f"cannot read the {what} {text!r}. A slice is written as in 'cells[100:200]'.")
+    name = check.choice(owner, what, match[1] if match else text, sizes if among is None else among)
+    start, stop = 0, sizes[name]
+    if match:
+        ends = [None if end is None else int(end) for end in match.groups()[1:]]
+        start, stop, _ = slice(*ends).indices(sizes[name])
+        if start >= stop or any(abs(end or 0) > sizes[name] for end in ends):
+            raise check.fail(
+                owner, f"the {what} {text!r} is empty or out of range: {name!r} has {sizes[name]:,} units."
+            )
+    return Span(list(sizes).index(name), start, stop)
+
+
+def _port(parts: Parts, target: Span, given: str | None, feeder: nn.Module) -> str:
+    """A port that is not named is the first, or for a synapse that inhibits "inhibitory"."""
+    name = parts.name(target)
+    if not (ports := ports_of(parts.populations[name])):
+        kind = type(parts.populations[name]).__name__
+        raise check.fail(parts.owner, f"nothing can feed {name!r}, because its {kind} has no ports.")
+    if given is not None:
+        return check.choice(parts.owner, f"port (role) of {name!r}:", given, ports)
+    if getattr(feeder, "inhibits", False):
+        if "inhibitory" in ports:
+            return "inhibitory"
+        problem = f"its {type(feeder).__name__} should inhibit, and feeds {ports[0]!r} of {name!r}"
+        check.warn(parts.owner, f"{problem}. Give the projection a port= that inhibits. There are: {', '.join(ports)}.")
+    return ports[0]
+
+
+def _projection(parts: Parts, sizes: Mapping[str, int], projection: Projection) -> Route:
+    owner, synapse = parts.owner, projection.synapse
+    sources = tuple(locate(owner, "source", name, sizes) for name in projection.source)
+    target = locate(owner, "target population", projection.target, sizes, parts.populations)
+    port = _port(parts, target, projection.role or None, synapse)
+    if not is_synapse(synapse):
+        need = "a cortorch.nn.Synapse, such as StaticSynapse, DelaySTDPSynapse or AntiHebbianSynapse"
+        other = "A rate synapse goes in a ColumnNetwork or a Macrocolumn, which SpikesToRates can feed"
+        raise check.fail(owner, f"{projection.extra_repr()} needs {need}; got {type(synapse).__name__}. {other}.")
+    expected = (sum(span.size for span in sources), target.size)
+    got = (getattr(synapse, "in_features", expected[0]), getattr(synapse, "out_features", expected[1]))
+    if got != expected:
+        raise check.fail(owner, f"the synapse of {projection.extra_repr()} must have sizes {expected}, got {got}.")
+    return Route(synapse, sources, target, port)
+
+
+def _drive(parts: Parts, drive: PoissonDrive) -> Route:
+    if not isinstance(drive, PoissonDrive):
+        raise check.fail(parts.owner, f"a drive must be a PoissonDrive, got {type(drive).__name__}.")
+    target = parts.population(drive.target, "target population")
+    check_drive(drive, target.size, parts.dt)
+    return Route(drive, (), target, _port(parts, target, drive.port, drive))
+
+
+def routes_of(parts: Parts) -> Routes:
+    """The projections and the drives, checked."""
+    for name, population in parts.populations.items():
+        if not is_population(population):
+            kind = type(population).__name__
+            need = "A population must be a cortorch.nn.Neuron, such as LIF" + _WRAPPERS.get(kind, "")
+            raise check.fail(parts.owner, f"{name!r} is a {kind}. {need}.")
+    if len({projection.synapse for projection in parts.projections} - {None}) < len(parts.projections):
+        raise check.fail(parts.owner, "each projection needs a synapse of its own, such as a StaticSynapse.")
+    sizes = parts.sizes
+    projections = [_projection(parts, sizes, projection) for projection in parts.projections]
+    return Routes(projections, [_drive(parts, drive) for drive in parts.drives])

@@ -1,0 +1,78 @@
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from torch import Tensor
+
+from cortorch._compat.spiking import equations_of, learned_of, ports_of, variables_of
+from cortorch._util import checks as check
+from cortorch.circuits._spiking.parts import Parts
+from cortorch.engine.spec import Clock
+
+Arrays = dict[str, dict[str, Tensor]]  #: by population and name, each (trials, size)
+
+
+class NetworkState(Clock):
+    """A network's fast state. None of it is in buffers, so tools that walk those leave it alone."""
+
+    def __init__(self, trials: int | None = None) -> None:
+        super().__init__()
+        self.trials = trials  #: None until it is first needed
+        self.variables: Arrays = {}
+        self.arrived: Arrays = {}
+        self.learned: Arrays = {}  #: each trial's own copies, when several trials learn
+
+    def apply(self, function: Callable[[Tensor], Tensor]) -> None:
+        for arrays in (*self.variables.values(), *self.arrived.values(), *self.learned.values()):
+            arrays.update({name: function(array) for name, array in arrays.items()})
+
+    def fits(self, parts: Parts) -> bool:
+        """Whether no population has changed its size."""
+        known = ((own, parts.populations.get(name)) for name, own in self.variables.items())
+        return all(p is None or array.shape[1] == p.size for own, p in known for array in own.values())
+
+    def carried_to(self, parts: Parts, trials: int, like: Tensor) -> NetworkState | None:
+        """The state for so many trials: itself, or before the first step its values for each. None if it cannot be."""
+        if self.trials == trials and self.fits(parts):
+            return self
+        populations = parts.populations.values()
+        values = sum(p.size * (len((*variables_of(p), *learned_of(p), *ports_of(p))) + 12) for p in populations)
+        check.fits(parts.owner, f"{trials:,} trials of its neurons", trials * values * like.element_size())
+        if self.steps or self.trials not in (1, None) or not self.fits(parts):
+            return None
+        fresh = NetworkState(trials)
+        for name, own in self.variables.items():
+            fresh.variables[name] = {variable: array.repeat(trials, 1) for variable, array in own.items()}
+        return fresh
+
+    def fill(self, parts: Parts, like: Tensor) -> None:
+        """Give every population its variables. Those that are new get their starting values."""
+        for name, population in parts.populations.items():
+            own, needed = self.variables.get(name, {}), variables_of(population)
+            if any(variable not in own for variable in needed):
+                start = equations_of(population).start(like.new_zeros(self.trials or 0, population.size))
+                own = {variable: value.detach().to(like).contiguous() for variable, value in start.items()} | own
+            self.variables[name] = {variable: own[variable].to(like) for variable in needed}
+
+    def export(self, populations: Iterable[str]) -> dict[str, Any]:
+        if self.trials is None:
+            return {}
+        arrays = {"variables": self.variables, "arrived": self.arrived, "trial_learned": self.learned}
+        arrays = {kind: {name: own[name] for name in populations if name in own} for kind, own in arrays.items()}
+        return {"trials": self.trials, "steps": self.steps, **arrays}
+
+    @staticmethod
+    def restore(owner: object, state: dict[str, Any], sizes: Mapping[str, int], like: Tensor) -> NetworkState:
+        """The state that a checkpoint describes, checked."""
+        trials = check.count(owner, "trials", state["trials"], 0)
+        made = NetworkState(trials)
+        made.steps = check.count(owner, "steps", state["steps"], 0)
+        made.variables, made.arrived, made.learned = state["variables"], state["arrived"], state["trial_learned"]
+        for arrays in (made.variables, made.arrived, made.learned):
+            for population, own in arrays.items():
+                size = sizes[check.choice(owner, "population", population, sizes)]
+                for name, array in own.items():
+                    check.shape(owner, f"{name} of {population!r}", array, (trials, size))
+                    own[name] = array.to(like)
+        return made

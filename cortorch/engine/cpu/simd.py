@@ -1,0 +1,153 @@
+"""A Numba value that lives in several vector registers, for loops that LLVM would not block by itself.
+
+A `Vector` fills one or more registers of the widest kind that the CPU has, `REGISTER` bytes each. It
+supports ``+ - * /`` with another vector or a scalar. Loads and stores are unchecked, as all of Numba's are.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import binding, ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+from cortorch.engine.cpu.caching import cached
+
+
+def _register_bytes() -> int:
+    features = binding.get_host_cpu_features()
+    return 64 if features.get("avx512f") else 32 if features.get("avx") else 16
+
+
+REGISTER = _register_bytes()
+
+
+class Vector(types.Type):
+    def __init__(self, scalar: Any, registers: int) -> None:
+        self.scalar = scalar
+        self.lanes = registers * REGISTER * 8 // scalar.bitwidth
+        super().__init__(f"Vector({scalar}, {self.lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.scalar).get_value_type(), vector.lanes))
+
+
+def _widen(context: Any, builder: Any, value: Any, given: Any, vector: Vector) -> Any:
+    if isinstance(given, Vector):
+        return value
+    empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
+    first = builder.insert_element(empty, context.cast(builder, value, given, vector.scalar), ir.IntType(32)(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(ir.IntType(32), vector.lanes), None))
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Vector) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    offset = context.cast(builder, args[1], signature.args[1], types.intp)
+    return builder.bitcast(builder.gep(data, [offset]), context.get_value_type(vector).as_pointer())
+
+
+def vectors(registers: int) -> tuple[Any, Any]:
+    """``load(array, offset)`` and ``zeros(array)`` for vectors of this many registers. Arrays are contiguous."""
+
+    @intrinsic
+    def load(_: Any, array: Any, offset: Any) -> Any:
+        vector = Vector(array.dtype, registers)
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.load(_address(context, builder, signature, args, vector), align=4)
+
+        return vector(array, offset), emit
+
+    @intrinsic
+    def zeros(_: Any, array: Any) -> Any:
+        vector = Vector(array.dtype, registers)
+        return vector(array), lambda context, *_: ir.Constant(context.get_value_type(vector), None)
+
+    return load, zeros
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    """Write a vector `offset` elements into a contiguous array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _address(context, builder, signature, args, value), align=4)
+
+    return types.void(array, offset, value), emit
+
+
+def _greater(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.fcmp_ordered(">", args[0], _widen(context, builder, args[1], signature.args[1], signature.args[0]))
+
+
+@intrinsic
+def above(_: Any, vector: Any, level: Any, then: Any, otherwise: Any) -> Any:
+    """Lane by lane, `then` where `vector` is above `level` and `otherwise` elsewhere."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pair = (_widen(context, builder, args[i], signature.args[i], vector) for i in (2, 3))
+        return builder.select(_greater(context, builder, signature, args), *pair)
+
+    return vector(vector, level, then, otherwise), emit
+
+
+@intrinsic
+def any_above(_: Any, vector: Any, level: Any) -> Any:
+    """Whether any lane of `vector` is above `level`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.bitcast(_greater(context, builder, signature, args), ir.IntType(vector.lanes))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(vector, level), emit
+
+
+@intrinsic
+def pick(_: Any, condition: Any, then: Any, otherwise: Any) -> Any:
+    """`then` if `condition` else `otherwise`, for scalars, marked so that the compiler makes no branch of it."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        chosen = builder.select(*args)
+        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return chosen
+
+    return then(types.boolean, then, then), emit
+
+
+def _define(function: Callable[[Any, Any], Any], instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        vector = left if isinstance(left, Vector) else right
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            pair = (_widen(context, builder, *arg, vector) for arg in zip(args, signature.args, strict=True))
+            return getattr(builder, instruction)(*pair, flags=("contract",))
+
+        return vector(left, right), emit
+
+    @overload(function, strict=False)
+    def _(left: Any, right: Any) -> Any:
+        if isinstance(left, Vector) or isinstance(right, Vector):
+            return lambda left, right: apply(left, right)
+        return None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
+
+
+@cached()
+def aligned(size: int, like: np.ndarray) -> np.ndarray:
+    """`size` zeros of `like`'s type that start on a cache line, so that no load straddles two."""
+    raw = np.zeros(size + 16, like.dtype)
+    start = (64 - np.int64(raw.ctypes.data) % 64) % 64 // raw.itemsize
+    return raw[start : start + size]

@@ -1,0 +1,91 @@
+"""Who reaches whom in a spiking projection, and how late."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cortorch.functional.time import to_steps
+
+T = TypeVar("T")
+_PIECE = 2**18  # synapses that are worked on at once
+
+
+class Timing(NamedTuple):
+    """A summary of the delays, in steps."""
+
+    shortest: int
+    longest: int
+    reach: Tensor  #: (in_features,) each source's longest delay, on the CPU
+    checksum: int  #: differs if any delay does
+
+
+class Sources(NamedTuple):
+    """Each synapse's source. Synapses that are sorted by it hold only where each source's begin."""
+
+    values: Tensor  #: (synapses,), or if sorted (sources + 1,)
+    is_sorted: bool
+    synapses: int
+
+    def each(self) -> Tensor:
+        """(synapses,)"""
+        if not self.is_sorted:
+            return self.values
+        numbers = torch.arange(len(self.values) - 1, dtype=torch.int32, device=self.values.device)
+        return numbers.repeat_interleave(self.values.diff(), output_size=self.synapses)
+
+    def pieces(self) -> Iterator[tuple[slice, Tensor]]:
+        """Consecutive slices of the synapses, each with its sources, so that large wiring is never copied whole."""
+        for first in range(0, self.synapses, _PIECE):
+            part = slice(first, min(first + _PIECE, self.synapses))
+            if self.is_sorted:
+                counts = self.values.clamp(part.start, part.stop).diff()
+                yield part, torch.arange(len(counts), device=counts.device).repeat_interleave(counts)
+            else:
+                yield part, self.values[part].long()
+
+
+class Connectivity(NamedTuple):
+    sources: int
+    targets: int
+    pre: Sources
+    post: Tensor  #: (synapses,)
+    delays: Tensor  #: in ms, (synapses,) or one for all. It may want a gradient.
+    dt: float
+    timing: Timing
+    derived: dict[str, object]  #: each back end's own tables, for as long as the rest stays the same
+
+    @property
+    def synapses(self) -> int:
+        return len(self.post)
+
+    def lags(self) -> Tensor:
+        """The delays in steps, (synapses,)."""
+        return to_steps(self.delays.detach(), self.dt).int().expand(len(self.post))
+
+    def table(self, name: str, make: Callable[[], T]) -> T:
+        """The derived table of this name, which is made once."""
+        if name not in self.derived:
+            self.derived[name] = make()
+        return cast(T, self.derived[name])
+
+
+def delivery_order(pre: np.ndarray, lags: np.ndarray, post: np.ndarray) -> np.ndarray:
+    """The stable order by source, delay and target, in which kernels deliver. `lags` may be one for all."""
+    if not len(pre):
+        return np.zeros(0, np.int64)
+    fields = [(field, int(field.max()).bit_length()) for field in (pre, lags, post)]
+    place = (len(pre) - 1).bit_length()
+    if place + sum(bits for _, bits in fields) > 63:
+        return np.lexsort((post, np.broadcast_to(lags, pre.shape), pre))
+    key = np.zeros(len(pre), np.int64)
+    for field, bits in [*fields, (np.arange(len(pre)), place)]:  # sorting values is far faster than argsort
+        key <<= bits
+        key |= field
+    key.sort()
+    key &= (1 << place) - 1
+    return key

@@ -1,0 +1,119 @@
+"""Where the equations of a neuron or a rule get their values: from tensors, or from symbols while they are traced."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from cortorch._util import checks as check
+from cortorch._util.random import draw_seed
+from cortorch.functional import noise
+from cortorch.functional.keys import Key, Side
+
+
+class World(Protocol):
+    """Where a scope's values come from."""
+
+    def read(self, key: Key) -> Tensor:
+        """A copy of an array, which the equations may change in place."""
+
+    def fill(self, value: Tensor | float) -> Tensor:
+        """`value` as floating-point numbers, one for each neuron or synapse."""
+
+    def time(self) -> Tensor:
+        """The start of this step, in ms."""
+
+    def uniform(self, draw: int) -> Tensor:
+        """The step's `draw`-th noise."""
+
+    def poisson(self, mean: Tensor, draw: int) -> Tensor: ...
+
+    def since(self, side: Side) -> Tensor:
+        """The ms since the last arrival or spike."""
+
+    def decay(self, side: Side, rate: float) -> Tensor:
+        """exp(-`rate` × the steps since then)."""
+
+
+class Alarm(NamedTuple):
+    condition: Tensor
+    message: str
+
+
+class Outcome(NamedTuple):
+    """What one call of a step or a rule gave."""
+
+    result: Tensor | None  #: spikes, or what a synapse delivers
+    changes: dict[Key, Tensor]
+    alarms: list[Alarm]
+
+
+class Moment(NamedTuple):
+    """When a part takes its step, and under which noise."""
+
+    step: int  #: the steps taken before this one
+    dt: float
+    seed: int | None  #: None takes one from torch's global stream, if there is any noise
+
+
+class TensorWorld:
+    """What the torch back end's neurons, rules and drives have in common: shapes, time and noise."""
+
+    def __init__(self, owner: object, like: Tensor, shape: tuple[int, ...], moment: Moment) -> None:
+        self.owner = owner
+        self.like = like
+        self.shape = shape
+        self.moment = moment
+
+    def fill(self, value: Tensor | float) -> Tensor:
+        if not isinstance(value, Tensor):
+            return self.like.new_full(self.shape, value)
+        value = value.to(self.like)
+        if value.shape == self.shape:
+            return value
+        if not check.broadcasts(value.shape, self.shape):
+            raise check.fail(self.owner, f"its equations gave shape {tuple(value.shape)}, not {self.shape}.")
+        return value.expand(self.shape).clone()
+
+    def time(self) -> Tensor:
+        return self.fill(self.moment.step * self.moment.dt)
+
+    def _coordinates(self, draw: int) -> tuple[Tensor, Tensor]:
+        """Each trial's key for this draw, and each unit's number."""
+        if torch.jit.is_tracing() or torch.compiler.is_exporting():
+            raise check.fail(self.owner, "it draws noise, which a trace would repeat in every step.")
+        if self.moment.seed is None:
+            self.moment = self.moment._replace(seed=draw_seed(None))
+        device = self.like.device
+        trials = torch.arange(torch.Size(self.shape[:-1]).numel(), device=device).view(*self.shape[:-1], 1)
+        key = noise.mix(noise.mix(noise.mix(self.moment.seed, trials), self.moment.step), draw)
+        return key, torch.arange(self.shape[-1], device=device)
+
+    def uniform(self, draw: int) -> Tensor:
+        return noise.uniform(noise.mix(*self._coordinates(draw)), self.like.dtype)
+
+    def poisson(self, mean: Tensor, draw: int) -> Tensor:
+        return noise.poisson(mean, *self._coordinates(draw))
+
+    def read(self, key: Key) -> Tensor:
+        raise NotImplementedError("a drive has no variables")
+
+    def since(self, side: Side) -> Tensor:
+        raise NotImplementedError("only a synapse has traces")
+
+    def decay(self, side: Side, rate: float) -> Tensor:
+        raise NotImplementedError("only a synapse has traces")
+
+
+def look_up(owner: object, key: Key, target: Mapping[str, Tensor], signals: Mapping[str, Tensor]) -> Tensor:
+    """A variable of the target or a signal, or the reason why there is none."""
+    if key.kind == "state" and key.name not in target:
+        hint = check.suggest(key.name, target) if target else "Only a network's neurons have variables to read."
+        raise check.fail(owner, f"s.target.{key.name} does not exist. {hint}")
+    if key.kind == "signal" and key.name not in signals:
+        need = f"the network needs a Modulator among its populations, named {key.name!r}"
+        raise check.fail(owner, f"its rule reads the signal {key.name!r}, so {need}.")
+    return (target if key.kind == "state" else signals)[key.name]

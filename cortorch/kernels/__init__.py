@@ -1,1 +1,0 @@
-"""Faster ways to the results that `cortorch.functional` defines. Nothing here is public."""
