@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 
-.PHONY: demo test test-long test-compiled lint docs install
+.PHONY: demo test test-long test-papers test-compiled lint docs install
 
 demo: $(READY)
 	$(BIN)/cortorch train layer4
@@ -11,9 +11,13 @@ demo: $(READY)
 test: $(READY)
 	$(BIN)/pytest -q -n 2
 
-# Whole papers, and the end-to-end checks that take too long for every day.
+# The end-to-end checks that take too long for every day, with a small run of each paper.
 test-long: $(READY)
-	$(BIN)/pytest -q -n 2 -m "paper or slow" --durations 10
+	$(BIN)/pytest -q -n 2 -m slow --durations 10
+
+# Whole papers, and accuracies on real data. Run it after a change to a mechanism or a default.
+test-papers: $(READY)
+	$(BIN)/pytest -q -n 2 -m paper --durations 10
 
 # The GPU's code as Triton compiles it, on a simulator. It needs g++, and no GPU.
 test-compiled: $(READY)

@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from cortorch._compat.pickles import register_former_modules as _register_former_modules
+
 if TYPE_CHECKING:
     from cortorch import analysis, circuits, data, distributed, features, functional, models, nn, plot, vision, wiring
     from cortorch._util.checks import InputError
@@ -10,6 +12,8 @@ if TYPE_CHECKING:
     from cortorch.checkpoint import load, save
     from cortorch.circuits.device import choose_device
     from cortorch.nn.base import check, freeze, unfreeze
+
+_register_former_modules()
 
 __version__ = "0.1.0"
 __all__ = [

@@ -8,6 +8,8 @@ import dataclasses
 import enum
 import inspect
 import json
+import lzma
+import pickle
 import tomllib
 from pathlib import Path
 
@@ -97,6 +99,17 @@ def test_every_module_that_a_release_saved_still_gives_its_output(release):
             module = modules[cls.__name__]
             outputs = tree_leaves(case.step(module, case.input(3)))
             torch.testing.assert_close(outputs, modules.outputs[cls.__name__], rtol=1e-3, atol=1e-4)
+
+
+def test_models_that_a_release_pickled_whole_go_on_where_they_stopped():
+    stored = pickle.loads(lzma.decompress((FIXTURES / "ac89e30" / "modules.pickle.xz").read_bytes()))
+    transformer, images, features = stored.pop("Layer4Transformer")
+    torch.testing.assert_close(transformer.transform(images), features, rtol=1e-3, atol=1e-4)
+    cases = {cls.__name__: case for cls, case in CASES.items()}
+    for name, (module, seed, outputs) in stored.items():
+        torch.manual_seed(seed)
+        found = tree_leaves(cases[name].step(module, cases[name].input(3, seed)))
+        torch.testing.assert_close(found, outputs, rtol=1e-3, atol=1e-4)
 
 
 @pytest.mark.parametrize("cls", CASES, ids=lambda cls: cls.__name__)

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 import cortorch
 from cortorch import nn, wiring
 from cortorch.circuits import PoissonDrive, Projection, SpikingNetwork
-from cortorch.circuits._spiking import transfer
+from cortorch.engine.torch import transfer
 from cortorch.functional import spike
 
 

@@ -7,8 +7,6 @@ import torch
 from cortorch.experiments.layer4.reproduce import SWEEPS
 from cortorch.experiments.layer4.train import MEASURES, Layer4Config, Layer4Experiment
 
-pytestmark = pytest.mark.paper
-
 
 def layer4(seeds, **settings):
     runs = [Layer4Experiment(Layer4Config(seed, **settings), torch.device("cpu")) for seed in range(seeds)]
@@ -17,11 +15,13 @@ def layer4(seeds, **settings):
     return np.mean([[result[name] for name in MEASURES] for result in (e.measure() for e in runs)], 0)
 
 
+@pytest.mark.slow
 def test_layer4_at_its_optimum():
     omnipotency, correlation, distance = layer4(5)
     assert 0.45 <= omnipotency <= 0.53 and 0.035 <= correlation <= 0.045 and 4.9 <= distance <= 5.4
 
 
+@pytest.mark.paper
 @pytest.mark.parametrize("sweep", SWEEPS, ids=lambda sweep: sweep.symbol)
 def test_layer4_follows_every_row_of_a_table(sweep):
     ours = [
@@ -30,6 +30,7 @@ def test_layer4_follows_every_row_of_a_table(sweep):
     assert ours == pytest.approx(sweep.omnipotency, abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_ring_meets_every_criterion_and_can_be_analysed(run, tmp_path):
     metrics = run("reproduce", "ring")
     assert metrics["criteria_met"] == metrics["criteria"] == 10
@@ -39,11 +40,13 @@ def test_the_ring_meets_every_criterion_and_can_be_analysed(run, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_pathways_follow_their_theory(run):
     metrics = run("reproduce", "pathways", "--seeds", 1, "--test-trials", 5000)
     assert metrics == {"rates_within_limits": 10, "rates_tested": 10, "interfering_pairs": 1}
 
 
+@pytest.mark.paper
 @pytest.mark.parametrize(("views", "unseen"), [(1, 0.18), (5, 0.1)])
 def test_the_memory_learns_real_faces(data, run, views, unseen, no_figures):
     """From five views the error is 6.5 ± 0.9%, short of the 5% that is wanted. This bound only guards what there is."""
@@ -52,11 +55,13 @@ def test_the_memory_learns_real_faces(data, run, views, unseen, no_figures):
     assert metrics["unseen_error"] <= unseen
 
 
+@pytest.mark.slow
 def test_the_memorys_reproduction_compares_both_networks(run):
     settings = run("reproduce", "memory", "--people", 6, "--seeds", 1, "--cycles", 8000)["settings"]
     assert len(settings) == 4 and settings["recurrent"]["learning_error"] <= 0.05
 
 
+@pytest.mark.paper
 @pytest.mark.parametrize("name", ["fashion", "cifar"])
 def test_the_front_end_beats_its_controls(request, run, name):
     folder = (

@@ -271,6 +271,6 @@ def test_a_network_is_refused_under_the_limit_of_any_cgroup_above_it(line, file,
 
 def test_a_copy_of_one_ranks_part_does_not_run_alone():
     net = copy.deepcopy(network())
-    net.dealt = {"rank": 1, "ranks": 2}
+    net.dealt = {"rank": 1, "ranks": 2, "neurons": {}, "whole": []}
     with pytest.raises(cortorch.InputError, match="holds the part of rank 1 of 2"):
         net.run(duration=1)

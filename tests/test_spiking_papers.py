@@ -51,7 +51,7 @@ EXPECTED = {
 }
 
 
-@pytest.mark.paper
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:.*torch back end", "ignore:.*dt is too coarse")
 @pytest.mark.parametrize("name", EXPECTED)
 def test_an_example_gives_brian2s_measures_with_public_names_only(name, tmp_path, monkeypatch, capsys):

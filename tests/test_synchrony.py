@@ -242,7 +242,7 @@ def test_the_command_with_trials_and_positions_finds_what_was_planted(tmp_path, 
     )
 
 
-@pytest.mark.paper
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "pairs"),
     [

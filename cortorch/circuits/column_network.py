@@ -123,7 +123,7 @@ class ColumnNetwork(PlasticModule):
         return {name: column.size for name, column in self.columns.items()}
 
     def _describe(self) -> Columns:
-        if self._cache is None:
+        if not isinstance(self._cache, dict):  # a pickle of an earlier release has a tuple
             self._cache = {}
         return Columns(
             owner=type(self).__name__,

@@ -409,6 +409,12 @@ class SpikingNetwork(PlasticModule):
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_cache": None}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_fast_state" not in state:  # a pickle of an earlier release
+            fast = state["_fast_state"] = state.pop("_memory")
+            fast.variables = vars(fast).pop("state")
+        super().__setstate__(state)
+
     def _export(self) -> dict[str, Any]:
         """The fast state, by public names, for a checkpoint."""
         return self._fast_state.export(self.populations)

@@ -7,7 +7,7 @@ wiring stack along a first axis and run side by side.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -36,7 +36,7 @@ class Wiring(NamedTuple):
     sizes: Sequence[int]  #: of the columns
     described: Sequence[Route]  #: the projections, for the host
     inputs: int
-    derived: dict[str, Any]  #: each back end's own tables
+    derived: dict[str, object]  #: each back end's own tables
 
 
 class Settings(NamedTuple):

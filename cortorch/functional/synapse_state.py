@@ -35,6 +35,8 @@ class Surroundings(NamedTuple):
 
 
 class SynapseState:
+    surroundings = Surroundings()
+
     def __init__(self, trials: int | None = None) -> None:
         self.trials = trials  #: None until the first step
         self.clock = 0  #: the steps begun since the reset
@@ -44,7 +46,6 @@ class SynapseState:
         # The spikes in flight are in at most one of these two.
         self.sent: Tensor | None = None  #: (trials, longest delay + 1, sources), newest first
         self.queue: Queue | None = None
-        self.surroundings = Surroundings()
 
     def history(self, owner: object, wiring: Connectivity) -> Tensor:
         """`sent`, which takes the spikes in flight back from a kernel that has them."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from types import SimpleNamespace
 from typing import Any, Protocol, get_args
 
 import torch
@@ -18,6 +19,7 @@ from cortorch.functional.world import Moment, Outcome, TensorWorld, World, look_
 from cortorch.nn._scope import Scope, check_names
 from cortorch.nn.traces import Since, Trace
 
+Surroundings = SimpleNamespace  # Pickles of an earlier release hold one under this name, which is then dropped.
 _SIDES = ("arrival", "spike")
 _RESERVED = ("weight", "target", "signal", "weight_sum", "in_degree")
 

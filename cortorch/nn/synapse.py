@@ -361,6 +361,12 @@ class Synapse(Connections):
         cache = None if self._cache is None else Routes((), [], self._cache.timing, {})
         return {**vars(self), "_cache": cache}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_fast_state" not in state:  # a pickle of an earlier release
+            state["_fast_state"] = state.pop("_memory")
+            del state["_surroundings"]
+        super().__setstate__(state)
+
     def _export(self) -> dict[str, Any]:
         """The fast state, by public names, for a checkpoint."""
         reach = self._routes().timing.reach

@@ -145,8 +145,8 @@ def _links(wiring: Wiring, starts: list[int]) -> tuple[list[Any], list[Any]]:
 
 
 def layout_of(wiring: Wiring) -> Layout:
-    if "triton" in wiring.derived:
-        return wiring.derived["triton"]
+    if isinstance(known := wiring.derived.get("triton"), Layout):
+        return known
     routes, starts = wiring.described, [0, *accumulate(wiring.sizes)]
     order = sorted(range(len(routes)), key=lambda number: routes[number].column)
     fold_tiles, learn_tiles = [], []
@@ -162,10 +162,10 @@ def layout_of(wiring: Wiring) -> Layout:
     ]
     column_of = [column for column, size in enumerate(wiring.sizes) for _ in range(size)]
     tables = (rows, *_links(wiring, starts), order, fold_tiles, learn_tiles, column_of)
-    wiring.derived["triton"] = Layout(  # type: ignore[misc]
+    layout = wiring.derived["triton"] = Layout(  # type: ignore[misc]
         *(send(torch.tensor(table, dtype=torch.int64, device="cpu"), wiring.starts.device) for table in tables),  # type: ignore[arg-type]
         matrix_size=ends[-1] * BLOCK.value,
         recurrent_size=BLOCK.value * sum(len(band) for (_, part, _), band in bands.items() if part),
         widest_link=max(sum(map(len, route.sources)) for route in routes),
     )
-    return wiring.derived["triton"]
+    return layout

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import product
+from itertools import pairwise, product
 from typing import NamedTuple
 
 from cortorch.engine.cuda import launch
@@ -65,6 +65,8 @@ def is_small(jobs: Sequence[Job], trials: int) -> bool:
 
 class Schedule:
     def __init__(self, jobs: Sequence[Job], trials: int, order: StepOrder) -> None:
+        if (Phase.INPUT, Phase.NEURONS) not in pairwise(order.phases):
+            raise NotImplementedError("a population's task takes its input and then steps, with nothing between")
         self.trials = trials
         self.whole_trials = is_small(jobs, trials)
         self.kinds = tuple(dict.fromkeys([*(job.kind for job in jobs), Kind("record")]))
@@ -99,16 +101,16 @@ class Schedule:
     def steps(self, clock: int, steps: int, intervals: set[int], recorded: int) -> Iterator[tuple[int, list[Launch]]]:
         """Some steps at a time, with their launches. The call records at `intervals`, in so many rounds at most."""
         recorder = self.phases[Phase.RECORD, False]
+        phases = [tasks for (phase, _), tasks in self.phases.items() if phase is not None]
         if self.whole_trials:
             seconds = self.seconds + _ROUND * recorded
             groups = list(launch.pieces(self.trials, launch.programs_at_once(seconds)))
-            tasks = recorder.first + bool(intervals)
+            tasks = sum(own.number for own in phases) - (phases[-1] is recorder and not intervals)
             for first, count in launch.pieces(steps, launch.steps_at_once(seconds, self.trials)):
                 yield count, [Launch(1, trials, 0, tasks, first_trial, first, count) for first_trial, trials in groups]
             return
-        phases = [tasks for (phase, _), tasks in self.phases.items() if phase not in (Phase.RECORD, None)]
         due = {(interval, -clock) for interval in intervals}
-        phases.append(recorder._replace(seconds=_ROUND * (1 + recorded / recorder.number), due=due))
+        phases[phases.index(recorder)] = recorder._replace(seconds=_ROUND * (1 + recorded / recorder.number), due=due)
         planned = [(tasks.due, self._spread(tasks, 0)) for tasks in phases]
         for step in range(steps):
             now = []
