@@ -150,3 +150,10 @@ def test_a_threshold_adds_to_its_input():
     threshold = HomeostaticThreshold(2)
     threshold.theta.copy_(torch.tensor([0.5, -1.0]))
     assert threshold(torch.ones(2)).tolist() == [1.5, 0]
+
+
+def test_memories_run_together_on_their_jets():
+    together, alone = ([VisualMemory(2, 6, 3, 3, generator=seed) for seed in range(2)] for _ in range(2))
+    jets = torch.rand(2, 3, 2, 6)
+    for cycles, memory, own in zip(ColumnNetwork.run_together(together, list(jets)), alone, jets, strict=True):
+        torch.testing.assert_close(cycles.final["identity"], memory(own))

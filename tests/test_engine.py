@@ -120,7 +120,7 @@ def test_without_gradients_a_trainable_network_stays_on_its_kernel():
     link = Projection("x", "a", nn.StaticSynapse(4, 3, torch.nn.Parameter(torch.ones(3, 4))))
     net = SpikingNetwork({"x": 4}, {"a": nn.LIF(3, input="delta")}, [link], backend="numba", gradients=False)
     fired = net(torch.ones(1, 40, 4), currents=torch.ones(3, requires_grad=True))["a"]
-    assert fired.dtype == torch.bool and fired.any()
+    assert fired.dtype == torch.float32 and not fired.requires_grad and fired.any()
 
 
 SHARING = """
@@ -141,3 +141,14 @@ assert "Call it first" in str(said[0].message) and "GOMP_SPINCOUNT" not in os.en
 def test_the_import_leaves_the_environment_alone_and_one_call_shares_the_cores():
     plain = {name: value for name, value in os.environ.items() if not name.startswith(("OMP_", "GOMP_", "KMP_"))}
     subprocess.run([sys.executable, "-c", SHARING], env=plain, check=True)
+
+
+def test_a_weight_that_a_users_learn_replaces_is_recorded_as_it_is():
+    class Halving(nn.Synapse):
+        def learn(self, post):
+            self.weight = self.weight / 2
+
+    link = Projection("x", "a", Halving(1, 1))
+    net = SpikingNetwork({"x": 1}, {"a": Adder()}, [link], backend="torch")
+    seen = net.run(duration=0.3, record={"rule": Record(link, "weight")}).variables["rule"]["weight"]
+    assert seen.flatten().tolist() == [0.5, 0.25, 0.125]

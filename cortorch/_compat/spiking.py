@@ -116,7 +116,7 @@ def synapses_of(module: Any, learning: bool, like: Tensor) -> Synapses:
     none = like.new_zeros(0)
     wiring = Connectivity(0, 0, Sources(none, False, 0), none, none, 1.0, Timing(0, 0, none, 0), {})
     wants_gradient = any(parameter.requires_grad for parameter in module.parameters())
-    return Synapses(equations._replace(untraceable=reason), wiring, SynapseState(), none, none, wants_gradient)
+    return Synapses(equations._replace(untraceable=reason), wiring, SynapseState(), none, none.clone, wants_gradient)
 
 
 def _are_the_rings(parts: Iterable[nn.Module]) -> bool:

@@ -106,13 +106,24 @@ def read_text(path: Path, limit: int) -> str:
     return decode(path, read_bytes(path, limit))
 
 
-def read_toml(path: Path) -> dict[str, Any]:
-    text = read_text(path, 2**20)
+FORMAT_VERSION = 2  #: of configs
+
+
+def read_settings(path: Path, experiment: str) -> tuple[dict[str, Any], int | None]:
+    """The settings in a config for this experiment, and its format if it states one."""
+    owner, text = str(path), read_text(path, 2**20)
     try:
-        return tomllib.loads(text)
+        settings = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         hint = "Put a Windows path in single quotes." if "\\" in text else 'Lines look like: seed = 1, device = "cpu".'
-        raise check.fail(str(path), f"this is not valid TOML: {error}. {hint}") from None
+        raise check.fail(owner, f"this is not valid TOML: {error}. {hint}") from None
+    version = settings.pop("format_version", None)
+    if version is not None and check.count(owner, "format_version", version, 0) > FORMAT_VERSION:
+        newer = f"the config has format {version}, newer than this release's {FORMAT_VERSION}"
+        raise check.fail(owner, f"{newer}. Upgrade cortorch.")
+    if (meant := settings.pop("experiment", experiment)) != experiment:
+        raise check.fail(owner, f"this config is for {meant!r}, not {experiment!r}.")
+    return settings, version
 
 
 class NotTextError(check.InputError):

@@ -249,7 +249,8 @@ class ColumnNetwork(PlasticModule):
             raise check.fail("run_together", "give distinct networks, and one input for each.")
         for net in networks:
             ColumnNetwork._check_learning(net)
-        given = [ColumnNetwork._prepare(net, x, None, None) for net, x in zip(networks, inputs, strict=True)]
+        pairs = zip(networks, inputs, strict=True)
+        given = [net._prepare(x, None, None) for net, x in pairs]  # noqa: SLF001 (this class's own, or an override)
         described = list(map(ColumnNetwork._describe, networks))
         kinds = [(layout_of(n), n.integrator, n.backend, len(own.x)) for n, own in zip(described, given, strict=True)]
         if any(kind != kinds[0] for kind in kinds):

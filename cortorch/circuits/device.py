@@ -17,11 +17,12 @@ from cortorch.nn import Whitening
 
 
 def _work(model: nn.Module, batch: int) -> work.Work:
-    whitened = any(isinstance(part, Whitening) for part in model.modules())
+    front_ends = [part for part in model.modules() if isinstance(getattr(part, "whitening", None), Whitening)]
     found = []
     for part in model.modules():
         if isinstance(part, Macrocolumn):
             steps = to_steps(part.duration, part.neuron.dt)
+            whitened = any(part in layer.children() for layer in front_ends)
             found.append(work.settling(batch, part.in_features, part.out_features, steps, whitened=whitened))
         elif isinstance(part, ColumnNetwork):
             found.append(work_of(part.columns, part.projections))

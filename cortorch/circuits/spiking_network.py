@@ -244,8 +244,8 @@ class SpikingNetwork(PlasticModule):
 
     def _begin(self, trials: int, steps: int, currents: list[Current], wanted: bool) -> tuple[Runner, Backend]:
         """Have a back end ready for this call. `wanted` says whether the call's inputs want a gradient."""
-        if steps > _MAX_STEPS:
-            check.count(self, "the number of steps in one call", steps, 0, _MAX_STEPS)
+        if self.gradients is not None and not isinstance(self.gradients, bool):
+            raise check.fail(self, f"gradients must be True, False or None, got {self.gradients!r}.")
         if (runner := self._cache) is None:
             runner = self._cache = Runner(_probe)
         if not self.stateful and self._fast_state.steps:
@@ -259,8 +259,8 @@ class SpikingNetwork(PlasticModule):
         fed = [(current.target.group, current.port) for current in currents]
         if not (holds := runner.holds(trials, fed)):
             runner.watch = None
-            runner.parameters = list(self.parameters()) if self._gives_gradients() else []
-        if runner.parameters or (currents and self.gradients is not False):
+            runner.parameters = list(self.parameters()) if self._gives_gradients() or self.gradients is False else []
+        if (runner.parameters or currents) and self.gradients is not False:
             tensors = (*runner.parameters, *(current.values for current in currents))
             wanted = wanted or any(tensor.requires_grad for tensor in tensors)
         differentiate = wanted and torch.is_grad_enabled()
@@ -276,7 +276,7 @@ class SpikingNetwork(PlasticModule):
         if differentiate and self.dealt is not None:
             raise check.fail(self, "a network that is dealt out to ranks gives no gradients. Use torch.no_grad().")
         if differentiate and self.backend not in ("auto", "torch"):
-            reason = "only the torch back end gives gradients. Without them, run it under torch.no_grad()"
+            reason = "only the torch back end gives gradients. Without them, use torch.no_grad() or gradients=False"
             fall_back(type(self).__name__, self.backend, self.backend, reason, None)
         self._share_dt()
         parts = parts_of(self)
@@ -322,16 +322,19 @@ class SpikingNetwork(PlasticModule):
             wanted = wanted or (value.requires_grad and self._gives_gradients())
         units = sum(self.inputs.values()) + sum(population.size for population in populations.values())
         check.fits(self, "dense spikes (run gives event lists)", 3 * shape[0] * shape[1] * units)
+        if shape[1] > _MAX_STEPS:
+            check.count(self, "the number of steps in one call", shape[1], 0, _MAX_STEPS)
         request = Request(shape[1], self._currents(injected, *shape), [])
         with self._holding():
             runner, backend = self._begin(shape[0], shape[1], request.currents, wanted)
             spikes = list(map((given if backend.differentiates else binary).get, self.inputs))
             try:
-                fired = runner.call(backend.run_dense, request, spikes, wait=False)
+                fired, alarms = runner.call(backend.run_dense, request, spikes)
             except BaseException:
                 if backend.differentiates:  # its populations may have been left at different times
                     self.reset()
                 raise
+        runner.report(alarms, wait=False)
         if runner.parameters:  # the layers that follow get the same dtype with gradients and without
             fired = [spikes.to(self._like().dtype) for spikes in fired]
         return dict(zip(populations, fired, strict=True))
@@ -374,6 +377,8 @@ class SpikingNetwork(PlasticModule):
                 trials = len(value)
         if steps is None:
             raise check.fail(self, "give a duration in ms: event lists do not say when they end.")
+        if steps > _MAX_STEPS:
+            check.count(self, "the number of steps in one call", steps, 0, _MAX_STEPS)
         if trials is not None:
             trials = check.count(self, "trials", trials)
         elif self._fast_state.steps == 0 and self._fast_state.trials and not given:  # as many as set_state gave
@@ -387,7 +392,8 @@ class SpikingNetwork(PlasticModule):
 
         with self._holding():
             runner, backend = self._begin(trials, steps, request.currents, wanted=False)
-            spikes = runner.call(backend.run_events, request, events, wait=True)
+            spikes, alarms = runner.call(backend.run_events, request, events)
+        runner.report(alarms, wait=True)
         activity = Activity(dict(zip(runner.sizes, spikes, strict=True)), {})
         activity.sizes, activity.duration, activity.trials = runner.sizes, steps * self.dt, trials
         activity.intervals = {}

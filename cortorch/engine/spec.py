@@ -108,7 +108,7 @@ class Spec(NamedTuple):
             return part.target.of(target.state[source.name])
         if source.kind == "signal":
             return self.signals[source.name]
-        return part.synapses.trial_weight if source == WEIGHT else part.synapses.state.arrays[source]
+        return part.synapses.trial_weight() if source == WEIGHT else part.synapses.state.arrays[source]
 
     def _setting(self, part: Part, values: Tensor) -> Tensor:
         values = values.detach().to(self.like)

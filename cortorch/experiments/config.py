@@ -15,10 +15,9 @@ import tomli_w
 
 from cortorch._compat.configs import from_format_1
 from cortorch._util import checks as check
-from cortorch._util.files import read_toml
+from cortorch._util.files import FORMAT_VERSION, read_settings
 from cortorch.engine.choice import BackendName
 
-FORMAT_VERSION = 2
 C = TypeVar("C")
 
 
@@ -73,14 +72,7 @@ def _convert(owner: str, name: str, value: Any, kind: Any) -> Any:
 
 def read_config(path: Path, base: C, name: str) -> C:
     """`base` with the settings in the file `path`, which must be meant for the experiment `name`."""
-    owner, settings = str(path), read_toml(path)
-    stated = "format_version" in settings
-    if (version := _convert(owner, "format_version", settings.pop("format_version", 1), int)) > FORMAT_VERSION:
-        raise check.fail(
-            owner, f"the config has format {version}, newer than this release's {FORMAT_VERSION}. Upgrade cortorch."
-        )
-    if (meant := settings.pop("experiment", name)) != name:
-        raise check.fail(owner, f"this config is for {meant!r}, not {name!r}.")
+    owner, (settings, version) = str(path), read_settings(path, name)
     kinds = typing.get_type_hints(type(base))
     changes = {}
     for key, value in settings.items():
@@ -91,8 +83,8 @@ def read_config(path: Path, base: C, name: str) -> C:
         changes[field] = _convert(owner, field, value, kinds[field])
         if field in getattr(base, "paths", ()) and value.startswith("file://"):
             changes[field] = os.fsdecode(unquote_to_bytes(value.removeprefix("file://")))
-    if version < 2:
-        changes = from_format_1(owner, name, base, changes, stated)
+    if version is None or version < 2:
+        changes = from_format_1(owner, name, base, changes, stated=version is not None)
     return dataclasses.replace(base, **changes)  # type: ignore[type-var]
 
 

@@ -10,12 +10,13 @@ from torch import Tensor, nn
 
 from cortorch import checkpoint
 from cortorch._util import checks as check
-from cortorch._util.files import read_toml
+from cortorch._util.files import read_settings
 from cortorch.vision import Layer4Conv2d, Layer4Stack
 from cortorch.vision._images import with_channels, with_size
 from cortorch.vision.fused import FusedLayer4Conv2d
 from cortorch.vision.layer4_stack import Stacked
 
+UPDATES = 200  #: of each layer, unless its run says otherwise
 GRID = 4  #: that a single layer's output is pooled over, unless its run says otherwise
 _PIXELS = 2**15  # in a batch, so that a wide layer's output stays small
 
@@ -46,9 +47,10 @@ class Extractor:
             raise check.fail(str(path), f"it holds a {type(saved.module).__name__}, which is no front end. {need}.")
         grid = getattr(saved.module, "grid", GRID)
         if saved.run and (config := (path if path.is_dir() else path.parent) / "config.toml").exists():
-            settings = read_toml(config)
+            settings, _ = read_settings(config, "frontend")
             grid = check.count(str(config), "pool", settings.get("pool", GRID))
-            updates = settings.get("updates", 0) * max(len(settings.get("layers", ())), 1)
+            layers = len(saved.module.layers) if isinstance(saved.module, Stacked) else 1
+            updates = layers * check.count(str(config), "updates", settings.get("updates", UPDATES), 0)
             if saved.run["step"] < updates:
                 check.warn(str(path), f"this run stopped at update {saved.run['step']} of {updates}.")
         size = tuple(saved.history["image_size"][0].tolist()) if "image_size" in saved.history else None

@@ -70,5 +70,5 @@ class Synapses(NamedTuple):
     connectivity: Connectivity
     state: SynapseState
     weight: Tensor  #: (synapses,), or one for all. It may want a gradient.
-    trial_weight: Tensor  #: (trials, synapses), what a rule changes in place
+    trial_weight: Callable[[], Tensor]  #: (trials, synapses), what a rule changes in place
     wants_gradient: bool = False  #: whether any tensor of theirs does

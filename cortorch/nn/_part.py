@@ -74,7 +74,7 @@ def checked_setting(
 @contextmanager
 def not_learning(parts: Iterable[nn.Module]) -> Iterator[None]:
     """Keeps `parts` from learning for a while, as a network does that is not learning itself."""
-    token = _held.set(frozenset(map(id, parts)))
+    token = _held.set(_held.get().union(map(id, parts)))
     try:
         yield
     finally:

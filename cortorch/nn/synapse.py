@@ -409,7 +409,7 @@ def describe(synapse: Synapse) -> Synapses:
         timed=tuple(trace.of for trace in synapse.traces.values()),
         has_handlers=any(_rule.defines(synapse, event) for event in get_args(Event)),
     )
-    weights = synapse.weight, synapse.trial_weight.detach()
+    weights = synapse.weight, lambda: synapse.trial_weight.detach()
     wants_gradient = any(parameter.requires_grad for parameter in synapse.parameters())
     return Synapses(equations, synapse._connectivity(), synapse._fast_state, *weights, wants_gradient)
 

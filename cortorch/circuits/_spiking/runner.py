@@ -106,21 +106,18 @@ class Runner:
             return str(error)
         return None
 
-    def call(
-        self, run: Callable[[Request, In], tuple[Out, list[Alarm]]], request: Request, inputs: In, wait: bool
-    ) -> Out:
-        """Call one of the back end's two ways to `run`, and return the spikes."""
+    def call(self, run: Callable[[Request, In], Out], request: Request, inputs: In) -> Out:
+        """Call one of the back end's two ways to `run`."""
         try:
-            spikes, alarms = run(request, inputs)
+            return run(request, inputs)
         finally:
             if self.spec.trials != 1:
                 share_learned(self.parts, self.spec)
-        if alarms or self.unheard:
-            self.report(alarms, wait)
-        return spikes
 
     def report(self, alarms: list[Alarm], wait: bool) -> None:
         """Warn once of each alarm, and raise for a state that is not finite. Without `wait`, a device's are put off."""
+        if not (alarms or self.unheard):
+            return
         for alarm in alarms:
             key = (alarm.population, alarm.variable, alarm.message)
             if key in self.unheard:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from cortorch._util import checks as check
 from cortorch.experiments.config import TrainConfig
+from cortorch.features.extractor import GRID, UPDATES
 
 
 @dataclass(frozen=True)
@@ -16,7 +17,7 @@ class FrontendConfig(TrainConfig):
     """The side of a patch. 0 takes 8, or half the side of smaller images."""
     stride: int = 0
     """Pixels between patches. 0 takes a fourteenth of the image's side, and at least 1."""
-    pool: int = 4
+    pool: int = GRID
     """The read-out sees each channel averaged over a grid of this side."""
     steps: int = 6
     """Settling steps."""
@@ -26,7 +27,7 @@ class FrontendConfig(TrainConfig):
     """Directions with less variance than this are not scaled up."""
     rate: float = 0.2
     """The fraction of each weight that an update replaces."""
-    updates: int = 200
+    updates: int = UPDATES
     """Batches that each layer learns from, without labels."""
     batch_size: int = 0
     """Images in a batch. 0 takes enough for 5,000 patches, or 64 for a stack."""

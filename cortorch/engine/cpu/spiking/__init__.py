@@ -1,7 +1,7 @@
 """The event-driven spiking kernel.
 
-`loop` owns time, queues and threads, and knows no model. It calls one generated function for each step and rule, which
-`printer` writes. `engine` lays a network out in the `tables` that both read, and `ranks` runs a part of one.
+`loop` has the phases of a step, and knows no model. `printer` writes the function that takes them in order, and one for
+each step and rule. `layout` fills the `tables` that all those read, `engine` runs a call, and `ranks` a part of one.
 """
 
 from cortorch.engine.backend import Backend

@@ -52,7 +52,7 @@ PROJECTION = _table(
     "long_runs targets beside beside_stride "
     # In the step under way: the bundles that are due, how many synapses are listed, and the targets that fired.
     "due due_at listed spike_count spikes_at "
-    # The programs of `trace.graph.Rule`. `muted` is `arrival`, delivering into nothing.
+    # The programs of `engine.graph.Rule`. `muted` is `arrival`, delivering into nothing.
     "arrival muted delivery spike fired period "
     # The periodic step, of which the job takes the synapses from `sweep_start` to `sweep_stop`.
     "period_steps sweep_start sweep_stop post synapses weights weight_stride weight_sums"
