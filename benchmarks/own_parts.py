@@ -137,6 +137,22 @@ def closed_loop() -> None:
         show("  a thousand of them, over one long call", times["short"] / times["long"], "x")
 
 
+def noticing() -> None:
+    """What each call spends to find out that nothing has changed."""
+    each = LIF(4000, tau=torch.full((4000,), 20.0), v_threshold=torch.full((4000,), -50.0))
+    nets = {
+        "COBA": paper("coba")["build"](),
+        "a user's rule on 250,000 synapses": feedforward(OwnSTDP),
+        "4,000 neurons with settings of their own": SpikingNetwork({}, {"a": each}, []),
+        "the microcircuit": paper("microcircuit")["build"](0.05),
+    }
+    for name, net in nets.items():
+        net.run(duration=1)
+        assert net._cache.holds(1, 10, ())
+        check = partial(one_by_one, partial(net._cache.holds, 1, 10), [()] * 1000)
+        show(f"noticing changes, in {name}", 1000 * race({"check": check}, 9)["check"], "µs")
+
+
 def compiling() -> None:
     """The first run in a new process: with an empty cache, with only the loop in it, and with everything."""
     with tempfile.TemporaryDirectory() as folder:
@@ -155,4 +171,5 @@ torch.set_num_threads(1)
 copies()
 rate_rule()
 closed_loop()
+noticing()
 compiling()

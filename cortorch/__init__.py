@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from cortorch._util.waiting import share_cores
     from cortorch.checkpoint import load, save
     from cortorch.circuits.device import choose_device
+    from cortorch.circuits.verification import verify
     from cortorch.nn.base import check, freeze, unfreeze
 
 _register_former_modules()
@@ -34,6 +35,7 @@ __all__ = [
     "save",
     "share_cores",
     "unfreeze",
+    "verify",
     "vision",
     "wiring",
 ]
@@ -48,6 +50,7 @@ _HOMES = {
     "save": "checkpoint",
     "share_cores": "_util.waiting",
     "unfreeze": "nn.base",
+    "verify": "circuits.verification",
 }
 
 

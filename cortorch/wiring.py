@@ -6,7 +6,8 @@
 tensor([10])
 
 Wiring is drawn in pieces when it is first needed, so its memory follows the synapses and not the pairs. A seed gives
-the same wiring everywhere. ``self_connections=False`` leaves out the pairs whose source and target have one number.
+the same wiring everywhere. ``self_connections=False`` leaves out each neuron's synapse onto itself. Between
+different populations, or outside a network, it leaves out the pairs whose source and target have one number.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -30,6 +31,21 @@ _TILE = 2**17  # synapses
 _STRIPES = 12  # at most; they can be dealt evenly to 1, 2, 3, 4, 6 or 12 processes
 
 
+class Twins(NamedTuple):
+    """Which sources and targets are the same neuron: source k in [first, stop) is target k + shift."""
+
+    first: int = 0
+    stop: int = 2**31
+    shift: int = 0
+
+    def of_sources(self, sources: np.ndarray) -> np.ndarray:
+        """Each one's number as a target, or -1."""
+        return np.where((sources >= self.first) & (sources < self.stop), sources + self.shift, -1)
+
+    def of_targets(self, targets: np.ndarray) -> np.ndarray:
+        return Twins(self.first + self.shift, self.stop + self.shift, -self.shift).of_sources(targets)
+
+
 @dataclass(frozen=True)
 class Grid:
     """The matrix of all pairs, cut into tiles that are drawn apart from each other.
@@ -42,12 +58,13 @@ class Grid:
     blocks: list[range]
     stripes: list[range]
     seed: int
+    twins: Twins
 
     @staticmethod
-    def cut(sources: int, targets: int, synapses: float, seed: int) -> Grid:
+    def cut(sources: int, targets: int, synapses: float, seed: int, twins: Twins) -> Grid:
         tiles = math.ceil(synapses / _TILE)
         stripes = _pieces(targets, min(tiles, _STRIPES))
-        return Grid(sources, targets, _pieces(sources, math.ceil(tiles / len(stripes))), stripes, seed)
+        return Grid(sources, targets, _pieces(sources, math.ceil(tiles / len(stripes))), stripes, seed, twins)
 
     def random(self, *labels: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, len(labels), *labels])
@@ -87,7 +104,11 @@ class Probability(Wiring):
             pairs = len(block) * len(targets)
             chosen = _distinct(np.array([random.binomial(pairs, self.p)]), np.array([pairs]), random)[1]
             pre, post = np.divmod(chosen, len(targets))
-            yield _without_self(pre + block.start, post + targets.start, self.self_connections)
+            yield _without_self(pre + block.start, post + targets.start, self.self_connections, grid)
+
+
+class OtherNeurons(Probability):
+    """Its ``self_connections=False`` leaves out nothing between different populations."""
 
 
 @dataclass(frozen=True)
@@ -102,26 +123,27 @@ class _Degree(Wiring):
         if self.count > (available := partners - (not self.self_connections)):
             raise check.fail(self, f"{self.count:,} distinct {what} cannot be chosen from {available:,}.")
 
-    def _shares(self, units: range, parts: list[range], random: np.random.Generator) -> Iterator[np.ndarray]:
+    def _shares(self, twins: np.ndarray, parts: list[range], random: np.random.Generator) -> Iterator[np.ndarray]:
         """For each of `parts` in turn, how many of each unit's partners lie in it."""
-        left = np.full(len(units), self.count)
+        left = np.full(len(twins), self.count)
         for part in parts:
             later = range(part.stop, parts[-1].stop)
-            share = random.hypergeometric(self._room(units, part), self._room(units, later), left)
+            share = random.hypergeometric(self._room(twins, part), self._room(twins, later), left)
             left = left - share
             yield share
 
-    def _room(self, units: range, part: range) -> np.ndarray:
-        """How many possible partners each unit has in `part`."""
-        own = np.arange(units.start, units.stop)
-        return len(part) - ((own >= part.start) & (own < part.stop) & (not self.self_connections))
+    def _room(self, twins: np.ndarray, part: range) -> np.ndarray:
+        """How many possible partners each unit has in `part`. `twins` has each unit's own number among those."""
+        return len(part) - ((twins >= part.start) & (twins < part.stop) & (not self.self_connections))
 
-    def _choose(self, units: range, part: range, share: np.ndarray, random: np.random.Generator) -> Pairs:
+    def _choose(
+        self, units: range, twins: np.ndarray, part: range, share: np.ndarray, random: np.random.Generator
+    ) -> Pairs:
         """Each unit, once for each of its partners in `part`; and those partners."""
-        room = self._room(units, part)
+        room = self._room(twins, part)
         row, column = _distinct(share, room, random)
         unit, partner = row + units.start, column + part.start
-        return unit, partner + ((room[row] < len(part)) & (partner >= unit))
+        return unit, partner + ((room[row] < len(part)) & (partner >= twins[row]))
 
 
 class InDegree(_Degree):
@@ -133,8 +155,9 @@ class InDegree(_Degree):
 
     def _tiles(self, grid: Grid, stripe: int) -> Iterator[Pairs]:
         random, targets = grid.random(stripe), grid.stripes[stripe]
-        for block, share in zip(grid.blocks, self._shares(targets, grid.blocks, random), strict=True):
-            post, pre = self._choose(targets, block, share, random)
+        twins = grid.twins.of_targets(np.arange(targets.start, targets.stop))
+        for block, share in zip(grid.blocks, self._shares(twins, grid.blocks, random), strict=True):
+            post, pre = self._choose(targets, twins, block, share, random)
             yield pre, post
 
 
@@ -148,8 +171,9 @@ class OutDegree(_Degree):
     def _tiles(self, grid: Grid, stripe: int) -> Iterator[Pairs]:
         random = grid.random(stripe)
         for number, block in enumerate(grid.blocks):
-            shares = list(self._shares(block, grid.stripes, grid.random(number, 0)))  # the same for every stripe
-            yield self._choose(block, grid.stripes[stripe], shares[stripe], random)
+            twins = grid.twins.of_sources(np.arange(block.start, block.stop))
+            shares = list(self._shares(twins, grid.stripes, grid.random(number, 0)))  # the same for every stripe
+            yield self._choose(block, twins, grid.stripes[stripe], shares[stripe], random)
 
 
 @dataclass(frozen=True)
@@ -196,7 +220,7 @@ class Distance(Wiring):
     Args:
         sources: the sources' positions, (in_features,) or (in_features, axes).
         targets: the targets' positions. The default is the sources'.
-        radius: no pair that lies farther apart is joined.
+        radius: no pair that lies farther apart is joined, beyond the rounding of the positions.
         probability: a number, or a function from a tensor of distances to probabilities.
         period: the length of each axis, for a ring or a torus.
     """
@@ -219,6 +243,7 @@ class Distance(Wiring):
         self.self_connections = self_connections
         self.sources = self._positions("sources", sources, "axes")
         self.targets = self.sources if targets is None else self._positions("targets", targets, self.sources.shape[1])
+        self._rounding = max(_rounding_of(given) for given in (sources, targets) if given is not None)
 
     def _positions(self, name: str, given: Tensor, axes: int | str) -> np.ndarray:
         positions = torch.as_tensor(given).detach().cpu().double()
@@ -226,7 +251,7 @@ class Distance(Wiring):
         check.shape(self, name, positions, ("units", axes))
         check.bounded(self, name, positions)
         if self.period is None:
-            return positions.numpy()
+            return positions.numpy().copy()
         return positions.numpy() % self.period % self.period  # the first may round up to the period
 
     def between(self, pre: Tensor, post: Tensor) -> Tensor:
@@ -235,6 +260,11 @@ class Distance(Wiring):
         if self.period is not None:
             gaps = np.minimum(gaps, self.period - gaps)
         return torch.from_numpy(np.linalg.norm(gaps, axis=1))
+
+    @property
+    def _reach(self) -> float:
+        """Neighbours on a lattice lie at the radius, give or take their rounding, and all of them count."""
+        return self.radius + min(self._rounding, 1e-2 * self.radius)
 
     def _tree(self, positions: np.ndarray) -> Any:
         from scipy.spatial import KDTree
@@ -246,7 +276,7 @@ class Distance(Wiring):
             given = f"{len(self.sources):,} and {len(self.targets):,}"
             raise check.fail(self, f"it needs {sources:,} source and {targets:,} target positions, got {given}.")
         sample = self.sources[:: math.ceil(sources / 200)]
-        near = self._tree(self.targets).query_ball_point(sample, self.radius, return_length=True)
+        near = self._tree(self.targets).query_ball_point(sample, self._reach, return_length=True)
         return float(near.mean()) * sources  # candidates: the tiles must be small enough to hold these
 
     def _tiles(self, grid: Grid, stripe: int) -> Iterator[Pairs]:
@@ -254,19 +284,32 @@ class Distance(Wiring):
         tree = self._tree(self.targets[targets.start : targets.stop])
         for block in grid.blocks:
             near = self._tree(self.sources[block.start : block.stop])
-            pairs = np.sort(near.sparse_distance_matrix(tree, self.radius, output_type="ndarray"), order=["i", "j"])
+            pairs = np.sort(near.sparse_distance_matrix(tree, self._reach, output_type="ndarray"), order=["i", "j"])
             chance: Any = self.probability
             if callable(chance):
-                chance = torch.as_tensor(chance(torch.from_numpy(pairs["v"].copy())), dtype=torch.float64)
+                chance = torch.as_tensor(
+                    chance(torch.from_numpy(pairs["v"].clip(max=self.radius))), dtype=torch.float64
+                )
                 check.bounded(self, "the probability", chance, 0, 1)
             pairs = pairs[random.random(len(pairs)) < np.asarray(chance)]
-            yield _without_self(pairs["i"] + block.start, pairs["j"] + targets.start, self.self_connections)
+            yield _without_self(pairs["i"] + block.start, pairs["j"] + targets.start, self.self_connections, grid)
 
 
-def _without_self(pre: np.ndarray, post: np.ndarray, keep: bool) -> Pairs:
+def _rounding_of(positions: Tensor) -> float:
+    """How far rounding may have moved a distance. Values that float32 can hold may have been worked out in it."""
+    values = torch.as_tensor(positions).detach().cpu().double()
+    dtype = torch.float32 if torch.equal(values.float().double(), values) else torch.float64
+    is_exact = torch.equal(values.round(), values)
+    return (
+        4 * torch.finfo(torch.float64 if is_exact else dtype).eps * float(values.abs().max()) if values.numel() else 0
+    )
+
+
+def _without_self(pre: np.ndarray, post: np.ndarray, keep: bool, grid: Grid) -> Pairs:
     if keep:
         return pre, post
-    return pre[pre != post], post[pre != post]
+    others = grid.twins.of_sources(pre) != post
+    return pre[others], post[others]
 
 
 def _distinct(counts: np.ndarray, widths: np.ndarray, random: np.random.Generator) -> Pairs:

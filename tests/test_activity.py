@@ -147,4 +147,4 @@ def test_what_nir_cannot_express_is_named():
     with pytest.raises(cortorch.InputError, match=named):
         to_nir(net)
     with pytest.warns(RuntimeWarning, match=named):
-        assert set(to_nir(net, partial=True).nodes) == {"b", "b_out"}
+        assert set(to_nir(net, partial=True).nodes) == {"b_in", "b", "b_out"}

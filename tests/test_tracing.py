@@ -157,7 +157,7 @@ def random_network(seed, **more):
         reads += [lambda m, s: s.gap.clamp(max=1), lambda m, s: s.target.u, lambda m, s: s.signal("m")]
         reads += [lambda m, s: s.uniform(), lambda m, s: s.c * m.own]
 
-        def handler(more=()):
+        def handler(more=(), delivers=False):
             changes = {
                 name: expression(chance, [*reads, *more], 2)
                 for name in chance.sample(["weight", "c"], chance.randint(0, 2))
@@ -167,7 +167,7 @@ def random_network(seed, **more):
             def handle(self, s):
                 for name, change in changes.items():
                     setattr(s, name, (getattr(s, name) + 0.3 * change(self, s)).clamp(-2, 2))
-                return result(self, s)
+                return result(self, s) if delivers else None
 
             return handle
 
@@ -176,7 +176,7 @@ def random_network(seed, **more):
             "variables": {"c": 0.5},
             "first": chance.choice(["arrival", "spike"]),
             "period": chance.choice([None, 0.3]),
-            "on_arrival": handler(),
+            "on_arrival": handler(delivers=True),
             "on_spike": handler(),
             "on_period": handler([lambda m, s: s.weight_sum / s.in_degree]),
         }
@@ -353,7 +353,7 @@ def draws_outside(self, s, current, dt):
 
 
 def test_what_a_trace_would_freeze_is_refused():
-    with pytest.raises(cortorch.InputError, match="other numbers each time"):
+    with pytest.raises(cortorch.InputError, match="`randn` draws from"):
         after_a_step(alone(neuron(draws_outside), backend="numba"))
     with pytest.warns(RuntimeWarning, match="changes attributes"):
         assert after_a_step(alone(neuron(counts_calls, calls=0))) == [1] * 3

@@ -24,7 +24,7 @@ from cortorch.functional.world import Outcome
 from cortorch.nn import ConductanceLIF, DelaySTDPSynapse, FixedInhibition, Neuron, Synapse
 from cortorch.nn import neuron as neurons
 from cortorch.nn import synapse as synapses
-from cortorch.nn._part import Part
+from cortorch.nn._part import Part, has_our_equations
 
 _OWN_METHODS = {"forward": (Neuron.forward, ConductanceLIF.forward, Synapse.forward), "learn": (Synapse.learn,)}
 
@@ -93,7 +93,7 @@ def equations_of(population: Any) -> NeuronEquations:
         kind = type(population).__name__
         return NeuronEquations(kind, lambda like: population.rest(like)._asdict(), _not_traced, advance, reason)
     equations = neurons.equations_of(population)
-    return equations if reason is None else equations._replace(advance=advance, untraceable=reason)
+    return equations if reason is None else equations._replace(advance=advance, untraceable=reason, is_binary=False)
 
 
 def synapses_of(module: Any, learning: bool, like: Tensor) -> Synapses:
@@ -112,20 +112,25 @@ def synapses_of(module: Any, learning: bool, like: Tensor) -> Synapses:
     if isinstance(module, Synapse):
         own = synapses.describe(module)
         return own._replace(equations=own.equations._replace(finish=learn, untraceable=reason)) if reason else own
-    equations = SynapseEquations(type(module).__name__, _not_traced, _not_traced, _not_traced, module.__call__, learn)
+    kind = type(module).__name__
+    equations = SynapseEquations(kind, _not_traced, _not_traced, _not_traced, module.__call__, learn, _not_traced)
     none = like.new_zeros(0)
     wiring = Connectivity(0, 0, Sources(none, False, 0), none, none, 1.0, Timing(0, 0, none, 0), {})
     wants_gradient = any(parameter.requires_grad for parameter in module.parameters())
-    return Synapses(equations._replace(untraceable=reason), wiring, SynapseState(), none, none.clone, wants_gradient)
+    return Synapses(
+        equations._replace(untraceable=reason), wiring, SynapseState(), none, none.clone, False, wants_gradient
+    )
 
 
 def _are_the_rings(parts: Iterable[nn.Module]) -> bool:
     return all(isinstance(part, ConductanceLIF | DelaySTDPSynapse) for part in parts if isinstance(part, Part))
 
 
-def default_seed(parts: Iterable[nn.Module]) -> int:
-    """The ring's parts draw no noise. A network of only those leaves torch's global stream where it is."""
-    return derive(torch.get_rng_state().numpy().tobytes()) if _are_the_rings(parts) else draw_seed(None)
+def default_seed(parts: Sequence[nn.Module]) -> int:
+    """The ring's equations draw no noise. A network of only those leaves torch's global stream where it is."""
+    if _are_the_rings(parts) and all(has_our_equations(part) for part in parts if isinstance(part, Part)):
+        return derive(torch.get_rng_state().numpy().tobytes())
+    return draw_seed(None)
 
 
 def default_gradients(parts: Iterable[nn.Module]) -> bool:

@@ -16,12 +16,12 @@ from torch import Tensor, nn
 
 from cortorch._util import checks as check
 from cortorch.checkpoint.checks import check_module
-from cortorch.checkpoint.classes import class_name, find_class, is_ours
+from cortorch.checkpoint.classes import class_name, find_class, is_ours, mark_of
 from cortorch.nn import Since, Trace
 
 _TORCH_FIELDS = frozenset(vars(nn.Module())) - {"training"}
 _PASSING = ("_cache", "_collapse_watch", "_untaught", "_skipped")  # ours, also on a user's module
-_WORKINGS = ("_fast_state", "_recipe")  # of the classes that have `_export`
+_WORKINGS = ("_fast_state", "_recipe", "_left_out")  # of the classes that have `_export`
 _RECORDS: dict[str, Any] = {"trace": Trace, "since": Since}
 _ACTIVATIONS = ("relu", "relu6", "leaky_relu", "elu", "selu", "gelu", "silu", "mish", "softplus", "hardswish")
 #: The only functions and other objects of torch that a file can name.
@@ -86,6 +86,8 @@ class Writer:
         }
         encoded = {kind: {k: self.encode(v, prefix + k) for k, v in group.items()} for kind, group in groups.items()}
         encoded["state"] = {k: self.encode(v, f"{prefix}state/{k}") for k, v in state.items()}
+        if (mark := mark_of(type(module))) is not None:
+            encoded["mark"] = mark  # type: ignore[assignment]
         return {"class": class_name(type(module)), "transient": sorted(module._non_persistent_buffers_set), **encoded}
 
 
@@ -124,7 +126,7 @@ class Reader:
         return self._module(value, name)
 
     def _module(self, value: dict[str, Any], name: str) -> nn.Module:
-        cls, prefix = find_class(value["class"]), f"{name}." if name else ""
+        cls, prefix = find_class(value["class"], value.get("mark")), f"{name}." if name else ""
         module: Any = cls.__new__(cls)
         self.seen[name] = module
         nn.Module.__init__(module)

@@ -21,6 +21,7 @@ from cortorch.engine.columns import Activities, Given
 from cortorch.functional.noise import mix
 from cortorch.nn import BidirectionalSynapse, GammaColumn, Neuron, PlasticModule
 from cortorch.nn._finite import count_skips
+from cortorch.nn._settings import Choice, Number, Rules
 from cortorch.nn.gamma_column import Integrator
 
 Named = Mapping[str, Tensor] | Tensor
@@ -72,6 +73,7 @@ class ColumnNetwork(PlasticModule):
     _cache: dict[str, Any] | None = None
     _collapse_watch: _collapse.CollapseWatch | None = None
     _asleep = False  # while it is, no synapse learns
+    _SETTINGS: Rules = {"integrator": Choice(_DT), "period": Number(1, 1000), "backend": Choice(BACKENDS)}
 
     def __init__(
         self,
@@ -101,9 +103,9 @@ class ColumnNetwork(PlasticModule):
                     self, f"{name!r} must be a GammaColumn or a size, got {type(column).__name__}. {elsewhere}."
                 )
         self.projections: Any = nn.ModuleList(projections)
-        self.integrator = check.choice(self, "integrator", integrator, _DT)
-        self.period = check.number(self, "period", period, 1, 1000)
-        self.backend = check.choice(self, "backend", backend, BACKENDS)
+        self.integrator = integrator
+        self.period = period
+        self.backend = backend
         self.register_buffer("noise_seed", seed_tensor(generator))
         self.register_buffer("cycles", torch.tensor(0))
         count_skips(self, None)

@@ -30,6 +30,7 @@ from cortorch.nn import (
     PlasticModule,
     TwoCompartmentNeuron,
 )
+from cortorch.nn._settings import Choice, Number, Rules
 from cortorch.nn._statistics import gathering
 from cortorch.nn.base import adopt
 from cortorch.nn.bidirectional import break_symmetry
@@ -76,6 +77,12 @@ class Macrocolumn(PlasticModule):
 
     excitation: Tensor | None
     _collapse_watch: _collapse.CollapseWatch | None = None
+    _SETTINGS: Rules = {
+        "fixed_site": Choice(get_args(Site)),
+        "plastic_site": Choice(get_args(Site)),
+        "backend": Choice(BACKENDS),
+        "ramp": Number(0),
+    }
 
     def __init__(
         self,
@@ -101,9 +108,9 @@ class Macrocolumn(PlasticModule):
         self.in_features = check.count(self, "in_features", in_features)
         self.out_features = size = check.count(self, "out_features", out_features)
         check.fits(self, f"{size:,} minicolumns with {in_features:,} inputs", 48 * size * (2 * size + in_features))
-        self.fixed_site = check.choice(self, "fixed_site", fixed_site, get_args(Site))
-        self.plastic_site = check.choice(self, "plastic_site", plastic_site, get_args(Site))
-        self.backend = check.choice(self, "backend", backend, BACKENDS)
+        self.fixed_site = fixed_site
+        self.plastic_site = plastic_site
+        self.backend = backend
         self.afferent: Any = afferent or HebbianSynapse(
             in_features, size, strength=1.5, generator=generator, device=device, dtype=dtype
         )
@@ -122,7 +129,7 @@ class Macrocolumn(PlasticModule):
             wrong = f"got {type(self.neuron).__name__}. Spiking neurons go in a SpikingNetwork"
             raise check.fail(self, f"neuron must be a TwoCompartmentNeuron, or be called as one is; {wrong}.")
         self.duration = check.number(self, "duration", duration, self.neuron.dt, 1e6 * self.neuron.dt)
-        self.ramp = check.number(self, "ramp", ramp, 0)
+        self.ramp = ramp
         if device is not None or dtype is not None:
             self.to(device=device, dtype=dtype)
         self._check_sizes()

@@ -21,8 +21,9 @@ def to_nir(network: SpikingNetwork, *, partial: bool = False) -> Any:
 
     NIR has :class:`~cortorch.nn.LIF` neurons with delta input, or with currents of one time constant, and with no
     refractory time or noise. It has static synapses with any delays. Each input keeps its name, and each population
-    gets an output named after it with "_out". NIR's neurons are continuous in time, so a spike takes effect
-    after its delay and one step of `dt`, as it does here.
+    gets an output named after it with "_out". NIR needs a way from an input to every node, so a population with none
+    gets an input named with "_in": feed it zeros. A name that is taken gains an underscore. NIR's neurons are
+    continuous in time, so a spike takes effect after its delay and one step of `dt`, as it does here.
 
     Args:
         partial: leave out the parts that NIR cannot express, with a warning that names them, instead of raising.
@@ -37,25 +38,44 @@ def to_nir(network: SpikingNetwork, *, partial: bool = False) -> Any:
     sizes, (links, drives) = parts.sizes, routes_of(parts)
     names = list(sizes)
     nodes = {name: nir.Input(np.array([size])) for name, size in network.inputs.items()}
+
+    def add(name: str, node: Any) -> str:
+        """A node under a name that no other has."""
+        while name in nodes or name in sizes:
+            name += "_"
+        nodes[name] = node
+        return name
+
     edges, left_out = [], [f"the PoissonDrive onto {drive.module.target!r}" for drive in drives]
     for number, (name, population) in enumerate(network.populations.items()):
         ports = {link.port for link in links if link.target.group == number}
         if reason := _obstacle(population, ports):
             left_out.append(f"population {name!r} ({reason})")
             continue
-        nodes[name], nodes[f"{name}_out"] = _neurons(nir, population, ports), nir.Output(np.array([population.size]))
-        edges.append((name, f"{name}_out"))
+        nodes[name] = _neurons(nir, population, ports)
+        edges.append((name, add(f"{name}_out", nir.Output(np.array([population.size])))))
+        if (
+            any((_each(population, f"initial_{own}") != 0).any() for own in population.variables if own != "v")
+            or (_each(population, "initial_v") != _each(population, "v_rest")).any()
+        ):
+            check.warn("to_nir", f"NIR has no starting values, so those that were set for {name!r} are left out.")
     for number, (link, projection) in enumerate(zip(links, network.projections, strict=True)):
         missing = [names[span.group] for span in (*link.sources, link.target) if names[span.group] not in nodes]
-        if missing or type(link.module) is not StaticSynapse:
-            reason = f"it touches {missing[0]!r}" if missing else f"{type(link.module).__name__} is not a StaticSynapse"
+        if missing or type(link.module) is not StaticSynapse or _is_altered(link.module):
+            reason = (
+                f"it touches {missing[0]!r}"
+                if missing
+                else f"{type(link.module).__name__} is not a StaticSynapse as it comes"
+            )
             left_out.append(f"the projection {projection.extra_repr()} ({reason})")
             continue
         for source, lag, matrix in _matrices(link, list(sizes.values())):
-            name = f"projection{number}_{len(nodes)}"
-            nodes[name] = nir.Linear(matrix)
-            nodes[f"{name}_delay"] = nir.Delay(np.full(len(matrix), (lag + 1) * network.dt / _SECOND))
-            edges += [(names[source], name), (name, f"{name}_delay"), (f"{name}_delay", names[link.target.group])]
+            name = add(f"projection{number}_{len(nodes)}", nir.Linear(matrix))
+            delay = add(f"{name}_delay", nir.Delay(np.full(len(matrix), (lag + 1) * network.dt / _SECOND)))
+            edges += [(names[source], name), (name, delay), (delay, names[link.target.group])]
+    for name in [name for name in network.populations if name in nodes]:
+        if name not in _downstream(edges, {name for name, node in nodes.items() if isinstance(node, nir.Input)}):
+            edges.append((add(f"{name}_in", nir.Input(np.array([sizes[name]]))), name))
     if left_out and not partial:
         raise check.fail("to_nir", f"NIR cannot express: {'; '.join(left_out)}. partial=True exports the rest.")
     if left_out:
@@ -63,13 +83,25 @@ def to_nir(network: SpikingNetwork, *, partial: bool = False) -> Any:
     return nir.NIRGraph(nodes, edges, type_check=False)
 
 
+def _downstream(edges: list[tuple[str, str]], nodes: set[str]) -> set[str]:
+    while more := {target for source, target in edges if source in nodes} - nodes:
+        nodes = nodes | more
+    return nodes
+
+
+def _is_altered(part: nn.Module) -> bool:
+    return bool(part._forward_hooks or part._forward_pre_hooks or any(map(callable, vars(part).values())))
+
+
 def _each(population: LIF, name: str) -> np.ndarray:
-    return as_float64(getattr(population, name)).expand(population.size).numpy(force=True).copy()
+    return as_float64(getattr(population, name)).detach().expand(population.size).numpy(force=True).copy()
 
 
 def _obstacle(population: nn.Module, ports: set[str]) -> str | None:
     if type(population) is not LIF:
         return f"{type(population).__name__} is not a LIF"
+    if _is_altered(population):
+        return "it has a hook, or a method of its own"
     if population.input == "conductance":
         return "it has conductances"
     if _each(population, "refractory").any():

@@ -10,6 +10,7 @@ from cortorch._util.transforms import guard_fast_state
 from cortorch.engine.choice import BACKENDS, BackendName, choose, load
 from cortorch.functional.spikes import as_binary
 from cortorch.nn import PathwayReadout, PlasticModule, StochasticPopulation
+from cortorch.nn._settings import Choice, Rules
 from cortorch.nn.base import adopt
 from cortorch.nn.stochastic_population import draw_keys, firing_levels
 
@@ -32,6 +33,8 @@ class PathwayNetwork(PlasticModule):
     tensor([[ True, False]])
     """
 
+    _SETTINGS: Rules = {"backend": Choice(BACKENDS)}
+
     def __init__(
         self,
         population: StochasticPopulation,
@@ -46,7 +49,7 @@ class PathwayNetwork(PlasticModule):
             raise check.fail(self, f"the population has {population.size} neurons but the read-out has {readout.size}.")
         self.population, self.readout = population, readout
         adopt(readout)
-        self.backend = check.choice(self, "backend", backend, BACKENDS)
+        self.backend = backend
         self.to(device=device, dtype=dtype)
 
     def reset(self) -> None:

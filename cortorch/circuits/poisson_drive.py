@@ -7,7 +7,8 @@ from cortorch._util import checks as check
 from cortorch._util.devices import as_float64
 from cortorch.functional.noise import POISSON_LIMIT
 from cortorch.functional.world import World
-from cortorch.nn._part import Part, Setting, checked_setting
+from cortorch.nn._part import Part
+from cortorch.nn._settings import Number, Rules, Setting, checked_setting
 
 
 class PoissonDrive(Part):
@@ -22,11 +23,16 @@ class PoissonDrive(Part):
         port: the default is the target's first.
     """
 
+    rate: Setting
+    weight: Setting
+    _SETTINGS: Rules = {"rate": Number(0), "weight": Number()}
+
     def __init__(self, target: str, rate: Setting, weight: Setting = 1.0, port: str | None = None) -> None:
         super().__init__()
         self.target = target
         self.port = port
-        self.rate = checked_setting(self, "rate", rate, _length(rate), 0)
+        self.rate = self.weight = 0.0  # a first value would have to be a number
+        self.rate = checked_setting(self, "rate", rate, _length(rate))
         self.weight = checked_setting(self, "weight", weight, _length(weight))
 
     def extra_repr(self) -> str:
@@ -35,7 +41,8 @@ class PoissonDrive(Part):
 
 def check_drive(drive: PoissonDrive, size: int, dt: float) -> None:
     for name in ("rate", "weight"):
-        checked_setting(drive, name, getattr(drive, name), size)
+        if isinstance(value := getattr(drive, name), Tensor) and value.ndim:
+            check.shape(drive, name, value, (size,) if value.ndim == 1 else ("trials", size))
     rate = as_float64(drive.rate)
     check.values(drive, "rate", rate, 0)
     if check.readable(rate) and float(rate.max()) * dt / 1000 > POISSON_LIMIT:

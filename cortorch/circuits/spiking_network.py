@@ -1,7 +1,8 @@
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -11,11 +12,11 @@ from cortorch._compat import spiking as released
 from cortorch._util import checks as check
 from cortorch._util import ranks
 from cortorch._util.devices import HALF, as_float64
-from cortorch._util.random import Device, Seed, draw_seed
+from cortorch._util.random import Device, Seed, derive, draw_seed
 from cortorch._util.transforms import active_transform, guard_fast_state, is_second_run, note_reset, refuse_repeating
 from cortorch.circuits._names import by_name, check_names
 from cortorch.circuits._spiking import partition, requests
-from cortorch.circuits._spiking.description import describe
+from cortorch.circuits._spiking.description import check_parts, describe
 from cortorch.circuits._spiking.parts import Parts, Shard, routes_of
 from cortorch.circuits._spiking.runner import Runner
 from cortorch.circuits._spiking.state import NetworkState
@@ -26,10 +27,13 @@ from cortorch.circuits.record import Record
 from cortorch.engine.backend import Backend, Current, Places, Request
 from cortorch.engine.choice import BACKENDS, BackendName, fall_back
 from cortorch.engine.spec import Span
+from cortorch.functional.noise import APART
 from cortorch.functional.spikes import Spikes, as_binary
 from cortorch.functional.time import to_steps
 from cortorch.nn import ConductanceLIF, DelaySTDPSynapse, Neuron, PlasticModule
 from cortorch.nn._part import not_learning
+from cortorch.nn._settings import STEP_LENGTH, Choice, Rules
+from cortorch.nn.synapse import keeping_what_was_set
 
 Inputs = Mapping[str, Tensor | Spikes] | Tensor | Spikes
 Currents = Mapping[str, Tensor | float] | Tensor | float
@@ -82,9 +86,11 @@ class SpikingNetwork(PlasticModule):
     anchor: Tensor  #: holds nothing, and has the dtype and the device of a network with no weights
     stateful = True
     distributed = False
+    trials_apart = False  #: one that an earlier release saved goes on with its noise, which trials may share
     gradients: bool | None = None
     dealt: dict[str, Any] | None = None  #: on one of several ranks, which of them it is, and its neurons
     _cache: Runner | None = None
+    _SETTINGS: Rules = {"gradients": Choice((None, True, False)), "dt": STEP_LENGTH, "backend": Choice(BACKENDS)}
 
     def __init__(
         self,
@@ -116,10 +122,11 @@ class SpikingNetwork(PlasticModule):
             )
         self.projections: Any = nn.ModuleList(projections)
         self.drives: Any = nn.ModuleList(drives)
-        self.dt = check.number(self, "dt", dt, 1e-4)
-        self.backend = check.choice(self, "backend", backend, BACKENDS)
+        self.dt = dt
+        self.backend = backend
         self.stateful = stateful
         self.gradients = gradients
+        self.trials_apart = True
         self.seed = released.default_seed(parts_of(self).modules) if generator is None else draw_seed(generator)
         self._fast_state = NetworkState()
         for projection, route in zip(projections, routes_of(parts_of(self)).projections, strict=True):
@@ -162,7 +169,7 @@ class SpikingNetwork(PlasticModule):
     @property
     def time(self) -> float:
         """The ms that have been simulated since the reset."""
-        return self._fast_state.steps * self.dt
+        return self._fast_state.steps * (self._fast_state.dt or self.dt)
 
     def reset(self, generator: Seed = None) -> None:
         """Return every variable and trace to its start, and drop the spikes in flight. What was learned stays.
@@ -188,6 +195,9 @@ class SpikingNetwork(PlasticModule):
         It works before the first run too. :meth:`reset` undoes it; :meth:`Neuron.set_initial` sets what a reset
         returns to.
         """
+        self._start_afresh()
+        if any(isinstance(value, Tensor) and value.requires_grad for value in values.values()):
+            check.warn(self, "no gradient passes through set_state. One does through a neuron's set_initial.")
         trials = self._fast_state.trials or 1
         given = {name: as_float64(value).detach() for name, value in values.items()}
         if self._fast_state.steps == 0:
@@ -211,6 +221,8 @@ class SpikingNetwork(PlasticModule):
     def _state_for(self, parts: Parts, trials: int) -> NetworkState:
         """The fast state, with every population's variables for this many trials."""
         if (state := self._fast_state.carried_to(parts, trials, self._like())) is None:
+            if not self._fast_state.steps and (given := self._fast_state.trials or 0) > 1 and given != trials:
+                check.warn(self, f"its state was set for {given} trials and this call has {trials}, so it starts anew.")
             self.reset()
         self._fast_state = state or NetworkState(trials)
         self._fast_state.fill(parts, self._like())
@@ -225,6 +237,7 @@ class SpikingNetwork(PlasticModule):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if self._is_variable(name):
+            self._start_afresh()
             getattr(self, name).copy_(torch.as_tensor(value))
         else:
             super().__setattr__(name, value)
@@ -239,51 +252,83 @@ class SpikingNetwork(PlasticModule):
         if self._cache is not None:
             self._cache.watch = None
 
-    def _gives_gradients(self) -> bool:
-        return released.default_gradients(parts_of(self).modules) if self.gradients is None else self.gradients
+    def _seed_of(self, *labels: object) -> int:
+        return derive(self.seed, *labels) + APART * self.trials_apart
 
-    def _begin(self, trials: int, steps: int, currents: list[Current], wanted: bool) -> tuple[Runner, Backend]:
-        """Have a back end ready for this call. `wanted` says whether the call's inputs want a gradient."""
-        if self.gradients is not None and not isinstance(self.gradients, bool):
-            raise check.fail(self, f"gradients must be True, False or None, got {self.gradients!r}.")
+    def _start_afresh(self) -> None:
+        """Without `stateful`, forget the last call, and keep what was set since."""
+        if not self.stateful and self._fast_state.steps:
+            with keeping_what_was_set(link.synapse for link in self.projections):
+                self.reset()
+
+    def _check_dt(self) -> None:
+        if self._fast_state.steps and (before := self._fast_state.dt) not in (None, self.dt):
+            why = "spikes in flight, traces and refractory times are counted in steps"
+            raise check.fail(self, f"dt was changed from {before:g} to {self.dt:g} ms, and {why}. Call reset() first.")
+
+    def _wants_gradients(self, runner: Runner, inputs: Iterable[Tensor], currents: list[Current]) -> bool:
+        if not torch.is_grad_enabled() or self.gradients is False:
+            return False
+        if any(current.values.requires_grad for current in currents):
+            return True
+        own, fed = runner.wanting_gradient(self, partial(parts_of, self)), any(x.requires_grad for x in inputs)
+        if not (own or fed):
+            return False
+        kind, parameters = type(self).__name__, set(self.parameters())
+        if self.gradients is None and not released.default_gradients(parts_of(self).modules):
+            if own:
+                runner.reporter.warn_once(
+                    kind, "it has the ring's parts alone, which get gradients only with gradients=True."
+                )
+            return False
+        if fed or parameters.intersection(own) or (self.backend in ("auto", "torch") and self.dealt is None):
+            return True
+        problem = "a setting was computed from a Parameter, and only the torch back end gives it a gradient"
+        runner.reporter.warn_once(kind, f"{problem}. If it needs none, detach it, or pass gradients=False.")
+        return False
+
+    def _begin(self, trials: int, request: Request, inputs: Iterable[Tensor]) -> tuple[Runner, Backend]:
+        """Have a back end ready for this call. The dense `inputs` may want a gradient."""
         if (runner := self._cache) is None:
             runner = self._cache = Runner(_probe)
-        if not self.stateful and self._fast_state.steps:
-            self.reset()
+        self._start_afresh()
         if self.stateful or active_transform() or torch.compiler.is_exporting():
             guard_fast_state(self)
         if (dtype := self._like().dtype) in HALF:
             raise check.fail(self, f"{dtype} has too little precision for its small steps. Use float32.")
         if is_second_run() and self.learning and any(map(_changes, self.modules())):
             refuse_repeating(self)
-        fed = [(current.target.group, current.port) for current in currents]
-        if not (holds := runner.holds(trials, fed)):
-            runner.watch = None
-            runner.parameters = list(self.parameters()) if self._gives_gradients() or self.gradients is False else []
-        if (runner.parameters or currents) and self.gradients is not False:
-            tensors = (*runner.parameters, *(current.values for current in currents))
-            wanted = wanted or any(tensor.requires_grad for tensor in tensors)
-        differentiate = wanted and torch.is_grad_enabled()
+        fed = [(current.target.group, current.port) for current in request.currents]
+        if not (holds := runner.holds(trials, request.steps, fed)):
+            runner.watch = runner.tensors = None
+            asked = self.gradients is not None or released.default_gradients(parts_of(self).modules)
+            runner.has_parameters = asked and next(self.parameters(), None) is not None
+        differentiate = self._wants_gradients(runner, inputs, request.currents)
         if holds and not differentiate:
             runner.refresh(self._fast_state)
         else:
-            self._start(runner, trials, fed, differentiate)
+            self._start(runner, trials, request.steps, fed, differentiate)
         assert runner.backend is not None
         return runner, runner.backend
 
-    def _start(self, runner: Runner, trials: int, fed: list[tuple[int, str]], differentiate: bool) -> None:
+    def _start(self, runner: Runner, trials: int, steps: int, fed: list[tuple[int, str]], differentiate: bool) -> None:
         """Describe the network as it is now, and start a back end on that."""
         if differentiate and self.dealt is not None:
             raise check.fail(self, "a network that is dealt out to ranks gives no gradients. Use torch.no_grad().")
         if differentiate and self.backend not in ("auto", "torch"):
             reason = "only the torch back end gives gradients. Without them, use torch.no_grad() or gradients=False"
             fall_back(type(self).__name__, self.backend, self.backend, reason, None)
-        self._share_dt()
         parts = parts_of(self)
         with torch.inference_mode(False), torch.no_grad():
             routes, state = routes_of(parts), self._state_for(parts, trials)
-            spec = describe(parts, routes, state, fed, like=self._like(), seed=self.seed, learning=self.learning)
-            runner.start(self, parts, spec, self.backend, differentiate)
+            self._check_dt()
+            self._share_dt()
+            check_parts(parts, differentiate)
+            spec = describe(parts, routes, state, fed, like=self._like(), seed=self._seed_of, learning=self.learning)
+            state.dt = self.dt
+            for link in spec.links:
+                link.synapses.state.spent = not self.stateful
+            runner.start(self, parts, spec, "gradients" if differentiate else self.backend, steps)
 
     def _holding(self) -> AbstractContextManager[None]:
         """A network that does not learn keeps its parts from it too, whatever their own modes."""
@@ -315,18 +360,17 @@ class SpikingNetwork(PlasticModule):
             forms = "dense spikes, or currents (batch, steps, size)"
             raise check.fail(self, f"a call takes {forms}. For event lists, or no input, use run(inputs, duration).")
         shape: tuple[Any, ...] = ("batch", "steps") if given else tuple(map(max, zip(*courses, strict=True)))
-        binary, wanted = {}, False
+        binary = {}
         for name, value in given.items():
             binary[name] = as_binary(self, f"input {name!r}", value, (*shape, self.inputs[name]), self._like())
             shape = value.shape[:2]
-            wanted = wanted or (value.requires_grad and self._gives_gradients())
         units = sum(self.inputs.values()) + sum(population.size for population in populations.values())
         check.fits(self, "dense spikes (run gives event lists)", 3 * shape[0] * shape[1] * units)
         if shape[1] > _MAX_STEPS:
             check.count(self, "the number of steps in one call", shape[1], 0, _MAX_STEPS)
         request = Request(shape[1], self._currents(injected, *shape), [])
         with self._holding():
-            runner, backend = self._begin(shape[0], shape[1], request.currents, wanted)
+            runner, backend = self._begin(shape[0], request, given.values())
             spikes = list(map((given if backend.differentiates else binary).get, self.inputs))
             try:
                 fired, alarms = runner.call(backend.run_dense, request, spikes)
@@ -334,8 +378,8 @@ class SpikingNetwork(PlasticModule):
                 if backend.differentiates:  # its populations may have been left at different times
                     self.reset()
                 raise
-        runner.report(alarms, wait=False)
-        if runner.parameters:  # the layers that follow get the same dtype with gradients and without
+        runner.report(alarms, request.steps, wait=False)
+        if runner.has_parameters:  # the layers that follow get the same dtype with gradients and without
             fired = [spikes.to(self._like().dtype) for spikes in fired]
         return dict(zip(populations, fired, strict=True))
 
@@ -365,6 +409,7 @@ class SpikingNetwork(PlasticModule):
         given = by_name(self, "input", inputs, self.inputs)
         injected = {} if currents is None else requests.as_tensors(parts_of(self), currents, self._like())
         steps = None if duration is None else to_steps(check.number(self, "duration", duration, 0), self.dt)
+        dense = {name: value for name, value in given.items() if isinstance(value, Tensor) and value.requires_grad}
         for name, value in given.items():
             if not isinstance(value, Spikes):
                 wanted = (trials or "batch", "steps" if steps is None else steps, self.inputs[name])
@@ -391,9 +436,13 @@ class SpikingNetwork(PlasticModule):
         request = Request(steps, fed, list(probes.values()), show_progress)
 
         with self._holding():
-            runner, backend = self._begin(trials, steps, request.currents, wanted=False)
+            runner, backend = self._begin(trials, request, dense.values())
+            if backend.differentiates:
+                request = request._replace(
+                    dense=[dense[name].to(self.anchor) if name in dense else None for name in self.inputs]
+                )
             spikes, alarms = runner.call(backend.run_events, request, events)
-        runner.report(alarms, wait=True)
+        runner.report(alarms, steps, wait=True)
         activity = Activity(dict(zip(runner.sizes, spikes, strict=True)), {})
         activity.sizes, activity.duration, activity.trials = runner.sizes, steps * self.dt, trials
         activity.intervals = {}
@@ -403,8 +452,8 @@ class SpikingNetwork(PlasticModule):
         return activity
 
     def _review(self) -> None:
-        if self._cache is not None:
-            self._cache.report([], wait=True)
+        if self._cache is not None and self._cache.backend is not None:
+            self._cache.report([], 0, wait=True)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)
@@ -423,6 +472,8 @@ class SpikingNetwork(PlasticModule):
 
     def _export(self) -> dict[str, Any]:
         """The fast state, by public names, for a checkpoint."""
+        if self.stateful:
+            self._check_dt()
         return self._fast_state.export(self.populations)
 
     def _restore(self, state: dict[str, Any]) -> None:
@@ -437,6 +488,7 @@ class SpikingNetwork(PlasticModule):
                 start, stop = parts.shard.neurons[name]
                 check.count(self, "a rank's last neuron", stop, check.count(self, "its first", start, 0), sizes[name])
         self._fast_state = NetworkState.restore(self, state, sizes, self._like()) if state else NetworkState()
+        self._fast_state.dt = self.dt
 
     def extra_repr(self) -> str:
         return f"inputs={self.inputs}, dt={self.dt:g}, backend={self.backend!r}"

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from cortorch.engine.spec import Span, Spec
@@ -42,15 +44,17 @@ class Request(NamedTuple):
     currents: list[Current]
     probes: list[Probe]
     show_progress: bool | None = False  #: None shows it where a long run has a terminal
+    dense: Sequence[Tensor | None] = ()  #: by input, what its events came from, if that wants a gradient
 
 
 class Alarm(NamedTuple):
     """A variable that is not finite, or else a neuron's own warning."""
 
-    population: int
+    part: int  #: a population, or with `of_link` a link
     step: int | Tensor  #: when it was first raised. A device that cannot be waited for gives a tensor.
     variable: str | None
     message: str = ""
+    of_link: bool = False
 
 
 class Backend(ABC):
@@ -64,6 +68,15 @@ class Backend(ABC):
     def holds(self) -> bool:
         """Whether it can take another call: its threads and its spikes in flight are as it left them."""
         return False
+
+    def diverged(self) -> list[Alarm]:
+        """After a call, an alarm for each link whose rule has left a weight that is not finite."""
+        alarms = []
+        for number, link in enumerate(self.spec.links):
+            if link.synapses.learns and (weight := link.synapses.trial_weight()).numel():
+                step = torch.where(torch.stack(weight.aminmax()).isfinite().all(), QUIET, self.spec.clock.steps)
+                alarms.append(Alarm(number, step, "weight", of_link=True))
+        return alarms
 
     def read_events(self, spikes: Spikes, shape: tuple[int, int, int], dt: float) -> Places | None:
         """A quick way to the places of `spikes`, if it has one for these."""

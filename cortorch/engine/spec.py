@@ -98,7 +98,7 @@ class Spec(NamedTuple):
     def array(self, part: Part, source: Key | Tensor) -> Tensor:
         """What a column of a part's program reads: (trials, units), or for a tensor of settings perhaps (units,)."""
         if isinstance(source, Tensor):
-            return self._setting(part, source)
+            return source
         if isinstance(part, Population):
             return (part.state if source.kind == "state" else part.ports)[source.name]
         target = self.populations[part.target.group]
@@ -109,12 +109,3 @@ class Spec(NamedTuple):
         if source.kind == "signal":
             return self.signals[source.name]
         return part.synapses.trial_weight() if source == WEIGHT else part.synapses.state.arrays[source]
-
-    def _setting(self, part: Part, values: Tensor) -> Tensor:
-        values = values.detach().to(self.like)
-        if values.ndim == 2 and values.shape[1] == 1:
-            if isinstance(part, Link):
-                values = values.expand(-1, part.synapses.connectivity.synapses)
-            else:
-                values = values.expand(-1, part.size if isinstance(part, Population) else part.target.size)
-        return values.squeeze(0).contiguous()

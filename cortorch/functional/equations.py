@@ -14,6 +14,10 @@ from cortorch.functional.step_order import Phase
 from cortorch.functional.synapse_state import SynapseState
 from cortorch.functional.world import Outcome, World
 
+NOT_BINARY = (
+    "its step returned a value other than 0 or 1. Any such value counts as one spike, whatever its size or sign"
+)
+
 
 class NeuronState(dict[str, Tensor]):
     """A population's variables by name, and what else it takes to go on from them."""
@@ -46,6 +50,7 @@ class NeuronEquations(NamedTuple):
     #: One step on tensors: from what is at the ports, the state and a tensor of its shape, to spikes and a new state.
     advance: Callable[[Mapping[str, Tensor], NeuronState, Tensor], tuple[Outcome, NeuronState]]
     untraceable: str | None = None  #: why only `advance` may be used
+    is_binary: bool = False  #: whether its spikes are known to be 0 and 1
 
 
 class SynapseEquations(NamedTuple):
@@ -57,6 +62,7 @@ class SynapseEquations(NamedTuple):
     # On tensors
     deliver: Callable[[Tensor], Tensor]  #: the phase ARRIVALS, from the sources' spikes to what the targets get
     finish: Callable[[Sequence[Phase], Tensor], None]  #: the further phases, given the targets' spikes
+    offer: Callable[[], Tensor]  #: what each synapse would deliver now, (trials, synapses)
     first: Side = "arrival"
     timed: tuple[Side, ...] = ()  #: the events whose last step a trace needs
     has_handlers: bool = True  #: without any, and without traces, it only delivers its weight
@@ -71,4 +77,5 @@ class Synapses(NamedTuple):
     state: SynapseState
     weight: Tensor  #: (synapses,), or one for all. It may want a gradient.
     trial_weight: Callable[[], Tensor]  #: (trials, synapses), what a rule changes in place
+    learns: bool = False  #: whether a rule may change the weights
     wants_gradient: bool = False  #: whether any tensor of theirs does

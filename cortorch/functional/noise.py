@@ -19,6 +19,7 @@ BYTE_SUM_MEAN, BYTE_SUM_SPREAD = 510.0, (4 * (256**2 - 1) / 12) ** 0.5
 POISSON_PART = 16.0  #: the largest mean that is drawn in one go
 POISSON_RARE = 1e-8  #: counts less likely than this are never drawn
 POISSON_LIMIT = 1e6
+APART = 2**32  #: is added to a seed, except by models that an earlier release saved. See `trial_key`.
 
 _CENTRE = (
     2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 0.00021858087, -0.00125372503, -0.00417768164,
@@ -40,6 +41,18 @@ def mix(key: Any, index: Tensor | int) -> Any:
     x = _times(x ^ x >> 16, MIX_1)
     x = _times(x ^ x >> 13, MIX_2)
     return x ^ x >> 16
+
+
+def salt(seed: int, trial: Any) -> Any:
+    return trial * (seed >= APART)
+
+
+def trial_key(seed: int, trial: Any) -> Any:
+    """A spiking trial's key, with its salt above the 32 bits. A step's key is ``mix(key, step) + (key >> 32)``.
+
+    From 32 bits alone, some of many trials would get each other's noise, shifted in time.
+    """
+    return mix(seed, trial) + (salt(seed, trial) << 32)
 
 
 def bell(bits: Tensor, dtype: torch.dtype) -> Tensor:

@@ -32,10 +32,12 @@ class Surroundings(NamedTuple):
     target: Mapping[str, Tensor] = {}  #: the target's variables
     signals: Mapping[str, Tensor] = {}  #: each modulator's level, (trials, 1)
     seed: int | None = None
+    offers: list[Tensor] | None = None  #: gains what each synapse would deliver in this step, had a spike arrived
 
 
 class SynapseState:
     surroundings = Surroundings()
+    spent = False  #: the network will reset it before the next call
 
     def __init__(self, trials: int | None = None) -> None:
         self.trials = trials  #: None until the first step

@@ -13,6 +13,9 @@ from cortorch._util.random import draw_seed
 from cortorch.functional import noise
 from cortorch.functional.keys import Key, Side
 
+LAST_FINE_STEP = 2**21  #: after it, the spacing of float32 times is more than an eighth of a step
+COARSE_TIME = "s.time has become too coarse in float32 to tell steps well apart. Use float64, or reset() more often."
+
 
 class World(Protocol):
     """Where a scope's values come from."""
@@ -57,6 +60,7 @@ class Moment(NamedTuple):
     step: int  #: the steps taken before this one
     dt: float
     seed: int | None  #: None takes one from torch's global stream, if there is any noise
+    apart: bool = False  #: as if the seed had `noise.APART`
 
 
 class TensorWorld:
@@ -79,6 +83,8 @@ class TensorWorld:
         return value.expand(self.shape).clone()
 
     def time(self) -> Tensor:
+        if self.moment.step > LAST_FINE_STEP and self.like.dtype == torch.float32:
+            check.warn(self.owner, COARSE_TIME)
         return self.fill(self.moment.step * self.moment.dt)
 
     def _coordinates(self, draw: int) -> tuple[Tensor, Tensor]:
@@ -89,7 +95,8 @@ class TensorWorld:
             self.moment = self.moment._replace(seed=draw_seed(None))
         device = self.like.device
         trials = torch.arange(torch.Size(self.shape[:-1]).numel(), device=device).view(*self.shape[:-1], 1)
-        key = noise.mix(noise.mix(noise.mix(self.moment.seed, trials), self.moment.step), draw)
+        salt = trials if self.moment.apart else noise.salt(self.moment.seed, trials)  # type: ignore[arg-type]
+        key = noise.mix(noise.mix(noise.mix(self.moment.seed, trials), self.moment.step) + salt, draw)
         return key, torch.arange(self.shape[-1], device=device)
 
     def uniform(self, draw: int) -> Tensor:

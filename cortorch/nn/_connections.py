@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import os
 import zlib
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -17,13 +18,22 @@ from cortorch._util.devices import as_float64
 from cortorch._util.random import Device, Seed, derive, draw_seed
 from cortorch.functional.connectivity import Sources, Timing
 from cortorch.functional.time import to_steps
-from cortorch.nn._generate import MAX_DELAY, Recipe, Values, evaluate, generate, is_shared
+from cortorch.nn._generate import MAX_DELAY, Recipe, Values, draw_now, evaluate, is_shared, kept, look_early
 from cortorch.nn._part import Part
-from cortorch.wiring import Wiring
+from cortorch.nn._settings import STEP_LENGTH, Rules
+from cortorch.nn.base import is_from_outside
+from cortorch.wiring import OtherNeurons, Twins, Wiring
 
 WIRING = ("pre", "pre_start", "post", "delays")
 _STORED = (*WIRING, "weight")
 _MOST = 2**31 - 1  # units, and synapses in one projection
+
+
+class LeftOut(NamedTuple):
+    """The pairs that a rule with ``self_connections=False`` leaves out, or will."""
+
+    twins: Twins
+    between_populations: bool  #: whether it is meant to where sources and targets are different neurons
 
 
 class Connections(Part):
@@ -37,13 +47,16 @@ class Connections(Part):
     pre: Tensor
     plastic: bool
     _recipe: Recipe | None = None
+    _left_out: LeftOut | None = None
+    _cache: Any
+    _SETTINGS: Rules = {"dt": STEP_LENGTH}
 
     def __init__(self, in_features: int, out_features: int, plastic: bool, dt: float) -> None:
         super().__init__()
         self.in_features = check.count(self, "in_features", in_features, 1, _MOST)
         self.out_features = check.count(self, "out_features", out_features, 1, _MOST)
         self.plastic = plastic
-        self.dt = check.number(self, "dt", dt, 1e-4)
+        self.dt = dt
 
     def _connect(
         self,
@@ -64,11 +77,14 @@ class Connections(Part):
             weight = entries if weight is None else weight
         weight = self._default_weight() if weight is None else weight
         values = {"delays": self._values("delays", delays), "weight": self._values("weight", weight)}
-        trainable = [name for name, value in values.items() if isinstance(value, nn.Parameter)]
-        self._trainable = trainable if self._registers_tensors else []
+        self._trainable = {name: value for name, value in values.items() if self._is_trained(name, value)}
+        self._listed = indices is not None
         if isinstance(wiring, Wiring):
             device = torch.get_default_device() if device is None else torch.device(device)
-            self._plan(Recipe(wiring, 0, values["delays"], values["weight"], draw_seed(generator), device, dtype))
+            delays, weight = map(kept, values.values())
+            self._plan(Recipe(copy.copy(wiring), 0, delays, weight, draw_seed(generator), device, dtype))
+            if any(getattr(value, "requires_grad", False) for value in values.values()):
+                self._build()  # an optimiser must find it among the parameters at once
             return
         post, pre = self._pairs(mask, indices)
         self.register_buffer("pre", pre.to(torch.int32, copy=True))
@@ -78,6 +94,20 @@ class Connections(Part):
             each = self._each(name, value, indices is None, None if seed is None else derive(seed, name))
             self.register_buffer(name, each.to(pre.device, dtype, copy=True))
         self._finish(device)
+
+    def _is_trained(self, name: str, value: Values) -> bool:
+        """What is only computed from a Parameter is a mere starting value for a local rule."""
+        if not isinstance(value, Tensor) or not (value.requires_grad or isinstance(value, nn.Parameter)):
+            return False
+        if self.plastic and not self._registers_tensors and isinstance(value, nn.Parameter):
+            check.warn(
+                self, f"its rule learns, so no gradient trains the Parameter given as {name}. Use plastic=False."
+            )
+            return False
+        return isinstance(value, nn.Parameter) or not (self.plastic and self._has_handlers())
+
+    def _has_handlers(self) -> bool:
+        raise NotImplementedError
 
     def _default_weight(self) -> float:
         return 1.0
@@ -140,6 +170,11 @@ class Connections(Part):
         self._recipe = recipe._replace(expected=recipe.rule._expected(self.in_features, self.out_features))
         if "WORLD_SIZE" not in os.environ:  # a rank may come to hold only a part
             check.fits(self, f"{self._recipe.expected:,.0f} synapses", self._bytes_to_build(recipe.dtype))
+        with torch.device("cpu"), torch.inference_mode(False):
+            early = look_early(self, self._recipe, self.in_features, self.out_features, self.dt)
+        self._recipe = self._recipe._replace(early=early)
+        if not getattr(recipe.rule, "self_connections", True):
+            self._left_out = LeftOut(Twins(), not isinstance(recipe.rule, OtherNeurons))
 
     def _bytes_to_build(self, dtype: torch.dtype) -> float:
         if self._recipe is None:
@@ -160,12 +195,14 @@ class Connections(Part):
         if share * recipe.expected > 0.999 * _MOST:
             raise check.fail(self, f"a projection has at most {_MOST:,} synapses. Split it by slices of its source.")
         with torch.device("cpu"), torch.inference_mode(False):
-            stored = generate(self, recipe, self.in_features, self.out_features, own, self.dt, advance)
+            stored, twins = draw_now(self, recipe, self.in_features, self.out_features, own, self.dt, advance)
             for name, value in (("delays", recipe.delays), ("weight", recipe.weight)):
                 if name not in stored:
                     stored[name] = torch.tensor(float(value), dtype=recipe.dtype)  # type: ignore[arg-type]
         self._check_weight(stored["weight"])
         self._recipe = None
+        if self._left_out is not None:
+            self._left_out = self._left_out._replace(twins=twins)
         for name in ("pre_start", "post", "delays", "weight"):
             self.register_buffer(name, stored[name])
         self._finish(recipe.device)
@@ -173,8 +210,16 @@ class Connections(Part):
     def _finish(self, device: Device) -> None:
         self._unshare_weight()
         self._check_weight(self.weight)
-        for name in vars(self).pop("_trainable"):
-            setattr(self, name, nn.Parameter(getattr(self, name).expand(len(self.post)).clone()))
+        listed = vars(self).pop("_listed")
+        for name, given in vars(self).pop("_trainable").items():
+            values = getattr(self, name).expand(len(self.post)).clone()
+            if isinstance(given, nn.Parameter):
+                setattr(self, name, nn.Parameter(values))
+            else:  # its gradient goes on to what it was computed from
+                each = (
+                    given if listed or not given.ndim else given[self.post.to(given.device), self.pre.to(given.device)]
+                )
+                self._buffers[name] = values + (each - each.detach()).to(values)
         self._route()
         self.to(device)
 
@@ -192,6 +237,8 @@ class Connections(Part):
     def __getattr__(self, name: str) -> Any:
         if name in _STORED and self._recipe is not None:
             self._build()
+        if name in WIRING and self._cache and self._cache.seal and not torch.compiler.is_compiling():
+            self._cache.seal.opened |= is_from_outside()
         if name == "pre" and "pre_start" in self._buffers:
             return self._sources().each()
         return super().__getattr__(name)
@@ -201,10 +248,21 @@ class Connections(Part):
             self._build()
             if isinstance(value, int | float):
                 value = torch.full_like(getattr(self, name), value)
+            elif name in ("weight", "delays") and is_from_outside():
+                value = self._as_its_own(name, value)
             if name == "pre":
                 self._buffers.pop("pre_start", None)
                 self._buffers.setdefault("pre", None)
         super().__setattr__(name, value)
+
+    def _as_its_own(self, name: str, value: Any) -> Any:
+        """Weights or delays that a user assigns take the module's dtype and device, and do not set those."""
+        like = getattr(self, name)
+        if isinstance(value, np.ndarray | list | tuple):
+            value = torch.tensor(np.asarray(value))
+        if type(value) is not Tensor or like.is_meta:
+            return value
+        return (value if self._is_trained(name, value) else value.detach() if value.requires_grad else value).to(like)
 
     def _apply(self, *args: Any, **kwargs: Any) -> Self:
         self._build()

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
+import copy
 import math
+import os
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +19,12 @@ from cortorch._util import checks as check
 from cortorch._util.random import derive
 from cortorch.functional.connectivity import delivery_order
 from cortorch.functional.time import to_steps
-from cortorch.wiring import Grid, Wiring
+from cortorch.wiring import Grid, Twins, Wiring
 
 #: One number, a tensor, a distribution to draw from, or a function of the synapses' sources and targets.
 Values = float | Tensor | Distribution | Callable[[Tensor, Tensor], Tensor]
 MAX_DELAY = 1e5  # ms
+_AT_ONCE = 2**20  # synapses
 
 
 class Recipe(NamedTuple):
@@ -32,6 +37,68 @@ class Recipe(NamedTuple):
     seed: int
     device: torch.device
     dtype: torch.dtype
+    twins: Twins = Twins()
+    early: Early | None = None
+
+
+class Early(NamedTuple):
+    """What a recipe's functions gave when the synapse was made. They may give others when it is drawn."""
+
+    draw: Callable[[], dict[str, Tensor]]
+    values: dict[str, Tensor]
+    conditions: tuple[object, ...] | None  #: under which these are the synapses themselves. None for a mere sample.
+
+    def holds(self) -> bool:
+        again = self.draw()
+        return all(torch.equal(again[name], values) for name, values in self.values.items())
+
+
+def kept(values: Values) -> Values:
+    """`values`, safe from later changes to what they were given in."""
+    if isinstance(values, Tensor):
+        return values if values.requires_grad else values.clone()
+    with contextlib.suppress(RuntimeError):  # its parameters want a gradient
+        return copy.deepcopy(values) if isinstance(values, Distribution) else values
+    return values
+
+
+def look_early(owner: object, recipe: Recipe, sources: int, targets: int, dt: float) -> Early | None:
+    """A small wiring with a function in it is drawn at once. Of a large one only a sample is."""
+    chance = getattr(recipe.rule, "probability", None)
+    functions = {name: each for name, each in (("delays", recipe.delays), ("weight", recipe.weight)) if callable(each)}
+    if not (functions or callable(chance)):
+        return None
+    if recipe.expected <= _AT_ONCE and "WORLD_SIZE" not in os.environ:
+        draw = partial(generate, owner, recipe, sources, targets, range(targets), dt, int)
+        return Early(draw, draw(), (recipe.seed, recipe.dtype, recipe.twins, range(targets), dt))
+
+    def sample() -> dict[str, Tensor]:
+        pre, post = (torch.linspace(0, size - 1, 16, dtype=torch.float64).long() for size in (sources, targets))
+        found = {
+            name: evaluate(owner, name, each, pre, post.roll(5), 0).nan_to_num() for name, each in functions.items()
+        }
+        distances = torch.linspace(0, getattr(recipe.rule, "radius", 0), 16, dtype=torch.float64)
+        return found | ({"chance": torch.as_tensor(chance(distances)).nan_to_num()} if callable(chance) else {})
+
+    early = Early(sample, sample(), None)
+    return early if early.holds() else None  # one with a generator of its own cannot be checked
+
+
+def draw_now(
+    owner: object, recipe: Recipe, sources: int, targets: int, own: range, dt: float, advance: Callable[[int], object]
+) -> tuple[dict[str, Tensor], Twins]:
+    """As `generate`, but with the values that the functions gave when the synapse was made; and the twins left out."""
+    early = recipe.early
+    if early is not None and early.conditions == (recipe.seed, recipe.dtype, recipe.twins, own, dt):
+        return early.values, recipe.twins
+    if early is None or early.holds():
+        return generate(owner, recipe, sources, targets, own, dt, advance), recipe.twins
+    if early.conditions is None or len(own) < targets:
+        advice = "Bind what it reads when it is made, as in: lambda pre, post, gain=gain: ..."
+        raise check.fail(owner, f"a function of its wiring gives other values now than when it was made. {advice}")
+    return {
+        name: each.to(recipe.dtype) if each.is_floating_point() else each for name, each in early.values.items()
+    }, Twins()
 
 
 def is_shared(values: Values) -> bool:
@@ -79,7 +146,7 @@ def generate(
     The result has `pre_start` and `post`, and those of `delays` and `weight` that are not shared. `advance` is told
     of the synapses of each block.
     """
-    grid = Grid.cut(sources, targets, recipe.expected, recipe.seed)
+    grid = Grid.cut(sources, targets, recipe.expected, recipe.seed, recipe.twins)
     stripes = [k for k, stripe in enumerate(grid.stripes) if stripe.start < own.stop and own.start < stripe.stop]
     drawn = {"delays": recipe.delays, "weight": recipe.weight}
     drawn = {name: values for name, values in drawn.items() if not is_shared(values)}

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
+from types import CodeType, FunctionType
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,10 +16,10 @@ import torch
 from torch import Tensor, nn
 
 from cortorch._util import checks as check
-from cortorch._util.devices import as_float64
-from cortorch.nn.base import PlasticModule
+from cortorch.nn._settings import Setting
+from cortorch.nn.base import FixedSettingError, PlasticModule, is_from_outside
 
-Setting = float | Tensor  #: a number, or a tensor with one for each neuron or synapse
+_EQUATIONS = ("step", "on_arrival", "on_spike", "on_period", "forward", "threshold")
 _held: ContextVar[frozenset[int]] = ContextVar("held", default=frozenset())
 
 
@@ -25,11 +28,22 @@ class Part(PlasticModule):
 
     frozen = False
     _registers_tensors: ClassVar[bool] = True
+    _CALLED: ClassVar[tuple[str, ...]] = ()  #: the methods that hold the equations
+
+    def __init__(self) -> None:
+        super().__init__()
+        _warn_of_idle_methods(self)
 
     def __setattr__(self, name: str, value: Any) -> None:
+        if (inner := self._inner_with(name)) is not None and is_from_outside():
+            setattr(inner, name, value)
+            return
         if not self._registers_tensors or "_buffers" not in vars(self) or hasattr(type(self), name):
             super().__setattr__(name, value)
             return
+        known = name in vars(self) or name in self._buffers or name in self._parameters
+        if (rule := self._SETTINGS.get(name)) is not None:
+            value = rule(self, name, value, first=not known)
         if isinstance(value, np.ndarray):
             value = torch.tensor(value)
         if isinstance(value, Tensor) and not isinstance(value, nn.Parameter) and name not in self._parameters:
@@ -38,7 +52,36 @@ class Part(PlasticModule):
             return
         if isinstance(value, int | float):
             self._buffers.pop(name, None)
-        super().__setattr__(name, value)
+        (super().__setattr__ if rule is None else partial(nn.Module.__setattr__, self))(name, value)
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            if (inner := self._inner_with(name)) is None:
+                raise
+            return getattr(inner, name)
+
+    def _inner_with(self, name: str) -> nn.Module | None:
+        """For one of our wrappers, the module inside it that has this setting, unless it has it itself."""
+        if not vars(self).get("_modules") or name.startswith(("_", "initial_")) or _holds(self, name):
+            return None
+        if not type(self).__module__.startswith("cortorch.") or hasattr(type(self), name):
+            return None
+        found = [module for module in self.modules() if _holds(module, name) and name not in module._modules]
+        if len(found) > 1:
+            kinds = " and its ".join(type(module).__name__ for module in found)
+            raise FixedSettingError(
+                f"{type(self).__name__}: its {kinds} each have a {name}. Set it on the one you mean."
+            )
+        return found[0] if found else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A setting that was computed from a Parameter is copied as its values."""
+        buffers = {
+            name: value if value is None or value.is_leaf else value.detach() for name, value in self._buffers.items()
+        }
+        return {**super().__getstate__(), "_buffers": buffers}
 
     @property
     def learning(self) -> bool:
@@ -46,29 +89,37 @@ class Part(PlasticModule):
         return super().learning and (torch.compiler.is_compiling() or id(self) not in _held.get())
 
 
-def checked_setting(
-    owner: object,
-    name: str,
-    value: Any,
-    size: int,
-    low: float = -math.inf,
-    high: float = math.inf,
-    *,
-    above: bool = False,
-) -> Setting:
-    """`value` as a finite setting in [low, high], or in (low, high] with `above`."""
-    if isinstance(value, np.ndarray | list | tuple):
-        value = torch.tensor(value, dtype=torch.float64)
-    if not isinstance(value, Tensor):
-        return check.number(owner, name, value, low, high, above=above)
-    if value.ndim:
-        check.shape(owner, name, value, (size,) if value.ndim == 1 else ("trials", size))
-    check.bounded(owner, name, value, low, high)
-    if above and check.has_values(value) and bool((value == low).any()):
-        raise check.fail(owner, f"{name} must be above {low:g}.")
-    if isinstance(value, nn.Parameter):
-        return value
-    return value.detach().clone() if value.is_floating_point() else as_float64(value)
+def _holds(module: nn.Module, name: str) -> bool:
+    return any(name in space for space in (vars(module), module._buffers, module._parameters, module._modules))
+
+
+def has_our_equations(part: nn.Module) -> bool:
+    """Whether no step or handler in it is a user's."""
+    methods = (getattr(module, name, None) for module in part.modules() for name in _EQUATIONS)
+    return all(
+        (getattr(method, "__module__", "") or "").startswith("cortorch.") for method in methods if callable(method)
+    )
+
+
+def _warn_of_idle_methods(part: Part) -> None:
+    """Other simulators have other names for the equations, and a method of such a name would never be called."""
+    classes = [cls for cls in type(part).__mro__ if not cls.__module__.startswith(("cortorch.", "torch.", "builtins"))]
+    methods = {name: value for cls in classes for name, value in vars(cls).items() if isinstance(value, FunctionType)}
+    called = {name for cls in classes for value in vars(cls).values() for name in _names_in(value)}
+    for name in methods.keys() - called - set(part._CALLED):
+        takes_scope = methods[name].__code__.co_varnames[1:2] == ("s",) and not name.startswith("_")
+        ours = any(name in vars(cls) for cls in type(part).__mro__ if cls not in classes)
+        if (name.startswith("on_") or takes_scope) and not ours:
+            check.warn(part, f"nothing calls its method {name}. Write the equations in {' or '.join(part._CALLED)}.")
+
+
+def _names_in(value: object) -> set[str]:
+    """The names and strings in a function, or in its code."""
+    code = getattr(getattr(value, "fget", None) or inspect.unwrap(value), "__code__", value)  # type: ignore[arg-type]
+    if not isinstance(code, CodeType):
+        return set()
+    strings = {constant for constant in code.co_consts if isinstance(constant, str)}
+    return strings.union(code.co_names, *map(_names_in, code.co_consts))
 
 
 @contextmanager

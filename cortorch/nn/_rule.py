@@ -139,6 +139,8 @@ def respond(synapse: Rule, event: Event, world: World) -> Outcome:
     if scope._alarms:
         raise check.fail(synapse, "s.warn_if works in a neuron's step, not in a rule.")
     if event != "arrival":
+        if result is not None:
+            check.warn(synapse, f"what on_{event} returns is not delivered. Only on_arrival can deliver.")
         return scope._outcome(None)
     outcome = scope._outcome(scope.weight if result is None else result)
     outcome.changes.update(count(synapse, "arrival", world))

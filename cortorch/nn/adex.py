@@ -8,7 +8,8 @@ from torch import Tensor
 from cortorch._util.random import Device, Seed
 from cortorch.functional.surrogate import spike
 from cortorch.functional.time import to_steps
-from cortorch.nn._part import Setting, checked_setting, exp
+from cortorch.nn._part import exp
+from cortorch.nn._settings import Rules, Setting, each
 from cortorch.nn.lif import OVERSHOOT
 from cortorch.nn.neuron import Neuron
 
@@ -38,6 +39,25 @@ class AdEx(Neuron):
     tensor([-69.6000])
     """
 
+    _SETTINGS: Rules = {
+        "capacitance": each(0, above=True),
+        "leak": each(0),
+        "v_rest": each(),
+        "v_threshold": each(),
+        "slope": each(0, above=True),
+        "v_peak": each(),
+        "v_reset": each(),
+        "tau_adaptation": each(0, above=True),
+        "a": each(),
+        "b": each(),
+        "refractory": each(0, 1e5),
+        "tau_excitatory": each(0, above=True),
+        "tau_inhibitory": each(0, above=True),
+        "v_excitatory": each(),
+        "v_inhibitory": each(),
+        "current": each(),
+    }
+
     def __init__(
         self,
         size: int,
@@ -64,22 +84,22 @@ class AdEx(Neuron):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(size, ports=("excitatory", "inhibitory", "current"), dt=dt, generator=generator)
-        self.capacitance = checked_setting(self, "capacitance", capacitance, size, 0, above=True)
-        self.leak = checked_setting(self, "leak", leak, size, 0)
-        self.v_rest = checked_setting(self, "v_rest", v_rest, size)
-        self.v_threshold = checked_setting(self, "v_threshold", v_threshold, size)
-        self.slope = checked_setting(self, "slope", slope, size, 0, above=True)
-        self.v_peak = checked_setting(self, "v_peak", v_peak, size)
-        self.v_reset = checked_setting(self, "v_reset", v_reset, size)
-        self.tau_adaptation = checked_setting(self, "tau_adaptation", tau_adaptation, size, 0, above=True)
-        self.a = checked_setting(self, "a", a, size)
-        self.b = checked_setting(self, "b", b, size)
-        self.refractory = checked_setting(self, "refractory", refractory, size, 0, 1e5)
-        self.tau_excitatory = checked_setting(self, "tau_excitatory", tau_excitatory, size, 0, above=True)
-        self.tau_inhibitory = checked_setting(self, "tau_inhibitory", tau_inhibitory, size, 0, above=True)
-        self.v_excitatory = checked_setting(self, "v_excitatory", v_excitatory, size)
-        self.v_inhibitory = checked_setting(self, "v_inhibitory", v_inhibitory, size)
-        self.current = checked_setting(self, "current", current, size)
+        self.capacitance = capacitance
+        self.leak = leak
+        self.v_rest = v_rest
+        self.v_threshold = v_threshold
+        self.slope = slope
+        self.v_peak = v_peak
+        self.v_reset = v_reset
+        self.tau_adaptation = tau_adaptation
+        self.a = a
+        self.b = b
+        self.refractory = refractory
+        self.tau_excitatory = tau_excitatory
+        self.tau_inhibitory = tau_inhibitory
+        self.v_excitatory = v_excitatory
+        self.v_inhibitory = v_inhibitory
+        self.current = current
         rest = self.v_rest.detach() if isinstance(self.v_rest, Tensor) else self.v_rest
         self.declare({"v": rest, "w": 0.0, "g_excitatory": 0.0, "g_inhibitory": 0.0, "wait": 0.0})
         self.to(device=device, dtype=dtype or torch.get_default_dtype())

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from cortorch._util import checks as check
 from cortorch._util.random import Device
+from cortorch.nn._settings import Number, Rules
 from cortorch.nn._statistics import BatchStatistics
 from cortorch.nn.base import PlasticModule
 
@@ -30,6 +31,7 @@ class AntiHebbianInhibition(PlasticModule):
 
     weight: Tensor
     inhibits = True  #: so a ColumnNetwork subtracts its output
+    _SETTINGS: Rules = {"strength": Number(0), "rate": Number(0, 1)}
 
     def __init__(
         self,
@@ -44,8 +46,8 @@ class AntiHebbianInhibition(PlasticModule):
         super().__init__()
         self.size = check.count(self, "size", size)
         check.fits(self, f"{size:,} x {size:,} weights", 48 * size**2)
-        self.strength = check.number(self, "strength", strength, 0)
-        self.rate = check.number(self, "rate", rate, 0, 1)
+        self.strength = strength
+        self.rate = rate
         self.register_buffer("weight", torch.zeros(size, size, device=device, dtype=dtype))
         self.statistics = BatchStatistics(size, size, min_samples, device, dtype)
 

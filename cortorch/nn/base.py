@@ -17,6 +17,7 @@ from cortorch._util import checks
 from cortorch._util.devices import full_precision
 from cortorch._util.transforms import refuse_learning, refuse_repeating
 from cortorch.nn._finite import first_nan, kept_finite, take_skips
+from cortorch.nn._settings import Number, Rules
 
 M = TypeVar("M", bound=nn.Module)
 F = TypeVar("F", bound=Callable[..., None])
@@ -65,15 +66,26 @@ def _arguments(cls: Any) -> frozenset[str]:
     return frozenset(inspect.signature(cls).parameters) - {"generator", "device", "dtype"}
 
 
-def _set_from_outside() -> bool:
+def is_from_outside() -> bool:
+    """Whether the attribute that is being set or fetched was asked for by a user's code."""
     frame: Any = sys._getframe(1)
-    while frame.f_code.co_name == "__setattr__":
+    while frame.f_code.co_name in ("__setattr__", "__getattr__"):
         frame = frame.f_back
     return not frame.f_globals.get("__name__", "").startswith(("cortorch.", "torch."))
 
 
 class BaseModule(nn.Module):
     """The base of our modules. ``torch.fx`` records a call of one whole, as it does for torch's own."""
+
+    _SETTINGS: Rules = {}  #: by name. A subclass adds to those of its bases.
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        tables = (vars(base).get("_SETTINGS", {}) for base in reversed(cls.__mro__))
+        cls._SETTINGS = {name: rule for table in tables for name, rule in table.items()}
+
+    def _check_together(self) -> None:
+        """Check settings that limit each other. They are set one by one, so this waits for the next run."""
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         first = args[0] if args else None
@@ -90,7 +102,11 @@ class BaseModule(nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         kind: Any = type(self)
-        if name in _arguments(kind) and not hasattr(self, name) and _set_from_outside():
+        if (rule := self._SETTINGS.get(name)) is not None:
+            own = vars(self)
+            known = name in own or name in own.get("_buffers", ()) or name in own.get("_parameters", ())
+            value = rule(self, name, value, first=not known)
+        elif name in _arguments(kind) and not hasattr(self, name) and is_from_outside():
             advice = "Make a new one, or change the part that keeps it: print the module to see its parts."
             raise FixedSettingError(f"{type(self).__name__}: it reads {name} only when it is made. {advice}")
         super().__setattr__(name, value)
@@ -188,6 +204,19 @@ class PlasticModule(BaseModule):
     def learning(self) -> bool:
         """Whether ``learn`` has any effect: in training mode and not frozen."""
         return self.training and not self.frozen
+
+
+def check_settings(part: nn.Module) -> None:
+    """Before a run: settings may have been changed in place, as by an optimiser, or loaded. It waits for no device."""
+    for module in (module for module in part.modules() if isinstance(module, BaseModule)):
+        for name, rule in module._SETTINGS.items():
+            if (value := getattr(module, name, None)) is None:
+                continue
+            if not isinstance(value, Tensor):
+                rule(module, name, value, first=False)
+            elif isinstance(rule, Number) and checks.readable(value) and (rule.above or not value.requires_grad):
+                rule.require(module, name, value)  # training may take a value a little past a bound that does no harm
+        module._check_together()
 
 
 def adopt(part: object) -> None:

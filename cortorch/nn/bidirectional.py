@@ -8,6 +8,7 @@ from cortorch._util.random import Device
 from cortorch.functional.columns import bidirectional_gate, forward_inhibition
 from cortorch.functional.noise import mix, uniform
 from cortorch.nn._finite import accept, count_skips
+from cortorch.nn._settings import Count, Number, Rules
 from cortorch.nn.base import PlasticModule
 
 
@@ -40,6 +41,13 @@ class BidirectionalSynapse(PlasticModule):
     floor: Tensor
     ceiling: Tensor
     updates: Tensor
+    _SETTINGS: Rules = {
+        "rate": Number(0),
+        "floor_rate": Number(0, 1),
+        "ceiling_rate": Number(0, 1),
+        "scale_every": Count(),
+        "strength": Number(0),
+    }
 
     def __init__(
         self,
@@ -58,11 +66,11 @@ class BidirectionalSynapse(PlasticModule):
         self.in_features = check.count(self, "in_features", in_features)
         self.out_features = check.count(self, "out_features", out_features)
         check.fits(self, f"{out_features:,} x {in_features:,} weights", 24 * in_features * out_features)
-        self.rate = check.number(self, "rate", rate, 0)
-        self.floor_rate = check.number(self, "floor_rate", floor_rate, 0, 1)
-        self.ceiling_rate = check.number(self, "ceiling_rate", ceiling_rate, 0, 1)
-        self.scale_every = check.count(self, "scale_every", scale_every)
-        self.strength = check.number(self, "strength", strength, 0)
+        self.rate = rate
+        self.floor_rate = floor_rate
+        self.ceiling_rate = ceiling_rate
+        self.scale_every = scale_every
+        self.strength = strength
         self.register_buffer("weight", torch.empty(out_features, in_features, device=device, dtype=dtype))
         self.register_buffer("floor", torch.empty(out_features, device=device, dtype=dtype))
         self.register_buffer("ceiling", torch.empty((), device=device, dtype=dtype))

@@ -13,6 +13,7 @@ from cortorch._util.random import Device, Seed, seed_tensor
 from cortorch._util.transforms import differentiating_transform, refuse_learning
 from cortorch.functional.noise import mix, uniform
 from cortorch.functional.time import to_steps
+from cortorch.nn._settings import POSITIVE, STEP_LENGTH, Choice, Rules
 from cortorch.nn.base import BaseModule, PlasticModule
 
 
@@ -50,6 +51,7 @@ class RateToSpikes(PlasticModule):
 
     noise_seed: Tensor
     draws: Tensor  #: the rows that it has coded in training mode
+    _SETTINGS: Rules = {"dt": STEP_LENGTH, "code": Choice(("poisson", "regular", "latency"))}
 
     def __init__(
         self,
@@ -64,10 +66,10 @@ class RateToSpikes(PlasticModule):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self.dt = check.number(self, "dt", dt, 1e-4)
+        self.dt = dt
         self.duration = check.number(self, "duration", duration, dt)
         self.max_rate = check.number(self, "max_rate", max_rate, 0, 1000 / dt)
-        self.code = check.choice(self, "code", code, ("poisson", "regular", "latency"))
+        self.code = code
         self.source = source
         self.register_buffer("noise_seed", seed_tensor(generator).to(device))
         self.register_buffer("draws", torch.tensor(0, device=device))
@@ -120,6 +122,7 @@ class SpikesToRates(BaseModule):
     """
 
     anchor: Tensor  #: holds nothing, and has the dtype that boolean spikes are converted to
+    _SETTINGS: Rules = {"max_rate": POSITIVE, "dt": STEP_LENGTH}
 
     def __init__(
         self,
@@ -132,8 +135,8 @@ class SpikesToRates(BaseModule):
     ) -> None:
         super().__init__()
         self.source = source
-        self.max_rate = check.positive(self, "max_rate", max_rate)
-        self.dt = check.number(self, "dt", dt, 1e-4)
+        self.max_rate = max_rate
+        self.dt = dt
         self.register_buffer("anchor", torch.zeros(0, device=device, dtype=dtype), persistent=False)
 
     def forward(self, spikes: Tensor | Mapping[str, Tensor]) -> Tensor:

@@ -11,6 +11,7 @@ from cortorch._util.random import Device
 from cortorch.functional.equations import NeuronState
 from cortorch.functional.spiking import LIFConstants, LIFState, lif_step
 from cortorch.functional.time import to_steps
+from cortorch.nn._settings import POSITIVE, Number, Rules
 from cortorch.nn.lif import OVERSHOOT
 from cortorch.nn.neuron import Neuron
 
@@ -39,6 +40,17 @@ class ConductanceLIF(Neuron):
     variables = LIFState._fields
     ports = ("excitatory", "inhibitory", "current")
     _registers_tensors = False  # a released subclass keeps the keys of its state_dict
+    _SETTINGS: Rules = {
+        "tau": POSITIVE,
+        "tau_excitatory": POSITIVE,
+        "tau_inhibitory": POSITIVE,
+        "v_rest": Number(),
+        "v_excitatory": Number(),
+        "v_inhibitory": Number(),
+        "v_threshold": Number(also=(math.inf,)),
+        "v_reset": Number(),
+        "refractory": Number(0, 1e5),
+    }
 
     def __init__(
         self,
@@ -58,15 +70,15 @@ class ConductanceLIF(Neuron):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(size, dt=dt)
-        self.tau = check.positive(self, "tau", tau)
-        self.tau_excitatory = check.positive(self, "tau_excitatory", tau_excitatory)
-        self.tau_inhibitory = check.positive(self, "tau_inhibitory", tau_inhibitory)
-        self.v_rest = check.number(self, "v_rest", v_rest)
-        self.v_excitatory = check.number(self, "v_excitatory", v_excitatory)
-        self.v_inhibitory = check.number(self, "v_inhibitory", v_inhibitory)
-        self.v_threshold = check.number(self, "v_threshold", v_threshold)
-        self.v_reset = check.number(self, "v_reset", v_reset)
-        self.refractory = check.number(self, "refractory", refractory, 0, 1e5)
+        self.tau = tau
+        self.tau_excitatory = tau_excitatory
+        self.tau_inhibitory = tau_inhibitory
+        self.v_rest = v_rest
+        self.v_excitatory = v_excitatory
+        self.v_inhibitory = v_inhibitory
+        self.v_threshold = v_threshold
+        self.v_reset = v_reset
+        self.refractory = refractory
         self._constants()
 
     def _constants(self) -> LIFConstants:

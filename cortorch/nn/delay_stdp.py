@@ -9,6 +9,7 @@ from cortorch._util import checks as check
 from cortorch._util.random import Device, Seed
 from cortorch.functional.spiking import PAIRINGS
 from cortorch.nn._generate import Values
+from cortorch.nn._settings import Choice, Number, Rules, require_order
 from cortorch.nn.synapse import Synapse
 from cortorch.nn.traces import Since, Trace
 
@@ -41,6 +42,15 @@ class DelaySTDPSynapse(Synapse):
 
     first: Literal["arrival", "spike"] = "spike"
     _registers_tensors = False  # a released subclass keeps the keys of its state_dict
+    _SETTINGS: Rules = {
+        "w_min": Number(0),
+        "a_plus": Number(0),
+        "a_minus": Number(0),
+        "tau_plus": Number(1e-3, 1e4),
+        "tau_minus": Number(1e-3, 1e4),
+        "pairing": Choice(PAIRINGS),
+        "w_max": Number(),
+    }
 
     def __init__(
         self,
@@ -66,15 +76,16 @@ class DelaySTDPSynapse(Synapse):
         wiring: Any = None,
         generator: Seed = None,
     ) -> None:
-        self.w_min = check.number(self, "w_min", w_min, 0)
-        self.w_max = check.number(self, "w_max", w_max, w_min)
-        self.a_plus = check.number(self, "a_plus", a_plus, 0)
-        self.a_minus = check.number(self, "a_minus", a_minus, 0)
-        self.tau_plus = check.number(self, "tau_plus", tau_plus, 1e-3, 1e4)
-        self.tau_minus = check.number(self, "tau_minus", tau_minus, 1e-3, 1e4)
-        self.pairing = check.choice(self, "pairing", pairing, PAIRINGS)
-        if check.choice(self, "first", first, ("arrival", "spike")) == "arrival":
-            self.first = "arrival"
+        self.w_min = w_min
+        self.w_max = w_max
+        self._check_together()
+        self.a_plus = a_plus
+        self.a_minus = a_minus
+        self.tau_plus = tau_plus
+        self.tau_minus = tau_minus
+        self.pairing = pairing
+        if first != "spike":
+            self.first = first
         super().__init__(
             in_features,
             out_features,
@@ -122,6 +133,9 @@ class DelaySTDPSynapse(Synapse):
         if self.first == "spike":
             return s.since_arrival <= s.since_spike
         return s.since_arrival < s.since_spike
+
+    def _check_together(self) -> None:
+        require_order(self, "w_min", "w_max")
 
     def _default_weight(self) -> float:
         return (self.w_min + self.w_max) / 2

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from cortorch._util import checks as check
 from cortorch._util.random import Device
+from cortorch.nn._settings import Number, Rules
 from cortorch.nn.base import BaseModule
 
 
@@ -28,6 +29,7 @@ class FixedInhibition(BaseModule):
 
     weight: Tensor
     inhibits = True  #: so a ColumnNetwork subtracts its output
+    _SETTINGS: Rules = {"strength": Number(0)}
 
     def __init__(
         self, weight: Tensor, *, strength: float = 15.0, device: Device = None, dtype: torch.dtype | None = None
@@ -36,7 +38,7 @@ class FixedInhibition(BaseModule):
         check.shape(self, "weight", weight, ("size", "size"))
         self.size = len(weight)
         check.shape(self, "weight", weight, (self.size, self.size))
-        self.strength = check.number(self, "strength", strength, 0)
+        self.strength = strength
         weight = weight.detach().to(dtype or torch.get_default_dtype(), copy=True)
         check.bounded(self, "weight", weight, 0)
         self.register_buffer("weight", weight.to(device))

@@ -8,6 +8,7 @@ from torch import Tensor
 from cortorch._util import checks as check
 from cortorch._util.random import Device
 from cortorch.functional.columns import column_step
+from cortorch.nn._settings import POSITIVE, Number, Rules
 from cortorch.nn.base import BaseModule, adopt
 from cortorch.nn.homeostatic_threshold import HomeostaticThreshold
 
@@ -44,6 +45,15 @@ class GammaColumn(BaseModule):
     tensor([0.0000, 0.5000, 0.0000])
     """
 
+    _SETTINGS: Rules = {
+        "tau": POSITIVE,
+        "alpha": Number(0),
+        "beta": POSITIVE,
+        "competition": Number(0),
+        "background": Number(0),
+        "noise": Number(0),
+    }
+
     def __init__(
         self,
         size: int,
@@ -63,14 +73,14 @@ class GammaColumn(BaseModule):
         self.threshold = threshold or HomeostaticThreshold(size, device=device, dtype=dtype)
         adopt(self.threshold)
         check.shape(self, "threshold.theta", self.threshold.theta, (size,))
-        self.tau = check.positive(self, "tau", tau)
-        self.alpha = check.number(self, "alpha", alpha, 0)
-        self.beta = check.positive(self, "beta", beta)
-        self.competition = check.number(self, "competition", competition, 0)
+        self.tau = tau
+        self.alpha = alpha
+        self.beta = beta
+        self.competition = competition
         if background is None:
             background = min(1 / (5 * size), 0.01 * (20 / size) ** 2)
-        self.background = check.number(self, "background", background, 0)
-        self.noise = check.number(self, "noise", noise, 0)
+        self.background = background
+        self.noise = noise
 
     def forward(
         self,

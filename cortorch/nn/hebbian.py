@@ -5,6 +5,7 @@ from torch import Tensor
 
 from cortorch._util import checks as check
 from cortorch._util.random import Device, Seed, as_generator
+from cortorch.nn._settings import Number, Rules
 from cortorch.nn._statistics import BatchStatistics
 from cortorch.nn.base import PlasticModule
 
@@ -34,6 +35,7 @@ class HebbianSynapse(PlasticModule):
     """
 
     weight: Tensor
+    _SETTINGS: Rules = {"rate": Number(0, 1), "strength": Number(0)}
 
     def __init__(
         self,
@@ -52,8 +54,8 @@ class HebbianSynapse(PlasticModule):
         self.in_features = check.count(self, "in_features", in_features)
         self.out_features = check.count(self, "out_features", out_features)
         check.fits(self, f"{out_features:,} x {in_features:,} weights", 48 * in_features * out_features)
-        self.rate = check.number(self, "rate", rate, 0, 1)
-        self.strength = check.number(self, "strength", strength, 0)
+        self.rate = rate
+        self.strength = strength
         self.signed = signed
         self.register_buffer("weight", torch.empty(out_features, in_features, device=device, dtype=dtype))
         self.statistics = BatchStatistics(in_features, out_features, min_samples, device, dtype)

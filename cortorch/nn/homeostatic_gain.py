@@ -5,6 +5,7 @@ from torch import Tensor
 
 from cortorch._util import checks as check
 from cortorch._util.random import Device
+from cortorch.nn._settings import POSITIVE, Number, Rules
 from cortorch.nn._statistics import BatchStatistics
 from cortorch.nn.base import PlasticModule
 
@@ -31,6 +32,7 @@ class HomeostaticGain(PlasticModule):
     """
 
     gain: Tensor
+    _SETTINGS: Rules = {"target": POSITIVE, "rate": Number(0, 1)}
 
     def __init__(
         self,
@@ -45,8 +47,8 @@ class HomeostaticGain(PlasticModule):
         super().__init__()
         self.size = check.count(self, "size", size)
         check.fits(self, f"{size:,} gains", 48 * size)
-        self.target = check.positive(self, "target", target)
-        self.rate = check.number(self, "rate", rate, 0, 1)
+        self.target = target
+        self.rate = rate
         self.register_buffer("gain", torch.ones(size, device=device, dtype=dtype))
         self.statistics = BatchStatistics(0, size, min_samples, device, dtype)
 

@@ -6,6 +6,7 @@ from torch import Tensor
 from cortorch._util import checks as check
 from cortorch._util.random import Device
 from cortorch.nn._finite import accept, count_skips
+from cortorch.nn._settings import Number, Rules
 from cortorch.nn.base import PlasticModule
 
 
@@ -26,6 +27,7 @@ class HomeostaticThreshold(PlasticModule):
     """
 
     theta: Tensor
+    _SETTINGS: Rules = {"rate": Number(0), "target": Number(0)}
 
     def __init__(
         self,
@@ -39,8 +41,8 @@ class HomeostaticThreshold(PlasticModule):
         super().__init__()
         self.size = check.count(self, "size", size)
         check.fits(self, f"{size:,} thresholds", 16 * size)
-        self.target = check.number(self, "target", 1 / size if target is None else target, 0)
-        self.rate = check.number(self, "rate", rate, 0)
+        self.target = 1 / size if target is None else target
+        self.rate = rate
         self.register_buffer("theta", torch.zeros(size, device=device, dtype=dtype))
         count_skips(self, device)
 

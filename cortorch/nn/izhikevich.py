@@ -7,7 +7,7 @@ from torch import Tensor
 
 from cortorch._util.random import Device, Seed
 from cortorch.functional.surrogate import spike
-from cortorch.nn._part import Setting, checked_setting
+from cortorch.nn._settings import Rules, Setting, each
 from cortorch.nn.neuron import Neuron
 
 
@@ -30,6 +30,8 @@ class Izhikevich(Neuron):
     (tensor([0., 1.]), tensor([-67.8050, -65.0000]))
     """
 
+    _SETTINGS: Rules = {"a": each(), "b": each(), "c": each(), "d": each(), "current": each()}
+
     def __init__(
         self,
         size: int,
@@ -45,12 +47,12 @@ class Izhikevich(Neuron):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(size, ports=("delta", "current"), dt=dt, generator=generator)
-        self.a = checked_setting(self, "a", a, size)
-        self.b = checked_setting(self, "b", b, size)
-        self.c = checked_setting(self, "c", c, size)
-        self.d = checked_setting(self, "d", d, size)
-        self.current = checked_setting(self, "current", current, size)
-        self.declare({"v": -65.0, "u": -65.0 * self.b})
+        self.a = a
+        self.b = b
+        self.c = c
+        self.d = d
+        self.current = current
+        self.declare({"v": -65.0, "u": -65.0 * (self.b.detach() if isinstance(self.b, Tensor) else self.b)})
         self.to(device=device, dtype=dtype or torch.get_default_dtype())
 
     def step(self, s: Any, delta: Tensor, current: Tensor, dt: float) -> Tensor:

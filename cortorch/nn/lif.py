@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+import math
 from typing import Any, Literal
 
 import torch
@@ -10,7 +11,8 @@ from cortorch._util.devices import has_float64
 from cortorch._util.random import Device, Seed
 from cortorch.functional.surrogate import spike
 from cortorch.functional.time import to_steps
-from cortorch.nn._part import Setting, checked_setting, exp
+from cortorch.nn._part import exp
+from cortorch.nn._settings import POSITIVE, Choice, Rules, Setting, each
 from cortorch.nn.neuron import Neuron
 
 OVERSHOOT = (
@@ -51,6 +53,23 @@ class LIF(Neuron):
     (tensor([0., 1.]), tensor([-55.0500, -65.0000]))
     """
 
+    _SETTINGS: Rules = {
+        "input": Choice(_SYNAPTIC),
+        "method": Choice(("euler", "exact")),
+        "tau": each(0, above=True),
+        "tau_excitatory": each(0, above=True),
+        "tau_inhibitory": each(0, above=True),
+        "v_rest": each(),
+        "v_threshold": each(also=(math.inf,)),
+        "v_reset": each(),
+        "v_excitatory": each(),
+        "v_inhibitory": each(),
+        "refractory": each(0, 1e5),
+        "current": each(),
+        "sharpness": POSITIVE,
+        "noise": each(0, also=(None,)),
+    }
+
     def __init__(
         self,
         size: int,
@@ -75,20 +94,20 @@ class LIF(Neuron):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(size, ports=("excitatory", "inhibitory", "current", "delta"), dt=dt, generator=generator)
-        self.input = check.choice(self, "input", input, _SYNAPTIC)
-        self.method = check.choice(self, "method", method, ("euler", "exact"))
-        self.tau = checked_setting(self, "tau", tau, size, 0, above=True)
-        self.tau_excitatory = checked_setting(self, "tau_excitatory", tau_excitatory, size, 0, above=True)
-        self.tau_inhibitory = checked_setting(self, "tau_inhibitory", tau_inhibitory, size, 0, above=True)
-        self.v_rest = checked_setting(self, "v_rest", v_rest, size)
-        self.v_threshold = checked_setting(self, "v_threshold", v_threshold, size)
-        self.v_reset = checked_setting(self, "v_reset", v_reset, size)
-        self.v_excitatory = checked_setting(self, "v_excitatory", v_excitatory, size)
-        self.v_inhibitory = checked_setting(self, "v_inhibitory", v_inhibitory, size)
-        self.refractory = checked_setting(self, "refractory", refractory, size, 0, 1e5)
-        self.current = checked_setting(self, "current", current, size)
-        self.noise = None if noise is None else checked_setting(self, "noise", noise, size, 0)
-        self.sharpness = check.positive(self, "sharpness", sharpness)
+        self.input = input
+        self.method = method
+        self.tau = tau
+        self.tau_excitatory = tau_excitatory
+        self.tau_inhibitory = tau_inhibitory
+        self.v_rest = v_rest
+        self.v_threshold = v_threshold
+        self.v_reset = v_reset
+        self.v_excitatory = v_excitatory
+        self.v_inhibitory = v_inhibitory
+        self.refractory = refractory
+        self.current = current
+        self.noise = noise
+        self.sharpness = sharpness
         rest = self.v_rest.detach() if isinstance(self.v_rest, Tensor) else self.v_rest
         self.declare({"v": rest, **dict.fromkeys(_SYNAPTIC[input], 0.0), "wait": 0.0})
         self.to(device=device, dtype=dtype or torch.get_default_dtype())
@@ -161,8 +180,9 @@ class LIF(Neuron):
         gap = dt / self.tau - dt / tau_synapse
         if not isinstance(gap, Tensor) or has_float64(gap.device):
             gap = torch.as_tensor(gap, dtype=torch.float64)
-        gap = torch.where(gap.abs() < 1e-12, 1e-12, gap)  # equal time constants are the limit
-        return dt / self.tau * exp(-dt / self.tau) * gap.expm1() / gap
+        near = gap.abs() < 1e-7  # equal time constants are the limit, whose series has the right gradient too
+        apart, factor = torch.where(near, 1.0, gap), dt / self.tau * exp(-dt / self.tau)
+        return torch.where(near, factor * (1 + gap / 2), factor * apart.expm1() / apart)
 
     def extra_repr(self) -> str:
         return f"{self.size}, input={self.input!r}, method={self.method!r}, dt={self.dt:g}"

@@ -4,6 +4,7 @@ import copy
 import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from types import MethodType
 from typing import Any, Self
 
 import torch
@@ -16,8 +17,9 @@ from cortorch._util.transforms import refuse_learning
 from cortorch.functional.equations import NeuronEquations, NeuronState
 from cortorch.functional.keys import Key
 from cortorch.functional.world import Moment, Outcome, TensorWorld, World
-from cortorch.nn._part import Part, Setting, checked_setting
+from cortorch.nn._part import Part, has_our_equations
 from cortorch.nn._scope import Scope, check_names
+from cortorch.nn._settings import STEP_LENGTH, Rules, Setting, checked_setting
 
 
 class Neuron(Part):
@@ -57,6 +59,9 @@ class Neuron(Part):
     ports: tuple[str, ...] = ()
     learned: tuple[str, ...] = ()
     seed: int | None = None
+    trials_apart = False  #: one that an earlier release saved goes on with its noise, which trials may share
+    _CALLED = ("step",)
+    _SETTINGS: Rules = {"dt": STEP_LENGTH}
 
     def __init__(
         self,
@@ -72,7 +77,8 @@ class Neuron(Part):
     ) -> None:
         super().__init__()
         self.size = check.count(self, "size", size, 1, 2**31 - 1)
-        self.dt = check.number(self, "dt", dt, 1e-4)
+        self.dt = dt
+        self.trials_apart = True
         if generator is not None:
             self.seed = draw_seed(generator)
         self.declare(state, ports, learned=learned)
@@ -100,7 +106,7 @@ class Neuron(Part):
                 raise check.fail(self, f"{name!r} cannot name a learned variable, because it is an attribute already.")
             check.fits(self, f"{self.size:,} neurons", 8 * self.size)
             start = torch.as_tensor(checked_setting(self, name, value, self.size), dtype=torch.get_default_dtype())
-            self.register_buffer(name, start.expand(self.size).clone())
+            self.register_buffer(name, start.detach().expand(self.size).clone())
             self.learned += (name,)
 
     def set_initial(self, **values: Setting) -> Self:
@@ -155,13 +161,20 @@ class Neuron(Part):
         return () if self.learning else self.learned
 
     def _call_step(self, s: Scope, inputs: Mapping[str, Tensor]) -> Any:
-        ports = _argument_order(type(self).__name__, type(self).step, tuple(self.ports))
-        return type(self).step(self, s, *(inputs[name] for name in ports), self.dt)
+        own = vars(self).get("step")
+        step = own if callable(own) else MethodType(type(self).step, self)  # a setting may be called step too
+        bound = isinstance(step, MethodType)
+        function = step.__func__ if bound else step
+        code = getattr(function, "__code__", None)  # a notebook's reloading swaps it
+        ports = _argument_order(type(self).__name__, function, code, bound, tuple(self.ports))
+        return step(s, *(inputs[name] for name in ports), self.dt)
 
-    def _advance(self, inputs: Mapping[str, Tensor], state: NeuronState, like: Tensor) -> tuple[Outcome, NeuronState]:
+    def _advance(
+        self, inputs: Mapping[str, Tensor], state: NeuronState, like: Tensor, apart: bool = False
+    ) -> tuple[Outcome, NeuronState]:
         """One step on tensors. `state` holds the learned variables too."""
         seed = self.seed if state.seed is None else state.seed
-        world = _NeuronWorld(self, like, tuple(like.shape), Moment(state.steps, self.dt, seed))
+        world = _NeuronWorld(self, like, tuple(like.shape), Moment(state.steps, self.dt, seed, apart))
         world.arrays = {"state": state, "port": inputs}
         outcome = self._respond(world)
         following = NeuronState(state | {key.name: value for key, value in outcome.changes.items()})
@@ -192,7 +205,7 @@ class Neuron(Part):
         for name in [name for name, value in state.items() if value.dtype in HALF]:
             state = copy.copy(state)
             state[name] = state[name].float()
-        outcome, state = self._advance(given, state, like.detach())
+        outcome, state = self._advance(given, state, like.detach(), self.trials_apart)
         for condition, message in outcome.alarms:
             if check.readable(condition) and bool(condition.any()):
                 check.warn(self, f"{message}.")
@@ -214,19 +227,23 @@ class Neuron(Part):
 
 def equations_of(neuron: Neuron) -> NeuronEquations:
     """All that a circuit may know of a neuron's insides."""
-    return NeuronEquations(type(neuron).__name__, neuron._start, neuron._respond, neuron._advance)
+    methods = neuron._start, neuron._respond, neuron._advance
+    return NeuronEquations(type(neuron).__name__, *methods, is_binary=has_our_equations(neuron))
 
 
 @functools.lru_cache(maxsize=256)
-def _argument_order(owner: str, step: Callable[..., Any], ports: tuple[str, ...]) -> tuple[str, ...]:
+def _argument_order(
+    owner: str, step: Callable[..., Any], code: object, bound: bool, ports: tuple[str, ...]
+) -> tuple[str, ...]:
     """The ports as `step` takes them: by name if it uses their names, and otherwise as they were declared."""
     signature = inspect.signature(step)
+    first = ["self", "s"] if bound else ["s"]
     try:
-        signature.bind("self", "s", *ports, "dt")
+        signature.bind(*first, *ports, "dt")
     except TypeError:
-        wanted = ", ".join(["self", "s", *ports, "dt"])
+        wanted = ", ".join([*first, *ports, "dt"])
         raise check.fail(owner, f"step must take ({wanted}), but takes ({', '.join(signature.parameters)}).") from None
-    names = tuple(signature.parameters)[2 : 2 + len(ports)]
+    names = tuple(signature.parameters)[len(first) : len(first) + len(ports)]
     return names if set(names) == set(ports) else ports
 
 

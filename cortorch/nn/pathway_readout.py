@@ -11,6 +11,7 @@ from cortorch._util.random import Device
 from cortorch.functional.pathways import balanced_threshold, check_probabilities, select_members, z_score
 from cortorch.functional.spikes import as_binary
 from cortorch.nn._members import CHUNK_VALUES, Members, as_members, take_width
+from cortorch.nn._settings import Number, Rules
 from cortorch.nn.base import PlasticModule
 
 
@@ -47,6 +48,7 @@ class PathwayReadout(PlasticModule):
     fired: Tensor
     shown: Tensor
     trials: Tensor
+    _SETTINGS: Rules = {"error": Number(1e-300, 0.49)}
 
     def __init__(
         self,
@@ -63,7 +65,7 @@ class PathwayReadout(PlasticModule):
         super().__init__()
         self.size = check.count(self, "size", size, 1, 2**31 - 1)
         self.plastic = isinstance(members, int)
-        self.error = check.number(self, "error", error, 1e-300, 0.49)
+        self.error = error
         counts: dict[str, tuple[int, ...]] = {}
         if isinstance(members, int):
             check.count(self, "the number of pathways", members)

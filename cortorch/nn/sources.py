@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cortorch._util import checks as check
 from cortorch._util.random import Device, Seed
-from cortorch.nn._part import Setting, checked_setting, exp
+from cortorch.nn._part import exp
+from cortorch.nn._settings import POSITIVE, Rules, Setting, each
 from cortorch.nn.neuron import Neuron
 
 
@@ -26,6 +26,8 @@ class PoissonSource(Neuron):
     tensor([0., 1.])
     """
 
+    _SETTINGS: Rules = {"rate": each(0)}
+
     def __init__(
         self,
         size: int,
@@ -37,7 +39,7 @@ class PoissonSource(Neuron):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(size, ports=("current",), dt=dt, generator=generator)
-        self.rate = checked_setting(self, "rate", rate, size, 0)
+        self.rate = rate
         self.to(device=device, dtype=dtype or torch.get_default_dtype())
 
     def step(self, s: Any, current: Tensor, dt: float) -> Tensor:
@@ -58,11 +60,13 @@ class Modulator(Neuron):
     tensor([0.5000])
     """
 
+    _SETTINGS: Rules = {"tau": POSITIVE}
+
     def __init__(
         self, tau: float = 200.0, *, dt: float = 0.1, device: Device = None, dtype: torch.dtype | None = None
     ) -> None:
         super().__init__(1, {"level": 0.0}, ("delta", "current"), dt=dt)
-        self.tau = check.positive(self, "tau", tau)
+        self.tau = tau
 
     def step(self, s: Any, delta: Tensor, current: Tensor, dt: float) -> None:
         keep = exp(-dt / self.tau)

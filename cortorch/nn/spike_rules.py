@@ -3,16 +3,25 @@
 from __future__ import annotations
 
 import math
+from types import SimpleNamespace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from cortorch._util import checks as check
+from cortorch.functional.keys import STAMPS, Key
 from cortorch.nn._generate import Values
+from cortorch.nn._rule import defines
+from cortorch.nn._settings import POSITIVE, Number, Rules, require_order
 from cortorch.nn.synapse import Synapse
 from cortorch.nn.traces import Since, Trace
-from cortorch.wiring import Probability
+from cortorch.wiring import OtherNeurons
+
+
+def _adds_a_rule(synapse: Synapse) -> bool:
+    """Whether a subclass of a synapse that does not learn has a handler that could only be there to learn."""
+    return defines(synapse, "spike") or defines(synapse, "period")
 
 
 class StaticSynapse(Synapse):
@@ -25,7 +34,7 @@ class StaticSynapse(Synapse):
     def __init__(
         self, in_features: int, out_features: int, delays: Values = 0.0, weight: Values | None = None, **options: Any
     ) -> None:
-        super().__init__(in_features, out_features, delays, weight, plastic=False, **options)
+        super().__init__(in_features, out_features, delays, weight, **{"plastic": _adds_a_rule(self), **options})
 
 
 class TripletSynapse(Synapse):
@@ -37,6 +46,19 @@ class TripletSynapse(Synapse):
     :math:`r_1` and :math:`r_2` are traces of the arrivals, with `tau_plus` and `tau_x`. :math:`o_1` and :math:`o_2`
     are traces of the target's spikes, with `tau_minus` and `tau_y`. The other arguments are those of :class:`Synapse`.
     """
+
+    _SETTINGS: Rules = {
+        "a2_plus": Number(0),
+        "a3_plus": Number(0),
+        "a2_minus": Number(0),
+        "a3_minus": Number(0),
+        "tau_plus": POSITIVE,
+        "tau_x": POSITIVE,
+        "tau_minus": POSITIVE,
+        "tau_y": POSITIVE,
+        "w_min": Number(also=(-math.inf, None)),
+        "w_max": Number(also=(math.inf, None)),
+    }
 
     def __init__(
         self,
@@ -58,16 +80,20 @@ class TripletSynapse(Synapse):
         **options: Any,
     ) -> None:
         super().__init__(in_features, out_features, delays, weight, **options)
-        self.a2_plus = check.number(self, "a2_plus", a2_plus, 0)
-        self.a3_plus = check.number(self, "a3_plus", a3_plus, 0)
-        self.a2_minus = check.number(self, "a2_minus", a2_minus, 0)
-        self.a3_minus = check.number(self, "a3_minus", a3_minus, 0)
-        self.tau_plus = check.positive(self, "tau_plus", tau_plus)
-        self.tau_x = check.positive(self, "tau_x", tau_x)
-        self.tau_minus = check.positive(self, "tau_minus", tau_minus)
-        self.tau_y = check.positive(self, "tau_y", tau_y)
-        self.w_min = -math.inf if w_min is None else check.number(self, "w_min", w_min)
-        self.w_max = math.inf if w_max is None else check.number(self, "w_max", w_max, self.w_min)
+        self.a2_plus = a2_plus
+        self.a3_plus = a3_plus
+        self.a2_minus = a2_minus
+        self.a3_minus = a3_minus
+        self.tau_plus = tau_plus
+        self.tau_x = tau_x
+        self.tau_minus = tau_minus
+        self.tau_y = tau_y
+        self.w_min = -math.inf if w_min is None else w_min
+        self.w_max = math.inf if w_max is None else w_max
+        self._check_together()
+
+    def _check_together(self) -> None:
+        require_order(self, "w_min", "w_max")
 
     @property
     def traces(self) -> dict[str, Trace]:  # type: ignore[override]
@@ -107,6 +133,19 @@ class RewardSynapse(Synapse):
     variables = {"eligibility": 0.0}
     first = "spike"
 
+    _SETTINGS: Rules = {
+        "rate": Number(),
+        "baseline": Number(),
+        "a_plus": Number(0),
+        "a_minus": Number(0),
+        "tau_plus": POSITIVE,
+        "tau_minus": POSITIVE,
+        "tau_eligibility": POSITIVE,
+        "period": POSITIVE,
+        "w_min": Number(),
+        "w_max": Number(),
+    }
+
     def __init__(
         self,
         in_features: int,
@@ -129,16 +168,20 @@ class RewardSynapse(Synapse):
     ) -> None:
         super().__init__(in_features, out_features, delays, weight, **options)
         self.signal = signal
-        self.rate = check.number(self, "rate", rate)
-        self.baseline = check.number(self, "baseline", baseline)
-        self.a_plus = check.number(self, "a_plus", a_plus, 0)
-        self.a_minus = check.number(self, "a_minus", a_minus, 0)
-        self.tau_plus = check.positive(self, "tau_plus", tau_plus)
-        self.tau_minus = check.positive(self, "tau_minus", tau_minus)
-        self.tau_eligibility = check.positive(self, "tau_eligibility", tau_eligibility)
-        self.period: float = check.positive(self, "period", period)
-        self.w_min = check.number(self, "w_min", w_min)
-        self.w_max = check.number(self, "w_max", w_max, w_min)
+        self.rate = rate
+        self.baseline = baseline
+        self.a_plus = a_plus
+        self.a_minus = a_minus
+        self.tau_plus = tau_plus
+        self.tau_minus = tau_minus
+        self.tau_eligibility = tau_eligibility
+        self.period: float = period
+        self.w_min = w_min
+        self.w_max = w_max
+        self._check_together()
+
+    def _check_together(self) -> None:
+        require_order(self, "w_min", "w_max")
 
     @property
     def traces(self) -> dict[str, Trace]:  # type: ignore[override]
@@ -176,6 +219,12 @@ class ShortTermSynapse(Synapse):
 
     variables = {"use": 0.0, "active": 0.0, "inactive": 0.0}
     traces = {"elapsed": Since("arrival")}
+    _SETTINGS: Rules = {
+        "release": Number(0, 1),
+        "tau_recovery": POSITIVE,
+        "tau_facilitation": Number(0),
+        "tau_active": Number(0),
+    }
 
     def __init__(
         self,
@@ -190,23 +239,43 @@ class ShortTermSynapse(Synapse):
         tau_active: float = 0.0,
         **options: Any,
     ) -> None:
-        super().__init__(in_features, out_features, delays, weight, plastic=False, **options)
-        self.release = check.number(self, "release", release, 0, 1)
-        self.tau_recovery = check.positive(self, "tau_recovery", tau_recovery)
-        self.tau_facilitation = check.number(self, "tau_facilitation", tau_facilitation, 0)
-        self.tau_active = check.number(self, "tau_active", tau_active, 0)
-        if not tau_active < tau_recovery:
-            raise check.fail(self, f"tau_active must be below tau_recovery = {tau_recovery:g}, got {tau_active:g}.")
+        super().__init__(in_features, out_features, delays, weight, **{"plastic": _adds_a_rule(self), **options})
+        self.release = release
+        self.tau_recovery = tau_recovery
+        self.tau_facilitation = tau_facilitation
+        self.tau_active = tau_active
+        self._check_together()
 
-    def on_arrival(self, s: Any) -> Tensor:
+    def _check_together(self) -> None:
+        if not self.tau_active < self.tau_recovery:
+            limit = f"tau_recovery = {self.tau_recovery:g}"
+            raise check.fail(self, f"tau_active must be below {limit}, got {self.tau_active:g}.")
+
+    def set_state(self, **values: Tensor | float) -> None:
+        """The values hold now, and decay from here. `get_state` gives those just after each synapse's last arrival."""
+        before = self.get_state()
+        super().set_state(**values)
+        after, fast = self.get_state(), self._fast_state
+        moved = torch.stack([after[name] != before[name][: len(after[name])] for name in after]).any(0)
+        stamps, now = fast.arrays[STAMPS["arrival"]], fast.clock - fast.origin
+        decayed = self._decayed(SimpleNamespace(**before, elapsed=(now - stamps).to(self.weight) * self.dt))
+        for name in decayed.keys() - values.keys():
+            fast.arrays[Key("synapse", name)][:] = torch.where(moved, decayed[name], after[name])
+        stamps.masked_fill_(moved, now)
+
+    def _decayed(self, s: Any) -> dict[str, Tensor]:
+        """The variables now, from those of the last arrival."""
+
         def kept(tau: float) -> Tensor:
             return torch.exp(s.elapsed * (-1 / max(tau, 1e-12)))
 
         still_active, still_inactive = kept(self.tau_active), kept(self.tau_recovery)
         passed_on = self.tau_recovery / (self.tau_recovery - self.tau_active) * (still_inactive - still_active)
-        s.inactive = s.inactive * still_inactive + s.active * passed_on
-        active = s.active * still_active
-        use = s.use * kept(self.tau_facilitation)
+        inactive = s.inactive * still_inactive + s.active * passed_on
+        return {"inactive": inactive, "active": s.active * still_active, "use": s.use * kept(self.tau_facilitation)}
+
+    def on_arrival(self, s: Any) -> Tensor:
+        s.inactive, active, use = self._decayed(s).values()
         s.use = use + self.release * (1 - use)
         released = s.use * (1 - active - s.inactive)
         s.active = active + released
@@ -229,6 +298,7 @@ class AntiHebbianSynapse(Synapse):
 
     inhibits = True  #: so its projection feeds the port "inhibitory", unless it names another
     variables = dict.fromkeys(("pre_count", "post_count", "pre_mean", "post_mean", "pre_var", "post_var", "cross"), 0.0)
+    _SETTINGS: Rules = {"strength": Number(0), "rate": Number(0, 1), "period": POSITIVE, "memory": Number(2)}
 
     def __init__(
         self,
@@ -244,12 +314,12 @@ class AntiHebbianSynapse(Synapse):
         **options: Any,
     ) -> None:
         if all(options.get(name) is None for name in ("wiring", "mask", "indices")) and in_features == out_features:
-            options |= {"wiring": Probability(1.0, self_connections=False), "generator": options.get("generator") or 0}
+            options |= {"wiring": OtherNeurons(1.0, self_connections=False), "generator": options.get("generator") or 0}
         super().__init__(in_features, out_features, delays, weight, **options)
-        self.strength = check.number(self, "strength", strength, 0)
-        self.rate = check.number(self, "rate", rate, 0, 1)
-        self.period: float = check.positive(self, "period", period)
-        self.memory = check.number(self, "memory", memory, 2)
+        self.strength = strength
+        self.rate = rate
+        self.period: float = period
+        self.memory = memory
 
     def on_arrival(self, s: Any) -> None:
         s.pre_count = s.pre_count + 1

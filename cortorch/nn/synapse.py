@@ -1,9 +1,11 @@
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
-from typing import Any, NamedTuple, Self, get_args
+from typing import Any, NamedTuple, Self, cast, get_args
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,9 +24,12 @@ from cortorch.functional.world import Outcome
 from cortorch.nn import _rule
 from cortorch.nn._connections import Connections
 from cortorch.nn._generate import Values
-from cortorch.nn._part import checked_setting, trial_copies, trial_mean
+from cortorch.nn._part import trial_copies, trial_mean
+from cortorch.nn._seal import Seal
+from cortorch.nn._settings import Choice, Number, Rules, checked_setting
 from cortorch.nn.base import also_when_not_learning
 from cortorch.nn.traces import Since, Trace
+from cortorch.wiring import Twins
 
 
 class Routes(NamedTuple):
@@ -34,6 +39,7 @@ class Routes(NamedTuple):
     tensors: list[Tensor]
     timing: Timing
     derived: dict[str, object]  #: each back end's own tables
+    seal: Seal | None = None
 
 
 class Synapse(Connections):
@@ -88,6 +94,8 @@ class Synapse(Connections):
     first: Side = "arrival"
     period: float | None = None
     _cache: Routes | None = None
+    _CALLED = ("on_arrival", "on_spike", "on_period")
+    _SETTINGS: Rules = {"first": Choice(get_args(Side)), "period": Number(0, above=True, also=(None,))}
 
     def __init__(
         self,
@@ -175,10 +183,17 @@ class Synapse(Connections):
         for name in values:
             check.choice(self, "variable", name, self.variables)
         checked = {name: checked_setting(self, name, value, len(self.post)) for name, value in values.items()}
+        if self._fast_state.spent:
+            self.reset()
+        if any(isinstance(value, Tensor) and value.requires_grad for value in checked.values()):
+            check.warn(self, "no gradient passes through set_state.")
         rows = [len(value) for value in checked.values() if isinstance(value, Tensor) and value.ndim == 2]
         fast = self._prepare(max(rows, default=self._fast_state.trials or 1))
         for name, value in checked.items():
-            fast.arrays[Key("synapse", name)][:] = value
+            fast.arrays[Key("synapse", name)][:] = value.detach() if isinstance(value, Tensor) else value
+
+    def _has_handlers(self) -> bool:
+        return any(_rule.defines(self, event) for event in get_args(Event))
 
     def normalize(self, total: float) -> None:
         """Scale the weights onto each target so that they sum to `total`. A target whose sum is 0 is left alone."""
@@ -212,7 +227,7 @@ class Synapse(Connections):
     def _allow(self, timing: Timing) -> None:
         if self._cache is None or timing.checksum == self._cache.timing.checksum:
             return
-        if self._fast_state.in_flight(self._cache.timing.reach).numel():
+        if not self._fast_state.spent and self._fast_state.in_flight(self._cache.timing.reach).numel():
             raise check.fail(self, "delays cannot change while spikes are in flight. Let them arrive, or reset().")
 
     def _route(self) -> None:
@@ -226,11 +241,12 @@ class Synapse(Connections):
             self._allow(timing)
         if self._cache is not None and timing.checksum != self._cache.timing.checksum:
             self._fast_state.sent = self._fast_state.queue = None
-        self._cache = Routes(*self._stamp(), timing, {})
+        stamp, tensors = self._stamp()
+        self._cache = Routes(stamp, tensors, timing, {}, Seal(tensors))
 
     def _routes(self) -> Routes:
         stamp = self._stamp()[0]
-        if self._cache is None or self._cache.stamp != stamp:
+        if self._cache is None or self._cache.stamp != stamp or (self._cache.seal and self._cache.seal.broken):
             self._route()
         assert self._cache is not None
         return self._cache
@@ -266,7 +282,7 @@ class Synapse(Connections):
         return fast
 
     def _connectivity(self) -> Connectivity:
-        _, _, timing, derived = self._routes()
+        _, _, timing, derived, _ = self._routes()
         wiring = (self._sources(), self.post, self.delays, self.dt)
         return Connectivity(self.in_features, self.out_features, *wiring, timing, derived)
 
@@ -285,11 +301,15 @@ class Synapse(Connections):
         guard_fast_state(self)
         if self.weight.dtype in HALF and (self.learning or _rule.arrays(self)):
             raise check.fail(self, f"{self.weight.dtype} has too little precision for its small steps. Use float32.")
+        if self._fast_state.surroundings.seed is None and check.readable(pre):  # it is called alone
+            look_at_wiring(self, thorough=True)
         fast = self._prepare(len(pre))
         fast.sent = torch.cat([pre[:, None], self._history()[:, :-1]], 1)
         fast.clock += 1
         arrived = self._arrivals()
         outcome = self._respond("arrival")
+        if fast.surroundings.offers is not None:
+            fast.surroundings.offers.append(outcome.result)  # type: ignore[arg-type]
         if self.first == "arrival":
             self._commit(outcome.changes, arrived, "arrival")
         delivered = torch.where(arrived, outcome.result, 0.0)  # type: ignore[arg-type]
@@ -347,7 +367,9 @@ class Synapse(Connections):
         moved = before is not None and self.delays is not before and self.delays.dtype == before.dtype
         if unchanged and moved and self._cache is not None and check.has_values(self._cache.tensors[0]):
             # A mere move needs no look at the values.
-            self._cache = Routes(*self._stamp(), self._cache.timing, {})
+            stamp, tensors = self._stamp()
+            seal = self._cache.seal and Seal(tensors, self._cache.seal.digest)
+            self._cache = Routes(stamp, tensors, self._cache.timing, {}, seal)
         return self
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
@@ -359,7 +381,7 @@ class Synapse(Connections):
     def __getstate__(self) -> dict[str, Any]:
         self._build()
         cache = None if self._cache is None else Routes((), [], self._cache.timing, {})
-        return {**vars(self), "_cache": cache}
+        return {**super().__getstate__(), "_cache": cache}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_fast_state" not in state:  # a pickle of an earlier release
@@ -369,6 +391,7 @@ class Synapse(Connections):
 
     def _export(self) -> dict[str, Any]:
         """The fast state, by public names, for a checkpoint."""
+        look_at_wiring(self, thorough=True)
         reach = self._routes().timing.reach
         return self._fast_state.export(reach)
 
@@ -396,6 +419,50 @@ def prepare(synapse: Synapse, trials: int) -> None:
     synapse._prepare(trials)
 
 
+def look_at_wiring(synapse: Synapse, thorough: bool = False, training: bool = False) -> None:
+    """Notice an edit that torch has not counted, if a user has fetched the wiring. `thorough` looks on the CPU anyway.
+
+    After a call that is `training` the delays, a user's own update is to be expected.
+    """
+    if synapse._cache is not None and (seal := synapse._cache.seal) is not None:
+        if (seal.opened and check.has_values(synapse.post)) or (thorough and check.readable(synapse.post)):
+            seal.is_broken()
+        seal.opened = training and seal.tensors[-1].requires_grad
+
+
+def excludes_itself(synapse: Synapse) -> bool:
+    return synapse._left_out is not None
+
+
+def leave_out(synapse: Synapse, twins: Twins | None) -> None:
+    """Tell a rule with ``self_connections=False`` which sources are targets too. None says that none can be.
+
+    If the wiring is drawn already and has left out other pairs, it warns.
+    """
+    if (planned := synapse._left_out) is None or (twins is None and planned.between_populations):
+        return
+    twins, sources = twins or Twins(0, 0), np.arange(synapse.in_features)
+    right, used = (each.of_sources(sources) for each in (twins, planned.twins))
+    for targets in (right, used):
+        targets[(targets < 0) | (targets >= synapse.out_features)] = -1
+    if np.array_equal(right, used):
+        return
+    if synapse._recipe is not None:
+        synapse._recipe = synapse._recipe._replace(twins=twins)
+        return
+    problem = "its wiring was drawn before the network was known, so self_connections=False left out the pairs of one"
+    check.warn(synapse, f"{problem} number, which here are different neurons. Give mask= or indices= instead.")
+
+
+@contextmanager
+def keeping_what_was_set(synapses: Iterable[object]) -> Iterator[None]:
+    """Around a reset that should spare what `set_state` has set for the next call."""
+    unused = [(each, each._fast_state) for each in synapses if isinstance(each, Synapse) and not each._fast_state.clock]
+    yield
+    for synapse, state in unused:
+        synapse._fast_state = state
+
+
 def describe(synapse: Synapse) -> Synapses:
     """All that a circuit may know of the insides of a synapse that is prepared."""
     equations = SynapseEquations(
@@ -405,13 +472,15 @@ def describe(synapse: Synapse) -> Synapses:
         period_steps=partial(_rule.period_steps, synapse),
         deliver=synapse.__call__,
         finish=synapse._finish_step,
+        offer=lambda: cast(Tensor, synapse._respond("arrival").result),
         first=synapse.first,
         timed=tuple(trace.of for trace in synapse.traces.values()),
-        has_handlers=any(_rule.defines(synapse, event) for event in get_args(Event)),
+        has_handlers=synapse._has_handlers(),
     )
     weights = synapse.weight, lambda: synapse.trial_weight.detach()
-    wants_gradient = any(parameter.requires_grad for parameter in synapse.parameters())
-    return Synapses(equations, synapse._connectivity(), synapse._fast_state, *weights, wants_gradient)
+    wants_gradient = any(tensor.requires_grad for tensor in (*synapse.parameters(), *synapse.buffers()))
+    learns = synapse.learning and equations.has_handlers
+    return Synapses(equations, synapse._connectivity(), synapse._fast_state, *weights, learns, wants_gradient)
 
 
 def share_weight(synapse: Synapse) -> None:

@@ -8,11 +8,13 @@ from torch import Tensor
 from cortorch._util import checks as check
 from cortorch._util.random import Device, Seed, as_generator
 from cortorch.nn._finite import accept, count_skips, in_reach
+from cortorch.nn._settings import Number, Rules
 from cortorch.nn.base import PlasticModule
 
 
 class _LinearSynapse(PlasticModule):
     weight: Tensor
+    _SETTINGS: Rules = {"rate": Number(0)}
 
     def __init__(
         self,
@@ -28,7 +30,7 @@ class _LinearSynapse(PlasticModule):
         self.in_features = check.count(self, "in_features", in_features)
         self.out_features = check.count(self, "out_features", out_features)
         check.fits(self, f"{out_features:,} x {in_features:,} weights", 24 * in_features * out_features)
-        self.rate = check.number(self, "rate", rate, 0)
+        self.rate = rate
         self.register_buffer("weight", torch.empty(out_features, in_features, device=device, dtype=dtype))
         count_skips(self, device)
         self.reset_parameters(generator)
@@ -83,6 +85,7 @@ class BCMSynapse(_LinearSynapse):
     """
 
     theta: Tensor
+    _SETTINGS: Rules = {"threshold_rate": Number(0, 1)}
 
     def __init__(
         self,
@@ -96,7 +99,7 @@ class BCMSynapse(_LinearSynapse):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(in_features, out_features, rate=rate, generator=generator, device=device, dtype=dtype)
-        self.threshold_rate = check.number(self, "threshold_rate", threshold_rate, 0, 1)
+        self.threshold_rate = threshold_rate
         self.register_buffer("theta", torch.zeros(out_features, device=device, dtype=dtype))
 
     def learn(self, pre: Tensor, post: Tensor) -> None:

@@ -5,6 +5,7 @@ import torch
 from cortorch._util import checks as check
 from cortorch._util.random import Device
 from cortorch.functional.layer4 import Conductances, Response, two_compartment_step
+from cortorch.nn._settings import POSITIVE, Count, Rules
 from cortorch.nn.base import BaseModule
 
 
@@ -40,6 +41,8 @@ class TwoCompartmentNeuron(BaseModule):
     tensor([0.3750])
     """
 
+    _SETTINGS: Rules = {"coupling": POSITIVE, "tau": POSITIVE, "half_activation": POSITIVE, "exponent": Count(1, 4)}
+
     def __init__(
         self,
         coupling: float = 2.0,
@@ -52,11 +55,11 @@ class TwoCompartmentNeuron(BaseModule):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self.coupling = check.positive(self, "coupling", coupling)
-        self.tau = check.positive(self, "tau", tau)
+        self.coupling = coupling
+        self.tau = tau
         self.dt = check.number(self, "dt", dt, 0, tau, above=True)
-        self.half_activation = check.positive(self, "half_activation", half_activation)
-        self.exponent = check.count(self, "exponent", exponent, 1, 4)
+        self.half_activation = half_activation
+        self.exponent = exponent
 
     def forward(self, inputs: Conductances, state: Conductances | None = None) -> tuple[Response, Conductances]:
         inputs = Conductances(*inputs)

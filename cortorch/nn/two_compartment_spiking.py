@@ -9,6 +9,7 @@ from cortorch._util import checks as check
 from cortorch._util.random import Device, Seed
 from cortorch.functional.layer4 import Conductances, two_compartment_step
 from cortorch.functional.surrogate import spike
+from cortorch.nn._settings import POSITIVE, Rules
 from cortorch.nn.neuron import Neuron
 from cortorch.nn.two_compartment import TwoCompartmentNeuron
 
@@ -29,6 +30,8 @@ class TwoCompartmentSpiking(Neuron):
     tensor([0.3750])
     """
 
+    _SETTINGS: Rules = {"max_rate": POSITIVE}
+
     def __init__(
         self,
         size: int,
@@ -45,7 +48,7 @@ class TwoCompartmentSpiking(Neuron):
         if neuron is not None and not isinstance(neuron, TwoCompartmentNeuron):
             raise check.fail(self, f"neuron must be a TwoCompartmentNeuron, got {type(neuron).__name__}.")
         self.neuron = neuron or TwoCompartmentNeuron()
-        self.max_rate = check.positive(self, "max_rate", max_rate)
+        self.max_rate = max_rate
 
     def step(
         self, s: Any, excitatory: Tensor, inhibitory: Tensor, proximal: Tensor, current: Tensor, dt: float

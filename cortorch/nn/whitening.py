@@ -6,6 +6,7 @@ from torch import Tensor
 from cortorch._util import checks as check
 from cortorch._util.random import Device
 from cortorch.nn._finite import accept
+from cortorch.nn._settings import POSITIVE, Number, Rules
 from cortorch.nn._statistics import BatchStatistics
 from cortorch.nn.base import PlasticModule
 
@@ -35,6 +36,7 @@ class Whitening(PlasticModule):
     covariance: Tensor
     weight: Tensor
     updates: Tensor
+    _SETTINGS: Rules = {"epsilon": POSITIVE, "rate": Number(0, 1)}
 
     def __init__(
         self,
@@ -49,8 +51,8 @@ class Whitening(PlasticModule):
         super().__init__()
         self.size = check.count(self, "size", size)
         check.fits(self, f"a {size:,} x {size:,} covariance", 64 * size**2)
-        self.epsilon = check.positive(self, "epsilon", epsilon)
-        self.rate = check.number(self, "rate", rate, 0, 1)
+        self.epsilon = epsilon
+        self.rate = rate
         self.register_buffer("mean", torch.empty(size, device=device, dtype=dtype))
         self.register_buffer("covariance", torch.empty(size, size, device=device, dtype=dtype))
         self.register_buffer("weight", torch.empty(size, size, device=device, dtype=dtype))

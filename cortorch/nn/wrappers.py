@@ -11,7 +11,7 @@ from torch import Tensor
 from cortorch._util import checks as check
 from cortorch._util.random import Device
 from cortorch.functional.time import to_steps
-from cortorch.nn._part import Setting
+from cortorch.nn._settings import POSITIVE, Rules, Setting
 from cortorch.nn.homeostatic_threshold import HomeostaticThreshold
 from cortorch.nn.neuron import Neuron
 
@@ -129,6 +129,8 @@ class GammaWinner(_Wrapper):
     tensor([0., 1., 0.])
     """
 
+    _SETTINGS: Rules = {"period": POSITIVE}
+
     def __init__(
         self,
         neuron: Neuron,
@@ -142,7 +144,7 @@ class GammaWinner(_Wrapper):
         if not neuron.variables:
             raise check.fail(self, f"{type(neuron).__name__} has no variable by which to choose among its neurons.")
         self.by = check.choice(self, "variable", by or neuron.variables[0], neuron.variables)
-        self.period = check.positive(self, "period", period)
+        self.period = period
         self.declare({"phase": 0.0, "decided": 0.0})
         self.to(device=device, dtype=dtype)
 

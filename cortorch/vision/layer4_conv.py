@@ -12,7 +12,7 @@ from cortorch._util import transforms
 from cortorch._util.devices import full_precision, send
 from cortorch._util.random import Device, Seed
 from cortorch.circuits.macrocolumn import Macrocolumn, statistics_on
-from cortorch.engine.choice import BACKENDS, BackendName
+from cortorch.engine.choice import BackendName
 from cortorch.functional import Response, hexagonal_lattice, neighbours
 from cortorch.functional.statistics import Moments
 from cortorch.nn import (
@@ -24,6 +24,7 @@ from cortorch.nn import (
     TwoCompartmentNeuron,
     Whitening,
 )
+from cortorch.nn._settings import POSITIVE, Choice, Rules
 from cortorch.nn._statistics import gathering
 from cortorch.nn.base import adopt
 from cortorch.nn.base import check as check_batches
@@ -117,6 +118,7 @@ class Layer4Conv2d(PlasticModule):
     padding_mode: str = "zeros"
 
     _lowers_its_output = True
+    _SETTINGS: Rules = {"padding_mode": Choice(get_args(PaddingMode)), "contrast_floor": POSITIVE}
 
     def __init__(
         self,
@@ -139,7 +141,7 @@ class Layer4Conv2d(PlasticModule):
         weights: Layer4Weights | str | None = None,
     ) -> None:
         super().__init__()
-        self.padding_mode = check.choice(self, "padding_mode", padding_mode, get_args(PaddingMode))
+        self.padding_mode = padding_mode
         if weights is not None and afferent is not None:
             raise check.fail(
                 self, "the package's weights are for its own afferent. Give weights or afferent, not both."
@@ -156,7 +158,7 @@ class Layer4Conv2d(PlasticModule):
         )
         if self.padding == "same" and self.stride != (1, 1):
             raise check.fail(self, "padding='same' needs a stride of 1.")
-        self.contrast_floor = check.positive(self, "contrast_floor", contrast_floor)
+        self.contrast_floor = contrast_floor
         features = in_channels * self.kernel_size[0] * self.kernel_size[1]
         check.fits(self, f"{size:,} channels on patches of {features:,} values", 96 * (size + features) ** 2)
         factory: dict[str, Any] = {"device": device, "dtype": dtype}
@@ -187,8 +189,8 @@ class Layer4Conv2d(PlasticModule):
         return self.column.backend
 
     @backend.setter
-    def backend(self, name: str) -> None:
-        self.column.backend = check.choice(self, "backend", name, BACKENDS)
+    def backend(self, name: BackendName) -> None:
+        self.column.backend = name
 
     def _spans(self) -> list[int]:
         return [d * (k - 1) + 1 for k, d in zip(self.kernel_size, self.dilation, strict=True)]

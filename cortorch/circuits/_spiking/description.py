@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 from torch import Tensor
 
 from cortorch._compat.spiking import equations_of, learned_of, ports_of, synapses_of
 from cortorch._util import checks as check
-from cortorch._util.random import derive
 from cortorch._util.ranks import rank, world_size
 from cortorch.circuits._spiking.parts import Parts, Routes
 from cortorch.circuits._spiking.state import NetworkState
@@ -17,7 +16,8 @@ from cortorch.circuits.poisson_drive import draw
 from cortorch.engine.spec import Drive, Input, Link, Population, Spec
 from cortorch.nn import Synapse
 from cortorch.nn._part import trial_copies, trial_mean
-from cortorch.nn.synapse import prepare, share_weight
+from cortorch.nn.base import check_settings
+from cortorch.nn.synapse import look_at_wiring, prepare, share_weight
 
 Port = tuple[int, str]  #: a population's number, and the name of one of its ports
 
@@ -67,10 +67,25 @@ def share_learned(parts: Parts, spec: Spec) -> None:
                 getattr(population, variable).detach().copy_(trial_mean(described.state[variable]))
 
 
+def check_parts(parts: Parts, differentiate: bool) -> None:
+    """Before a back end starts, look for what was changed in place."""
+    for part in parts.modules:
+        check_settings(part)
+        if isinstance(part, Synapse):
+            look_at_wiring(part, thorough=True, training=differentiate)
+
+
 def describe(
-    parts: Parts, routes: Routes, state: NetworkState, fed: Iterable[Port], *, like: Tensor, seed: int, learning: bool
+    parts: Parts,
+    routes: Routes,
+    state: NetworkState,
+    fed: Iterable[Port],
+    *,
+    like: Tensor,
+    seed: Callable[..., int],
+    learning: bool,
 ) -> Spec:
-    """`fed` lists the ports that currents go to."""
+    """`fed` lists the ports that currents go to, and `seed` gives a part's from its labels."""
     shard, trials = parts.shard, state.trials or 0
     if shard is not None and (shard.rank, shard.ranks) != (rank(), world_size()):
         has = f"it holds the part of rank {shard.rank} of {shard.ranks}"
@@ -89,15 +104,15 @@ def describe(
         variables = state.variables[name] | _learned(parts, state, name, like)
         own = range(module.size) if shard is None else range(*shard.neurons[name])
         replicated = shard is not None and name in shard.whole
-        equations, noise = equations_of(module), derive(seed, name)
+        equations, noise = equations_of(module), seed(name)
         populations.append(Population(name, module.size, equations, variables, ports, noise, own, replicated))
     take_learned(parts, state, like)
     links = [
-        Link(sources, target, port, derive(seed, "projection", number), synapses_of(synapse, learning, like))
+        Link(sources, target, port, seed("projection", number), synapses_of(synapse, learning, like))
         for number, (synapse, sources, target, port) in enumerate(routes.projections)
     ]
     drives = [
-        Drive(target, port, derive(seed, "drive", number), partial(draw, drive, parts.dt), drive.rate)
+        Drive(target, port, seed("drive", number), partial(draw, drive, parts.dt), drive.rate)
         for number, (drive, _, target, port) in enumerate(routes.drives)
     ]
     signals = {each.name: each.state["level"] for each in populations if each.size == 1 and "level" in each.state}

@@ -7,9 +7,9 @@ runs the whole of it.
 
 from __future__ import annotations
 
-import contextlib
 import os
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import nn
@@ -18,13 +18,14 @@ from cortorch._compat.spiking import equations_of, learned_of, variables_of
 from cortorch._util import checks as check
 from cortorch._util import ranks
 from cortorch._util.progress import progress
-from cortorch.circuits._spiking.parts import Parts, Shard, routes_of
+from cortorch.circuits._spiking.parts import Parts, Shard, routes_of, twins_of
 from cortorch.engine.graph import POOLS
 from cortorch.engine.spec import Span
+from cortorch.engine.trace.attempt import traced
 from cortorch.engine.trace.programs import trace_neuron
-from cortorch.engine.trace.symbols import UntraceableError
 from cortorch.nn import Neuron, Synapse
 from cortorch.nn import _partition as synapses
+from cortorch.nn.synapse import leave_out
 
 _MANY = 2e7  # synapses to draw, from which there is a progress bar
 
@@ -33,8 +34,9 @@ def _is_whole(population: nn.Module, size: int) -> bool:
     if size == 1 and "level" in (*variables_of(population), *learned_of(population)):
         return True
     if isinstance(population, Neuron):
-        with contextlib.suppress(UntraceableError, RuntimeError), torch.no_grad():
-            return trace_neuron(equations_of(population), (1, size), torch.zeros(0), ()).code.uses(*POOLS)
+        trace = partial(trace_neuron, equations_of(population), (1, size), torch.zeros(0), ())
+        step = traced(type(population).__name__, population, trace).result
+        return step is not None and step.code.uses(*POOLS)
     return False
 
 
@@ -69,9 +71,11 @@ def build(parts: Parts, dtype: torch.dtype | None) -> None:
     """Draw the wiring that is still to draw, once it is known that all of it fits."""
     wanted, count, size = [], 0.0, 0.0
     for route in routes_of(parts).projections:
+        if isinstance(route.module, Synapse):
+            leave_out(route.module, twins_of(route))
         if undrawn := synapses.undrawn(route.module, dtype):
             own = _targets_in(parts, parts.shard, route.target)
-            wanted.append((route.module, own))
+            wanted.append((route, own))
             count += undrawn.synapses * len(own) / route.target.size
             size += undrawn.bytes * len(own) / route.target.size
     if not wanted:
@@ -79,8 +83,9 @@ def build(parts: Parts, dtype: torch.dtype | None) -> None:
     neighbours = 1 if parts.shard is None else int(os.environ.get("LOCAL_WORLD_SIZE", 1))
     check.fits(parts.owner, f"its {count:,.0f} synapses", size, spare=True, shared_by=neighbours)
     with progress(show=count >= _MANY, total=round(count), desc="wiring", unit=" synapses", unit_scale=True) as bar:
-        for synapse, own in wanted:
-            synapses.draw(synapse, dtype, own, bar.update)
+        for route, own in wanted:
+            synapses.draw(route.module, dtype, own, bar.update)
+            leave_out(route.module, twins_of(route))  # a function in it may have kept it from being drawn anew
 
 
 def narrow(parts: Parts, shard: Shard | None) -> None:

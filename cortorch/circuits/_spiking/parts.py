@@ -13,6 +13,8 @@ from cortorch._util import checks as check
 from cortorch.circuits.poisson_drive import PoissonDrive, check_drive
 from cortorch.circuits.projection import Projection
 from cortorch.engine.spec import Span
+from cortorch.nn.synapse import excludes_itself
+from cortorch.wiring import Twins
 
 _SLICE = re.compile(r"(.*?)\s*\[\s*(-?\d+)?\s*:\s*(-?\d+)?\s*\]")
 _WRAPPERS = {
@@ -117,6 +119,25 @@ def _projection(parts: Parts, sizes: Mapping[str, int], projection: Projection) 
     if got != expected:
         raise check.fail(owner, f"the synapse of {projection.extra_repr()} must have sizes {expected}, got {got}.")
     return Route(synapse, sources, target, port)
+
+
+def twins_of(route: Route) -> Twins | None:
+    """Which of a projection's sources are among its targets. None if its target's population is no source."""
+    found, first = None, 0
+    for span in route.sources:
+        start, stop = max(span.start, route.target.start), min(span.stop, route.target.stop)
+        if span.group == route.target.group:
+            own = Twins(first + start - span.start, first + stop - span.start, span.start - route.target.start - first)
+            if found is None or found.first >= found.stop:
+                found = own
+            elif start < stop and (own.first, own.shift) == (found.stop, found.shift):
+                found = found._replace(stop=own.stop)
+            elif start < stop and excludes_itself(route.module):
+                raise check.fail(
+                    route.module, "self_connections=False needs the slices of its target's population in order."
+                )
+        first += span.size
+    return found
 
 
 def _drive(parts: Parts, drive: PoissonDrive) -> Route:

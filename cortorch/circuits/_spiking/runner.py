@@ -1,9 +1,10 @@
-"""Choosing a back end for a network, keeping it ready from call to call, and reporting its alarms."""
+"""Choosing a back end for a network, and keeping it ready from call to call."""
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Collection
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -11,19 +12,25 @@ from torch import Tensor, nn
 from cortorch._util import checks as check
 from cortorch.circuits._spiking.description import Port, share_learned, take_learned
 from cortorch.circuits._spiking.parts import Parts
+from cortorch.circuits._spiking.reports import Reporter
 from cortorch.circuits._spiking.state import NetworkState
-from cortorch.circuits._spiking.tracer import Tracer
-from cortorch.engine.backend import QUIET, Alarm, Backend, Request
+from cortorch.circuits._spiking.tracer import Tracer, within_reach
+from cortorch.engine.backend import Alarm, Backend, Request
 from cortorch.engine.choice import Probe, choose, load
+from cortorch.engine.graph import Programs
 from cortorch.engine.spec import Spec
 from cortorch.engine.torch.gradient import Gradient
 from cortorch.engine.torch.spiking import Definition
-from cortorch.engine.trace.symbols import UntraceableError
+from cortorch.engine.trace.reach import Reach
+from cortorch.engine.trace.tensors import UntraceableError
 from cortorch.engine.trace.watch import Watch
 from cortorch.functional.synapse_state import HORIZON
+from cortorch.nn._seal import Seal, seal_of
 
 In = TypeVar("In")
 Out = TypeVar("Out")
+_SMALL = 2**12  # synapses, whose wiring is compared in every call
+_LONG = 2e7  # steps of one neuron for each part, beside which a new trace costs little
 
 
 class Runner:
@@ -32,27 +39,31 @@ class Runner:
     def __init__(self, probe: Probe) -> None:
         self.probe = probe  #: a tiny case that Triton must get right on a device
         self.tracer = Tracer()
+        self.reporter = Reporter()
         self.parts: Parts
         self.spec: Spec
         self.backend: Backend | None = None
         self.watch: Watch | None = None  #: None while the torch back end runs, which is started for each call
+        self.seals: list[Seal] = []
         self.weights: list[Tensor] = []
         self.versions: list[int] = []
         self.fed: set[Port] = set()
         self.expires = 0  #: the step at which the synapses' stamps must move
-        self.refusal: tuple[list[Any], str] | None = None
-        self.parameters: list[nn.Parameter] = []  #: the network's that may get a gradient
+        self.long = float("inf")  #: the steps from which a call trusts nothing of the last one
+        self.has_parameters = False
+        self.tensors: list[Tensor] | None = None  #: all that its equations may read and that may want a gradient
         self.sizes: dict[str, int] = {}  #: of the populations
-        self.said: set[object] = set()
-        self.unheard: dict[tuple[int, str | None, str], Alarm] = {}  #: alarms that are still on a device
 
-    def holds(self, trials: int, fed: Collection[Port]) -> bool:
+    def holds(self, trials: int, steps: int, fed: Collection[Port]) -> bool:
         """Whether the back end of the last call can take this one."""
-        if self.watch is None or self.backend is None or trials != self.spec.trials:
+        if self.watch is None or self.backend is None or trials != self.spec.trials or steps >= self.long:
             return False
-        if self.spec.clock.steps > self.expires:
+        if self.spec.clock.steps > self.expires or self.watch.stale():
             return False
-        return not self.watch.stale() and self.fed.issuperset(fed) and self.backend.holds()
+        for seal in self.seals:
+            if seal.opened and seal.is_broken():
+                return False
+        return self.fed.issuperset(fed) and self.backend.holds()
 
     def refresh(self, state: NetworkState) -> None:
         """Before a call on the back end that holds."""
@@ -61,20 +72,32 @@ class Runner:
                 take_learned(self.parts, state, self.spec.like)
             self.versions = [weight._version for weight in self.weights]
 
-    def start(self, network: nn.Module, parts: Parts, spec: Spec, requested: str, differentiate: bool) -> None:
+    def wanting_gradient(self, network: nn.Module, parts: Callable[[], Parts]) -> list[Tensor]:
+        """The network's own tensors that want one, and those that its code finds elsewhere."""
+        if self.tensors is None:
+            tensors = (*network.parameters(), *network.buffers(), *within_reach(parts()).tensors)
+            self.tensors = [tensor for tensor in tensors if tensor.is_floating_point()]
+        return [tensor for tensor in self.tensors if tensor.requires_grad]
+
+    def start(self, network: nn.Module, parts: Parts, spec: Spec, requested: str, steps: int) -> None:
         """Choose and start a back end. The `network` is only watched for changes."""
         self.parts, self.spec, self.watch = parts, spec, None
         self.sizes = {population.name: population.size for population in spec.populations}
-        if differentiate:
+        if requested == "gradients":
             self.backend = Gradient(spec)
             return
+        self.long = max(5000, _LONG * len(parts.modules) / max(spec.trials * (200 + sum(self.sizes.values())), 1))
+
+        def limit(name: str) -> str | None:
+            return self._limit(name, anew=steps >= self.long)
+
         if spec.partitioned:
-            reason = self._limit("numba") if requested in ("auto", "numba") else f"its backend is {requested!r}"
+            reason = limit("numba") if requested in ("auto", "numba") else f"its backend is {requested!r}"
             if reason:
                 need = "a network that is dealt out to ranks needs the Numba kernel"
                 raise check.fail(parts.owner, f"{need}, and {reason}.")
             requested = "numba"
-        name = choose(parts.owner, requested, spec.like, self._limit, self.probe, self.said)
+        name = choose(parts.owner, requested, spec.like, limit, self.probe, self.reporter.said)
         if name == "torch":
             self.backend = Definition(spec)
             return
@@ -84,10 +107,23 @@ class Runner:
         self.weights = [link.synapses.weight for link in spec.links if not link.synapses.weight.is_inference()]
         self.versions = [weight._version for weight in self.weights]
         self.fed = {(number, port) for number, group in enumerate(spec.populations) for port in group.ports}
-        self.watch = Watch(network, apart=parts.modules, code=False).absorb(self.tracer.watches)
+        self.seals = [seal_of(link.synapse) for link in parts.projections]
+        self.watch = self._watch(network).absorb(self.tracer.watches)
 
-    def _limit(self, name: str) -> str | None:
-        """Give the spec its programs, or say why this kernel cannot run it. A refusal is not tried again."""
+    def _watch(self, network: nn.Module) -> Watch:
+        """The network's own attributes, and its wiring."""
+        watch = Reach([network], ("inputs", "source"), apart=self.parts.modules).watch
+        for link in self.spec.links:
+            wiring = link.synapses.connectivity
+            for tensor in (wiring.pre.values, wiring.post, wiring.delays):
+                if tensor.is_cpu and tensor.numel() <= _SMALL and tensor.dtype != torch.bfloat16:
+                    watch.reading(tensor.detach().numpy().tobytes)
+                elif not tensor.is_inference():
+                    watch.attribute(tensor, "_version")
+        return watch
+
+    def _limit(self, name: str, anew: bool = False) -> str | None:
+        """Give the spec its programs, or say why this kernel cannot run it."""
         spec = self.spec
         reasons = [group.equations.untraceable for group in spec.populations]
         reasons += [link.synapses.equations.untraceable for link in spec.links]
@@ -96,50 +132,35 @@ class Runner:
         wirings = [link.synapses.connectivity for link in spec.links]
         if name == "triton" and any(wiring.sources * (wiring.timing.longest + 1) >= 2**31 for wiring in wirings):
             return "a delay line has more than 2**31 entries"
-        conditions = [(part, part.learning) for part in self.parts.modules]
-        if self.refusal is not None and self.refusal[0] == conditions:
-            return self.refusal[1]
         try:
-            self.spec = spec._replace(programs=self.tracer.programs(self.parts, spec))
+            self.spec = spec._replace(programs=self.tracer.programs(self.parts, spec, anew))
         except UntraceableError as error:
-            self.refusal = conditions, str(error)
             return str(error)
         return None
 
     def call(self, run: Callable[[Request, In], Out], request: Request, inputs: In) -> Out:
         """Call one of the back end's two ways to `run`."""
+        for refresh in self.watch.refreshers if self.watch is not None else ():
+            refresh()
         try:
             return run(request, inputs)
         finally:
             if self.spec.trials != 1:
                 share_learned(self.parts, self.spec)
 
-    def report(self, alarms: list[Alarm], wait: bool) -> None:
-        """Warn once of each alarm, and raise for a state that is not finite. Without `wait`, a device's are put off."""
-        if not (alarms or self.unheard):
-            return
-        for alarm in alarms:
-            key = (alarm.population, alarm.variable, alarm.message)
-            if key in self.unheard:
-                earlier = self.unheard[key].step
-                alarm = alarm._replace(
-                    step=alarm.step.clamp(max=earlier) if isinstance(alarm.step, Tensor) else earlier
-                )
-            self.unheard[key] = alarm
-        due = {k: a for k, a in self.unheard.items() if wait or isinstance(a.step, int) or check.readable(a.step)}
-        for key in due:
-            del self.unheard[key]
-        for key, alarm in sorted(due.items(), key=lambda item: (bool(item[1].variable), int(item[1].step))):
-            if alarm.step == QUIET:
-                continue
-            group = self.spec.populations[alarm.population]
-            where = f"population {group.name!r} ({group.equations.kind})"
-            when = f"{int(alarm.step) * self.spec.dt:.10g} ms"
-            if alarm.variable:
-                advice = "Check its equations and its input, or use a smaller dt. Then call reset()."
-                raise check.fail(
-                    self.parts.owner, f"{alarm.variable} of {where} became NaN or infinite at {when}. {advice}"
-                )
-            if key not in self.said:
-                self.said.add(key)
-                check.warn(self.parts.owner, f"in {where} at {when}, {alarm.message}.")
+    def report(self, alarms: list[Alarm], steps: int, wait: bool) -> None:
+        """After a call of so many steps. Without `wait`, what would wait for a device is put off."""
+        assert self.backend is not None
+        reporter, spec = self.reporter, self.spec
+        alarms = alarms + self.backend.diverged()
+        if alarms or reporter.unheard:
+            reporter.alarms(self.parts, spec, alarms, wait)
+        if spec.like.dtype == torch.float32 and reporter.is_due(steps) and (wait or check.readable(spec.like)):
+            reporter.rounding(self.parts, spec._replace(programs=self._programs()))
+
+    def _programs(self) -> Programs:
+        """Without a kernel there are none yet. Code that might print or count is then not run with symbols."""
+        if self.watch is None and not within_reach(self.parts).watch.unknown:
+            with contextlib.suppress(check.InputError):
+                self._limit("numba")
+        return self.spec.programs

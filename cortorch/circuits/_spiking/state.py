@@ -16,6 +16,8 @@ Arrays = dict[str, dict[str, Tensor]]  #: by population and name, each (trials, 
 class NetworkState(Clock):
     """A network's fast state. None of it is in buffers, so tools that walk those leave it alone."""
 
+    dt: float | None = None  #: of the steps so far
+
     def __init__(self, trials: int | None = None) -> None:
         super().__init__()
         self.trials = trials  #: None until it is first needed

@@ -6,12 +6,16 @@ from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
-from torch import nn
+from torch import Tensor, nn
 
+from cortorch._compat.spiking import learned_of
 from cortorch.circuits._spiking.parts import Parts
 from cortorch.engine.graph import Programs
 from cortorch.engine.spec import Spec
-from cortorch.engine.trace.programs import trace_drive, trace_neuron, trace_synapse, traced
+from cortorch.engine.trace.attempt import NAMES, Outcome, traced
+from cortorch.engine.trace.programs import trace_drive, trace_neuron, trace_synapse
+from cortorch.engine.trace.reach import VOLATILE, Reach
+from cortorch.engine.trace.tensors import UntraceableError
 from cortorch.engine.trace.watch import Watch
 
 T = TypeVar("T")
@@ -20,8 +24,7 @@ T = TypeVar("T")
 class _Entry(NamedTuple):
     part: nn.Module
     conditions: Hashable  #: all else that its trace depends on
-    result: Any
-    watch: Watch
+    outcome: Outcome[Any]
 
 
 class Tracer:
@@ -30,34 +33,66 @@ class Tracer:
 
     @property
     def watches(self) -> list[Watch]:
-        return [entry.watch for entry in self._entries.values()]
+        return [entry.outcome.watch for entry in self._entries.values()]
 
-    def programs(self, parts: Parts, spec: Spec) -> Programs:
-        """Raises UntraceableError for a part that no kernel can be generated from."""
+    def programs(self, parts: Parts, spec: Spec, anew: bool = False) -> Programs:
+        """Raises UntraceableError for a part that no kernel can be generated from. `anew` trusts no earlier trace."""
         earlier, entries = self._entries, {}
-        common = (spec.trials, spec.like.dtype, spec.like.device)
+        common = (spec.trials, spec.like.dtype, spec.like.device, spec.dt)
+        learned = {_place_of(tensor) for tensor in _learned(parts)}
 
-        def get(place: Hashable, part: nn.Module, conditions: Hashable, trace: Callable[[], T], **watched: Any) -> T:
-            entry = earlier.get(place)
-            known = entry is not None and entry.part is part
-            if entry is None or not known or entry.conditions != (common, conditions) or entry.watch.stale():
-                result, watch = traced(part, trace, partial(Watch, part, **watched), verify=not known)
-                entry = _Entry(part, (common, conditions), result, watch)
+        def get(place: Hashable, part: Any, conditions: Hashable, trace: Callable[[], T]) -> T:
+            entry, kind, conditions = earlier.get(place), type(part).__name__, (common, part.learning, conditions)
+            known = entry.outcome if entry is not None and entry.part is part else None
+            if known is not None:
+                known.watch.forgive(VOLATILE)
+            if entry is None or known is None or anew or entry.conditions != conditions or _is_stale(known):
+                entry = _Entry(part, conditions, traced(kind, part, trace, known and known.result))
             entries[place] = earlier[place] = entry
-            return entry.result
+            if entry.outcome.result is None:
+                raise UntraceableError(entry.outcome.refusal)
+            if learned.intersection(map(_place_of, entry.outcome.read)):
+                why = "it computes with a tensor that learning changes in each step. Read it from `s`, as in s.weight"
+                raise UntraceableError(f"{kind} cannot be traced: {why}")
+            return entry.outcome.result
 
         steps, rules, drives = [], [], []
         for neuron, group in zip(parts.populations.values(), spec.populations, strict=True):
-            fed, learned = tuple(group.ports), [getattr(neuron, name) for name in neuron.learned]
+            fed = tuple(group.ports)
             step = partial(trace_neuron, group.equations, (spec.trials, group.size), spec.like, fed)
-            steps.append(get(("population", group.name), neuron, (fed, neuron.learning), step, moving=learned))
+            steps.append(get(("population", group.name), neuron, fed, step))
         for number, (projection, link) in enumerate(zip(parts.projections, spec.links, strict=True)):
-            synapse, wiring = projection.synapse, link.synapses.connectivity
-            readable = (tuple(spec.populations[link.target.group].state), tuple(spec.signals), synapse.learning)
-            watched = {"moving": [synapse.weight], "versioned": [wiring.pre.values, wiring.post, wiring.delays]}
-            rules.append(get(("projection", number), synapse, readable, partial(trace_synapse, spec, link), **watched))
+            readable = (tuple(spec.populations[link.target.group].state), tuple(spec.signals))
+            rules.append(get(("projection", number), projection.synapse, readable, partial(trace_synapse, spec, link)))
         for number, (module, drive) in enumerate(zip(parts.drives, spec.drives, strict=True)):
-            conditions = (drive.target.size, spec.dt)
-            drives.append(get(("drive", number), module, conditions, partial(trace_drive, spec, drive)))
+            drives.append(get(("drive", number), module, drive.target.size, partial(trace_drive, spec, drive)))
         self._entries = entries
         return Programs(steps, rules, drives)
+
+
+def _is_stale(outcome: Outcome[Any]) -> bool:
+    """Code that was refused may print or count, so it is run with symbols again only if something has changed."""
+    return outcome.watch.changed() if outcome.result is None else outcome.watch.stale()
+
+
+def _learned(parts: Parts) -> list[Tensor]:
+    tensors = [getattr(part, name) for part in parts.populations.values() if part.learning for name in learned_of(part)]
+    return tensors + [link.synapse.weight for link in parts.projections if link.synapse.learning]
+
+
+def _place_of(tensor: Tensor) -> int:
+    is_plain = type(tensor) in (Tensor, nn.Parameter) and tensor.numel()
+    return tensor.untyped_storage().data_ptr() if is_plain else id(tensor)
+
+
+def within_reach(parts: Parts) -> Reach:
+    """All that the parts' code might read, found without running it."""
+    return Reach([part for part in parts.modules if not _is_plain(part)], NAMES).follow_all()
+
+
+def _is_plain(part: nn.Module) -> bool:
+    """Whether it runs only our own code."""
+    return all(
+        type(module).__module__.startswith("cortorch.") and not any(map(callable, vars(module).values()))
+        for module in part.modules()
+    )

@@ -6,7 +6,9 @@ takes all its steps before the next begins. So a projection between stages is on
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from enum import Enum
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -17,41 +19,56 @@ from cortorch.engine.backend import Alarm, Request
 from cortorch.engine.spec import Link, Spec
 from cortorch.engine.torch.spiking import Definition, Fired, Stage
 from cortorch.engine.torch.transfer import Transfer
+from cortorch.engine.trace.attempt import traced
 from cortorch.engine.trace.programs import trace_synapse
-from cortorch.engine.trace.symbols import UntraceableError
 from cortorch.functional.equations import NeuronState
 from cortorch.functional.keys import WEIGHT
 
 
-def _is_static(spec: Spec, link: Link) -> bool:
-    """Whether its synapses deliver their weight and do nothing else."""
+class Delivers(Enum):
+    WEIGHT = "its weight"
+    FIXED = "a function of its weight and settings, and it changes nothing"
+    VARYING = "what depends on its state, its target or noise, or is not known"
+
+
+def _classify(spec: Spec, link: Link) -> tuple[Delivers, bool]:
+    """What a link's synapses deliver, and whether they do nothing else."""
     equations = link.synapses.equations
-    if equations.untraceable:
-        return False
-    if not (equations.has_handlers or equations.timed):
-        return True
-    try:
-        rule = trace_synapse(spec, link)
-    except (UntraceableError, RuntimeError):
-        return False
-    only_delivers = len(rule.arrival.code.nodes) == 1 and rule.arrival.reads(WEIGHT) and not rule.arrival.code.stores
-    return only_delivers and not any(rule[1:])
+    if not (equations.untraceable or equations.has_handlers or equations.timed):
+        return Delivers.WEIGHT, True
+    rule = None
+    if not equations.untraceable:
+        rule = traced(equations.kind, equations.respond, partial(trace_synapse, spec, link)).result
+    if rule is None:
+        return Delivers.VARYING, False
+    code, sources = rule.arrival.code, rule.arrival.sources
+    nodes = [code.nodes[number] for number in code.ancestors(code.result or 0)]
+    read = [sources[node.slot] for node in nodes if node.op == "read"]
+    stateless = not code.stores and not any(rule[1:])
+    if len(nodes) == 1 and read == [WEIGHT]:
+        return Delivers.WEIGHT, stateless
+    same_always = all(source.ndim == 1 if isinstance(source, Tensor) else source == WEIGHT for source in read)
+    is_fixed = stateless and same_always and not code.uses("age", "time", "uniform", "poisson")
+    return Delivers.FIXED if is_fixed else Delivers.VARYING, stateless
 
 
 class _Path:
     """One projection during a call."""
 
-    def __init__(self, spec: Spec, link: Link) -> None:
+    def __init__(self, spec: Spec, link: Link, offer: Callable[[Link], Tensor]) -> None:
         self.link, synapses = link, link.synapses
-        self.static = _is_static(spec, link)
+        self.delivers, stateless = _classify(spec, link)
+        self.static = stateless and self.delivers is not Delivers.VARYING  #: whether its handlers need not be called
         self.transfer: Transfer | None = None
         self.history: list[Tensor] = []  #: its sources' spikes so far
         self.ahead: Sequence[Tensor] | None = None  #: what it delivers in each step, where that is known beforehand
-        if synapses.wants_gradient and not self.static:
-            need = "Gradients train synapses that only deliver their weight, such as StaticSynapse"
+        if synapses.wants_gradient and not stateless:
+            need = "Gradients train synapses that change nothing as they run, such as StaticSynapse"
             raise check.fail(synapses.equations.kind, f"it has a Parameter, and also a rule or a hook. {need}.")
         if synapses.connectivity.sources:  # it has none if its wiring is not known
-            self.transfer = Transfer(synapses.connectivity, synapses.weight)
+            weight = synapses.weight if self.delivers is Delivers.WEIGHT else spec.like.new_ones(())
+            weight = offer(link)[0] if self.delivers is Delivers.FIXED and spec.trials else weight
+            self.transfer = Transfer(synapses.connectivity, weight)
             self.sent = synapses.state.history(synapses.equations.kind, synapses.connectivity)
             self.earlier = self.sent[:, : self.transfer.longest].flip(1).to(spec.like.dtype)
 
@@ -63,7 +80,7 @@ class _Path:
 
 
 class Gradient(Definition):
-    """A projection with a rule passes gradients on as if it delivered the weights that it had at the call's start."""
+    """No gradient passes through what a rule stores. A weight that it delivers counts as the call's first."""
 
     differentiates = True
 
@@ -72,9 +89,11 @@ class Gradient(Definition):
         self._begin()
         for arrays in (*self.states, *self.arrived):
             arrays.update({name: value.clone() for name, value in arrays.items()})  # the originals change in place
+        if spec.clock.steps == 0:
+            self._trace_back_to_start()
         self.courses: list[list[NeuronState]] = [[] for _ in range(count)]
         self.rasters: dict[int, Tensor] = {k: x.to(spec.like.dtype) for k, x in enumerate(inputs, count)}
-        self.paths, start = [_Path(spec, link) for link in spec.links], spec.clock.steps
+        self.paths, start = [_Path(spec, link, self._offer) for link in spec.links], spec.clock.steps
         stages = _stages(spec, self.paths)
         for populations in stages:
             spec.clock.steps = start
@@ -92,6 +111,17 @@ class Gradient(Definition):
             self._look_back(start)
             self._keep()
         return [self.rasters[number] for number in range(count)], self._raised()
+
+    def _trace_back_to_start(self) -> None:
+        """Variables that have their starting values pass their gradients on to those."""
+        for group, state in zip(self.spec.populations, self.states, strict=True):
+            for name, start in group.equations.start(self.spec.like.new_zeros(self.spec.trials, group.size)).items():
+                if start.requires_grad:
+                    state[name] = torch.where(state[name] == start, start.to(self.spec.like), state[name])
+
+    def _offer(self, link: Link) -> Tensor:
+        with self._surrounded(link, dict(enumerate(self.states))):
+            return link.synapses.equations.offer()
 
     def _sources(self, link: Link) -> Tensor:
         pieces = [span.of(self.rasters[span.group]) for span in link.sources]
@@ -121,7 +151,12 @@ class Gradient(Definition):
 
     def _advance_neurons(self, stage: Stage, step: int, fired: Fired) -> None:
         super()._advance_neurons(stage, step, fired)
-        fired |= {number: fired[number].to(self.spec.like.dtype) for number in stage.populations}
+        for number in stage.populations:
+            spikes = fired[number].to(self.spec.like.dtype)
+            if not self.spec.populations[number].equations.is_binary:  # any value but 0 is one spike, as on a kernel
+                size = torch.where(spikes < 0, -spikes, spikes)
+                spikes = (spikes != 0) + (size - size.detach())
+            fired[number] = spikes
 
     def _look_at(self, number: int, before: NeuronState) -> None:
         self.courses[number].append(self.states[number])
@@ -131,12 +166,12 @@ class Gradient(Definition):
             return
         if all(span.group in self.rasters for span in path.link.sources):
             spikes = self._sources(path.link)
-            if not path.static and not spikes.requires_grad:
+            if not (path.static or spikes.requires_grad or path.link.synapses.connectivity.delays.requires_grad):
                 path.transfer = None
                 return
-            path.ahead = path.transfer.all_steps(
-                torch.cat([path.earlier, spikes], 1) if path.transfer.longest else spikes
-            )
+            if path.delivers is not Delivers.VARYING:
+                whole = torch.cat([path.earlier, spikes], 1) if path.transfer.longest else spikes
+                path.ahead = path.transfer.all_steps(whole)
         path.history = list(path.earlier.unbind(1))
 
     def _project(self, number: int, step: int, fired: Fired) -> Tensor:
@@ -146,13 +181,28 @@ class Gradient(Definition):
         elif path.transfer is not None:
             pieces = [span.of(fired[span.group]) for span in link.sources]
             path.history.append(pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1))
-            linear = path.transfer.step(path.history)
+            linear = None if path.delivers is Delivers.VARYING else path.transfer.step(path.history)
         if path.static:
             return linear  # type: ignore[return-value]
         states = {group: course[step] for group, course in enumerate(self.courses) if len(course) > step}
-        with torch.no_grad():
-            delivered = self._transmit(link, fired, states)
+        offers: list[Tensor] = []
+        with torch.set_grad_enabled(path.delivers is Delivers.VARYING):
+            delivered = self._transmit(link, fired, states, offers)
+        if path.delivers is Delivers.VARYING:
+            linear = self._by_offers(path, fired, offers, delivered)
         return delivered if linear is None else delivered + (linear - linear.detach())
+
+    def _by_offers(self, path: _Path, fired: Fired, offers: list[Tensor], delivered: Tensor) -> Tensor | None:
+        """What was delivered, as a function of the spikes: each counts for what its synapse offered in this step."""
+        equations, linear = path.link.synapses.equations, None
+        if path.transfer is not None and len(offers) == 1:
+            linear = path.transfer.scaled(path.history, offers[0].detach())
+        if equations.untraceable and any(fired[span.group].requires_grad for span in path.link.sources):
+            if linear is None:
+                check.warn(equations.kind, f"no gradient passes through it to its sources: {equations.untraceable}.")
+            elif check.readable(linear) and not torch.allclose(linear, delivered, rtol=1e-3, atol=1e-6):
+                check.warn(equations.kind, "its forward or a hook changes what it delivers, and gradients ignore that.")
+        return linear
 
     def _look_back(self, start: int) -> None:
         """If a state is not finite at the end, find the step in which that began."""

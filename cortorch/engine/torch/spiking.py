@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +17,7 @@ from cortorch._util.pace import Pace
 from cortorch.engine.backend import QUIET, Alarm, Current, Probe, Request
 from cortorch.engine.rasters import Events, RasterBackend
 from cortorch.engine.spec import Drive, Link, Population, Span
-from cortorch.functional.equations import NeuronState
+from cortorch.functional.equations import NOT_BINARY, NeuronState
 from cortorch.functional.step_order import Phase
 from cortorch.functional.synapse_state import Surroundings
 from cortorch.functional.world import Moment, TensorWorld
@@ -62,6 +64,7 @@ class Definition(RasterBackend):
             spikes = np.zeros((spec.trials, request.steps, group.size), bool)
             spikes[events] = True
             dense.append(send(torch.from_numpy(spikes), spec.like.device))
+        dense = [own if given is None else given for own, given in zip_longest(dense, request.dense)]
         rasters, alarms = self.run_rasters(request, dense, pace)
         return [raster.nonzero() for raster in rasters], alarms
 
@@ -126,6 +129,8 @@ class Definition(RasterBackend):
             for condition, message in outcome.alarms:
                 self._raise(number, None, message, condition.any())
             fired[number] = silence if outcome.result is None else outcome.result
+            if not group.equations.is_binary and (spikes := fired[number].detach()).is_floating_point():
+                self._raise(number, None, NOT_BINARY, ((spikes != 0) & (spikes != 1)).any())
             self._look_at(number, state)
 
     def _look_at(self, number: int, before: NeuronState) -> None:
@@ -148,19 +153,30 @@ class Definition(RasterBackend):
         """One projection's phases. Returns what it delivers."""
         return self._transmit(self.spec.links[number], fired, dict(enumerate(self.states)))
 
-    def _transmit(self, link: Link, fired: Fired, states: Mapping[int, NeuronState]) -> Tensor:
-        spec, (equations, _, state, *_) = self.spec, link.synapses
+    def _transmit(
+        self, link: Link, fired: Fired, states: Mapping[int, NeuronState], offers: list[Tensor] | None = None
+    ) -> Tensor:
+        equations = link.synapses.equations
         pre = torch.cat([span.of(fired[span.group]) != 0 for span in link.sources], 1)
-        target = {name: link.target.of(value) for name, value in states[link.target.group].items()}
-        named = {spec.populations[number].name: own for number, own in states.items()}
-        signals = {name: own["level"] for name, own in named.items() if name in spec.signals}
-        state.surroundings = Surroundings(target, signals, link.seed)
-        try:
+        with self._surrounded(link, states, offers):
             delivered = equations.deliver(pre)
-            equations.finish(spec.order.each_projection[1:], link.target.of(fired[link.target.group]) != 0)
-        finally:
-            state.surroundings = Surroundings()
+            with torch.no_grad():
+                equations.finish(self.spec.order.each_projection[1:], link.target.of(fired[link.target.group]) != 0)
         return delivered
+
+    @contextmanager
+    def _surrounded(
+        self, link: Link, states: Mapping[int, NeuronState], offers: list[Tensor] | None = None
+    ) -> Iterator[None]:
+        """Within it, the link's rule sees its target and the signals."""
+        target = {name: link.target.of(value) for name, value in states[link.target.group].items()}
+        named = {self.spec.populations[number].name: own for number, own in states.items()}
+        signals = {name: own["level"] for name, own in named.items() if name in self.spec.signals}
+        link.synapses.state.surroundings = Surroundings(target, signals, link.seed, offers)
+        try:
+            yield
+        finally:
+            link.synapses.state.surroundings = Surroundings()
 
     def _record(self, stage: Stage, step: int, fired: Fired) -> None:
         for probe in stage.probes:

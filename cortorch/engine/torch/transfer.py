@@ -70,6 +70,7 @@ class Transfer:
             places = (post, pre, self.longest - lag)
             self.kernel = weight.new_zeros(self.size, self.sources, span).index_put(places, weight, accumulate=True)
         self.matrix = self.kernel[..., 0] if self.kernel is not None and span == 1 else None
+        self.entries = weight, lag, pre, post
         if self.matrix is None:
             self.listed = (weight, (lag - self.shortest) * self.sources + pre, post, self.size)
 
@@ -78,6 +79,13 @@ class Transfer:
         if self.matrix is not None:
             return nn.functional.linear(history[-1 - self.longest], self.matrix)
         return _Gather.apply(*self.listed, *(history[-1 - lag] for lag in range(self.shortest, self.longest + 1)))
+
+    def scaled(self, history: Sequence[Tensor], gains: Tensor) -> Tensor:
+        """Like `step`, with each synapse's weight times its gain (trials, synapses). Autograd keeps those."""
+        weight, lag, pre, post = self.entries
+        past = torch.cat([history[-1 - lag] for lag in range(self.longest + 1)], 1)
+        carried = past[:, lag * self.sources + pre] * (weight * gains.repeat(1, len(post) // max(gains.shape[1], 1)))
+        return carried.new_zeros(len(carried), self.size).index_add(1, post, carried)
 
     def all_steps(self, history: Tensor) -> Sequence[Tensor] | None:
         """What arrives in each step, from all the spikes (trials, `longest` + steps, sources). None if it cannot."""

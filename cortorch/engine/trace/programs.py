@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-import traceback
 from collections.abc import Callable, Collection
-from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from cortorch._util import checks as check
 from cortorch.engine.graph import SINK, Column, Loop, Node, Place, Program, Rule
 from cortorch.engine.spec import Drive, Link, Spec
-from cortorch.engine.trace.symbols import Recorder, Symbol, UntraceableError
-from cortorch.engine.trace.watch import Watch
-from cortorch.functional.equations import NeuronEquations
+from cortorch.engine.trace.symbols import Recorder, Symbol
+from cortorch.engine.trace.tensors import UntraceableError
+from cortorch.functional.equations import NOT_BINARY, NeuronEquations
 from cortorch.functional.keys import STAMPS, WEIGHT, Event, Key, Side
 from cortorch.functional.world import look_up
 
-T = TypeVar("T")
 _MOST_ALARMS = 30
 
 
@@ -40,7 +36,7 @@ class _SymbolWorld(Recorder):
         return Symbol(self, self.stored(key))
 
     def fill(self, value: Tensor | float) -> Tensor:
-        if isinstance(value, Symbol) and value.dtype != torch.bool:
+        if isinstance(value, Symbol) and value.dtype != torch.bool and value.shape == self.shape:
             return value
         return Symbol(self, self.as_number(self.node(value)))
 
@@ -83,6 +79,8 @@ def trace_neuron(equations: NeuronEquations, shape: tuple[int, int], like: Tenso
     stores |= {world.column_of(Key("port", name)): world.zero for name in fed}
     result = None if spikes is None else world.as_mask(world.node(spikes))
     messages = {world.as_mask(world.node(alarm.condition)): alarm.message for alarm in alarms}
+    if spikes is not None and not (equations.is_binary or world.is_binary(world.node(spikes))):
+        messages[world.node((spikes != 0) & (spikes != 1))] = NOT_BINARY
     return world.finish("neurons", stores, result, watched=watched, alarms=messages)
 
 
@@ -110,7 +108,12 @@ def trace_synapse(spec: Spec, link: Link) -> Rule:
     def update(event: Event, loop: Loop) -> Program | None:
         world = new_world()
         stores = world.stores(equations.respond(event, world).changes)
-        return world.finish(loop, stores) if stores else None
+        return world.finish(loop, stores, watched=new_weight(world, stores)) if stores else None
+
+    def new_weight(world: _SymbolWorld, stores: dict[int, int]) -> list[int]:
+        return [node for column, node in stores.items() if world.sources[column] == WEIGHT]
+
+    equations.period_steps()  # so that what it reads is watched too
 
     world = new_world()
     stores = world.stores(equations.traces_after("spike", world), stamp("spike"))
@@ -120,47 +123,8 @@ def trace_synapse(spec: Spec, link: Link) -> Rule:
     world = new_world()
     delivered, changes, _ = equations.respond("arrival", world)
     result, sink = world.node(delivered), world.column_of(SINK)
-    arrival = world.finish("arrivals", world.stores(changes, stamp("arrival")), result, sink)
+    stores = world.stores(changes, stamp("arrival"))
+    arrival = world.finish("arrivals", stores, result, sink, new_weight(world, stores))
     spikes_first = equations.first == "spike" and (spike or fired)
     delivery = world.finish("arrivals", {}, result, sink) if spikes_first else None
     return Rule(arrival, delivery, spike, fired, update("period", "synapses"))
-
-
-def traced(part: torch.nn.Module, trace: Callable[[], T], watch: Callable[[], Watch], verify: bool) -> tuple[T, Watch]:
-    """Run `trace`, and begin to watch what it read. With `verify`, run it again to see that it has no effects."""
-    attributes = dict(vars(part))
-    try:
-        with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
-            result = trace()
-            guard = watch()
-            again = trace() if verify else result
-    except check.InputError:
-        raise
-    except Exception as error:  # the torch back end will raise it again, if it is the user's own
-        what = str(error) if isinstance(error, UntraceableError) else f"it raises {type(error).__name__}: {error}"
-        raise UntraceableError(f"{type(part).__name__} cannot be traced{_users_line(error)}: {what}") from error
-    if verify and guard.changed():
-        vars(part).update(attributes)
-        why = "it changes attributes or globals as it runs. Keep what changes in its declared variables"
-        raise UntraceableError(f"{type(part).__name__} cannot be traced: {why}")
-    if verify and not _same(result, again):
-        why = "it gives other numbers each time. For noise use s.uniform(), s.normal() or s.poisson()"
-        raise UntraceableError(f"{type(part).__name__} cannot be traced: {why}")
-    return result, guard
-
-
-def _users_line(error: Exception) -> str:
-    frames = traceback.extract_tb(error.__traceback__)[:]
-    frames = [frame for frame in frames if not frame.filename.startswith(check.LIBRARIES)]
-    if not frames:
-        return ""
-    frame = frames[-1]
-    return f" at {frame.filename}, line {frame.lineno}" + (f" (`{frame.line}`)" if frame.line else "")
-
-
-def _same(a: Any, b: Any) -> bool:
-    if isinstance(a, Tensor):
-        return isinstance(b, Tensor) and a.shape == b.shape and bool(((a == b) | (a != a)).all())
-    if isinstance(a, tuple):
-        return isinstance(b, tuple) and len(a) == len(b) and all(map(_same, a, b))
-    return bool(a == b or a != a)

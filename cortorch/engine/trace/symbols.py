@@ -15,11 +15,8 @@ import torch
 from torch import Tensor
 
 from cortorch._util import checks as check
-from cortorch.engine.graph import Column, Graph, Node
-
-
-class UntraceableError(Exception):
-    """Code that no kernel can be generated from. The message says what it does."""
+from cortorch.engine.graph import Column, Graph, Node, Program
+from cortorch.engine.trace.tensors import Traced, UntraceableError, current
 
 
 class Recorder(Graph):
@@ -31,6 +28,7 @@ class Recorder(Graph):
         self.pools = False  #: whether values may be reduced over the units
         self.dtype = like.dtype
         self.device = like.device
+        self.on_cpu = like.is_cpu
 
     def node(self, value: Any) -> int:
         """The node for an operand: a symbol, a number, or a tensor of settings."""
@@ -42,30 +40,53 @@ class Recorder(Graph):
             return self.number(value)
         if not check.broadcasts(value.shape, self.shape):
             raise UntraceableError(f"it uses a tensor of shape {tuple(value.shape)}, not one value for each unit")
-        if value.numel() == 1:
-            node = self.number(value.item())
-        else:
+        reads = current.get()
+        if value.numel() != 1:
             node = self.add(Node("read", (), self.column(value, Column("own"))))
+        elif reads is not None and reads.is_live(value) and not self.on_cpu:
+            node = self.add(Node("read", (), self.column(value, Column("shared"))))
+        else:
+            node = self.number(value.item())
+            if reads is not None:
+                reads.use(value)
+                reads.unknown |= reads.is_live(value)
         return self.as_mask(node) if value.dtype == torch.bool else node
+
+    def finish(self, *args: Any, **options: Any) -> Program:
+        program = super().finish(*args, **options)
+        sources = (self._laid_out(each) if isinstance(each, Tensor) else each for each in program.sources)
+        return program._replace(sources=tuple(sources))
+
+    def _laid_out(self, values: Tensor) -> Tensor:
+        """A tensor of settings as a kernel reads it. One that is so already is not touched."""
+        if values.dtype != self.dtype or values.device != self.device:
+            values = values.to(self.device, self.dtype)
+        if values.numel() == 1:
+            return values.reshape(1)
+        if values.ndim == 2:
+            values = values.expand(-1, self.shape[1]).squeeze(0)
+        return values if values.is_contiguous() else values.contiguous()
 
     def symbol(self, op: str, *operands: Any) -> Symbol:
         return Symbol(self, self.apply(op, *map(self.node, operands)))
 
 
-class Symbol(Tensor):
+class Symbol(Traced):
     graph: Recorder
     cell: list[int]  #: its node. Views share the list, so that they see each other's changes in place.
 
     __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
 
     @staticmethod
-    def __new__(cls: Any, graph: Recorder, node: int) -> Symbol:
+    def __new__(cls: Any, graph: Recorder, node: int, pooled: bool = False) -> Symbol:
+        """One that is `pooled` has one value for all units, and so one column."""
+        shape = (graph.shape[0], 1) if pooled else graph.shape
         dtype = torch.bool if graph.is_mask(node) else graph.dtype
-        symbol = Tensor._make_wrapper_subclass(cls, graph.shape, dtype=dtype, device=graph.device)
+        symbol = Tensor._make_wrapper_subclass(cls, shape, dtype=dtype, device=graph.device)
         symbol.graph, symbol.cell = graph, [node]
         return symbol
 
-    def __init__(self, graph: Recorder, node: int) -> None:
+    def __init__(self, graph: Recorder, node: int, pooled: bool = False) -> None:
         pass
 
     def __repr__(self, **options: Any) -> str:  # type: ignore[override]
@@ -91,7 +112,18 @@ class Symbol(Tensor):
             convert = graph.as_mask if args[0].dtype == torch.bool else graph.as_number
             args[0].cell[0] = convert(graph.node(result))
             return args[0]
-        return _call(function, name, args, options)
+        result = _call(function, name, args, options)
+        if isinstance(result, Symbol) and result.shape[1] != 1 and _is_pooled(name, args):
+            cell, result = result.cell, Symbol(result.graph, result.cell[0], pooled=True)
+            result.cell = cell
+        return result
+
+
+def _is_pooled(name: str, args: Any) -> bool:
+    """Whether the result of an operation has one column."""
+    if name in ("expand", "view", "new_full", "new_zeros", "new_ones"):
+        return tuple(args[1][1:]) == (1,)
+    return name in _REDUCTIONS or all(x.shape[-1:] in ((), (1,)) for x in args if isinstance(x, Tensor))
 
 
 def _call(function: Any, name: str, args: Any, options: dict[str, Any]) -> Any:
@@ -100,10 +132,14 @@ def _call(function: Any, name: str, args: Any, options: dict[str, Any]) -> Any:
         raise UntraceableError(f"`{name}` draws from torch's generator. Use s.uniform(), s.normal() or s.poisson()")
     if name in _DIRECT and "out" not in options:
         return graph.symbol(_DIRECT[name], *args)
+    fits = [
+        type(x) in (Tensor, torch.nn.Parameter) and (name in _OPERATIONS or check.broadcasts(x.shape, graph.shape))
+        for x in args
+    ]
+    operands = [Symbol(graph, graph.node(x)) if fit else x for x, fit in zip(args, fits, strict=True)]
     if name in _OPERATIONS and "out" not in options:
-        operands = [Symbol(graph, graph.node(x)) if type(x) in (Tensor, torch.nn.Parameter) else x for x in args]
         return _OPERATIONS[name](graph, *operands, **options)
-    if (result := function.decompose(*args, **options)) is not NotImplemented:
+    if (result := function.decompose(*operands, **options)) is not NotImplemented:
         return result
     raise UntraceableError(f"`{name}` is not an element-wise operation that the kernels have")
 
@@ -162,15 +198,28 @@ def _trunc(g: Recorder, x: Any) -> Any:
 
 def _round(g: Recorder, x: Any) -> Any:
     """Halves go to the even number, as in torch."""
-    up = (x + 0.5).floor()
-    return _where(g, (up - x == 0.5) & ((up * 0.5).floor() * 2 != up), up - 1, up)
+    down = x.floor()
+    rest, is_odd = x - down, (down * 0.5).floor() * 2 != down
+    return _where(g, (rest > 0.5) | ((rest == 0.5) & is_odd), down + 1, down)
+
+
+def _crosses_zero(g: Recorder, rest: Any, y: Any) -> Any:
+    """Whether the `rest` of a division has the other sign than the divisor."""
+    return (rest != 0) & ((rest < 0) != g.symbol("less", y, 0))
+
+
+def _remainder(g: Recorder, x: Any, y: Any) -> Any:
+    rest = g.symbol("fmod", x, y)
+    return _where(g, _crosses_zero(g, rest, y), rest + y, rest)
 
 
 def _divide(g: Recorder, x: Any, y: Any, rounding_mode: str | None = None) -> Any:
     quotient = g.symbol("div", x, y)
-    if rounding_mode is None:
-        return quotient
-    return quotient.floor() if rounding_mode == "floor" else _trunc(g, quotient)
+    if rounding_mode != "floor":
+        return quotient if rounding_mode is None else _trunc(g, quotient)
+    rest = g.symbol("fmod", x, y)  # as torch does it: the quotient may have been rounded up to a whole number
+    whole = g.symbol("sub", g.symbol("sub", x, rest) / y, _crosses_zero(g, rest, y))
+    return _where(g, g.symbol("equal", y, 0), quotient, _round(g, whole))
 
 
 def _expm1(g: Recorder, x: Any) -> Any:
@@ -193,6 +242,8 @@ def _convert(g: Recorder, x: Symbol, dtype: torch.dtype | None = None, **options
     """All numbers are held in the network's dtype."""
     if dtype in (torch.float16, torch.bfloat16) or options.get("device") not in (None, g.device):
         raise UntraceableError("it converts a variable to half precision or to another device")
+    if not _masks(x) and dtype in (torch.float64, torch.int8, torch.uint8, torch.int16) and dtype != g.dtype:
+        raise UntraceableError(f"it converts a variable to {dtype}, and a kernel has only the network's {g.dtype}")
     if (dtype or x.dtype) == torch.bool:
         return Symbol(g, g.as_mask(g.node(x)))
     number = Symbol(g, g.as_number(g.node(x)))
@@ -204,16 +255,21 @@ def _full(g: Recorder, like: Symbol, value: Any, **options: Any) -> Any:
 
 
 def _view(g: Recorder, x: Symbol, shape: Any = None, **options: Any) -> Symbol:
-    if shape is not None and tuple(shape) != g.shape:
+    if shape is not None and tuple(shape) not in (g.shape, tuple(x.shape)):
         raise UntraceableError("it changes a variable's shape")
     view = Symbol(g, g.node(x))
     view.cell = x.cell
     return view
 
 
+def _is_one_number(g: Recorder, value: Any) -> bool:
+    op, _, slot = g.nodes[g.node(value)]
+    return op == "number" or (op == "read" and g.columns[slot].place == "shared")
+
+
 def _put(g: Recorder, x: Symbol, places: list[Any], value: Any, accumulate: bool = False) -> Any:
     """``x[mask] = number``."""
-    if len(places) != 1 or not _masks(places[0]) or accumulate or g.nodes[g.node(value)].op != "number":
+    if len(places) != 1 or not _masks(places[0]) or accumulate or not _is_one_number(g, value):
         raise UntraceableError("it assigns to part of a variable. Use torch.where")
     return _where(g, places[0], value, x)
 
@@ -231,6 +287,8 @@ def _pool(g: Recorder, op: str, x: Symbol, dim: Any = None, keepdim: bool = Fals
     if not g.pools or not keepdim or list(dim if isinstance(dim, list) else [dim]) not in ([-1], [1]):
         allowed = "A neuron's step may take sum, mean, amax or amin over its population, with (-1, keepdim=True)"
         raise UntraceableError(f"it reduces over units in a way that the kernels cannot. {allowed}")
+    if x.shape[1] == 1:
+        return Symbol(g, g.as_number(g.node(x)))
     return g.symbol(op, x)
 
 
@@ -238,11 +296,13 @@ def _refuse_stored_reads(g: Recorder, *args: Any, **options: Any) -> Any:
     raise UntraceableError("it picks single values out of a variable. Use torch.where")
 
 
+_REDUCTIONS = ("sum", "mean", "amax", "amin", "any")
+
 #: Torch's operations that are one operation of the graph.
 _DIRECT = {
     "neg": "neg", "abs": "absolute", "floor": "floor", "sqrt": "sqrt", "exp": "exp", "log": "log", "sin": "sin",
     "cos": "cos", "lt": "less", "le": "less_equal", "eq": "equal", "ne": "unequal", "logical_and": "both",
-    "logical_or": "either", "logical_not": "invert",
+    "logical_or": "either", "logical_not": "invert", "fmod": "fmod",
 }  # fmt: skip
 
 #: The rest, in terms of those.
@@ -253,8 +313,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "mul": lambda g, x, y: g.symbol("both" if _masks(x, y) else "mul", x, y),
     "div": _divide,
     "floor_divide": lambda g, x, y: _divide(g, x, y, "floor"),
-    "remainder": lambda g, x, y: x - y * _divide(g, x, y, "floor"),
-    "fmod": lambda g, x, y: x - y * _divide(g, x, y, "trunc"),
+    "remainder": _remainder,
     "reciprocal": lambda g, x: g.symbol("div", 1, x),
     "rsqrt": lambda g, x: g.symbol("div", 1, x.sqrt()),
     "pow": _power,
@@ -302,7 +361,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "cosh": lambda g, x: (x.exp() + (-x).exp()) / 2,
     "tan": lambda g, x: x.sin() / x.cos(),
     "sum": lambda g, *args, **options: _pool(g, "pool_sum", *args, **options),
-    "mean": lambda g, *args, **options: _pool(g, "pool_sum", *args, **options) / g.shape[1],
+    "mean": lambda g, x, *args, **options: _pool(g, "pool_sum", x, *args, **options) / x.shape[1],
     "amax": lambda g, *args, **options: _pool(g, "pool_max", *args, **options),
     "amin": lambda g, x, *args, **options: -_pool(g, "pool_max", -x, *args, **options),
     "any": lambda g, x, *args, **options: _pool(g, "pool_max", x != 0, *args, **options) != 0,

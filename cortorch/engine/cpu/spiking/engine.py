@@ -45,6 +45,7 @@ class Engine(Backend):
         self.request = layout.request.view(np.int64).data
         self.events = layout.events.view(np.int64).data
         self.kept = layout.kept.ravel().data
+        self.spoilt = layout.spoilt.data
         self.posted: list[Any] = []
         self.pieces: list[Any] = []  #: the spikes of this call that have left the loop's buffers
         self.reading = np.zeros(1, tables.READING)
@@ -58,6 +59,12 @@ class Engine(Backend):
             if state.queue is not queues or queues.user is not self.jobs:
                 return False
         return self.threads == torch.get_num_threads()
+
+    def diverged(self) -> list[Alarm]:
+        if not self.spoilt[0]:
+            return []
+        self.spoilt[0] = 0
+        return super().diverged()
 
     def read_events(self, spikes: Spikes, shape: tuple[int, int, int], dt: float) -> Array | None:
         """The quick way to the places of events that are plain tensors, valid and in order. None for all others."""

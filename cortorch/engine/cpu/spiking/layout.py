@@ -20,7 +20,7 @@ from cortorch.engine.cpu.spiking.shares import LONG_RUN, bounds, cut
 from cortorch.engine.graph import SINK, Program, Rule
 from cortorch.engine.spec import Input, Link, Part, Population, Span, Spec
 from cortorch.functional.keys import IN_DEGREE, WEIGHT, WEIGHT_SUM, Key
-from cortorch.functional.noise import mix
+from cortorch.functional.noise import APART, trial_key
 
 Array = np.ndarray
 _REACH = 40  # time constants after which a trace is below rounding
@@ -57,6 +57,7 @@ class Layout:
 
         count = len(spec.programs.steps)
         self.kept = np.zeros((spec.trials, count), np.int64)
+        self.spoilt = np.zeros(1, np.int64)
         self.alarm_steps = np.zeros((*self.shape, count, 32), np.int64)
         self.times: list[Array] = []
         self.units: list[Array] = []
@@ -137,10 +138,11 @@ class Layout:
                 check.warn(
                     owner.synapses.equations.kind, "its rule draws noise, which differs with the number of ranks."
                 )
-                seed = derive(seed, rank())
-            record["key"] = mix(seed, self._trial)  # type: ignore[arg-type]
+                seed = derive(seed % APART, rank()) + (seed & APART)
+            record["key"] = trial_key(seed, self._trial)
         if isinstance(owner, Link):
             state = owner.synapses.state
+            record["spoilt"] = self.spoilt.ctypes.data
             record["step_offset"] = state.clock - self.spec.clock.steps
             record["stamp_offset"] = state.clock + 1 - state.origin - self.spec.clock.steps
         return record

@@ -39,7 +39,7 @@ def loop(address, t, {arguments}, form):
     numbers = pointer(program.numbers, real)
     step = t + program.step_offset
     now = int32(t + program.stamp_offset)
-    key = mix(program.key, step)
+    key = mix(program.key, step) + (program.key >> 32)
     step_length = real(program.dt)
 """
 
@@ -84,6 +84,7 @@ _LOOPS = {
                 own = int64(order[place]) if form & REORDERED else place
                 target = targets[place]
                 {body}
+    {after}
     return 0
 """,
     ),
@@ -99,6 +100,7 @@ _LOOPS = {
         for place in range(int64(starts[target]), int64(starts[target + 1])):
             own = int64(order[place])
             {body}
+    {after}
     return 0
 """,
     ),
@@ -111,6 +113,7 @@ _LOOPS = {
     for k in range(count):
         target = fired[k] - first
         {body}
+    {after}
     return 0
 """,
     ),
@@ -123,6 +126,7 @@ _LOOPS = {
     for own in range(start, stop):
         target = post[own]
         {body}
+    {after}
     return 0
 """,
     ),
@@ -268,6 +272,7 @@ def source(code: Code, dtype: torch.dtype) -> str:
         lines["body"] += cache.fill(_SPIKES, {"again": list(follows.values())}).splitlines()
 
     body = lines["body"]
+    body.append("pass")  # a step may have nothing to do
     for slot, value in code.stores:
         if code.loop == "neurons":
             body.append(f"store(c{slot}, own, v{value}, keep)")
@@ -276,7 +281,11 @@ def source(code: Code, dtype: torch.dtype) -> str:
     if code.sink is not None:
         body.append(f"c{code.sink}[target] = add(c{code.sink}[target], v{code.result})")
 
-    if code.watched:
+    if code.loop != "neurons":
+        lines["before"] += ["tainted = False"] * len(code.watched)
+        body += [f"tainted |= not_finite(v{value})" for value in code.watched]
+        lines["after"] += ["if tainted: pointer(program.spoilt, int64)[0] = 1"] * len(code.watched)
+    elif code.watched:
         _finite_check(code, lines)
     for bit, mask in enumerate(code.alarms, 1):
         lines["before"].append(f"alarm{bit} = less(zero, zero)")

@@ -15,11 +15,12 @@ def _table(names: str, **others: type) -> np.dtype:
 
 #: A generated function, with what fills its slots. `columns` are addresses. `key` seeds the trial's noise. The part's
 #: own step is t + `step_offset`, and its stamp t + `stamp_offset`. `alarms` gains bit 0 for a value that is not finite,
-#: and a further bit for each alarm. A loop over synapses visits them in some `order`, or with none as they are stored.
+#: and a further bit for each alarm. A rule sets the word at `spoilt` if it stores a weight that is not finite.
+#: A loop over synapses visits them in some `order`, or with none as they are stored.
 #: In that order, `targets` has each one's neuron, or `starts` has where each neuron's begin. Long runs are taken
 #: in 2 ** `cuts` rounds, a part of each at a time.
 PROGRAM = _table(
-    "function columns numbers key step_offset stamp_offset alarms order targets starts form cuts", dt=np.float64
+    "function columns numbers key step_offset stamp_offset alarms spoilt order targets starts form cuts", dt=np.float64
 )
 
 #: A population or an input, of which the job has the neurons from `start` to `stop`. An input has no `step`.

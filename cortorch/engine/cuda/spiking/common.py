@@ -36,6 +36,14 @@ def field(slot):  # type: ignore[no-untyped-def]
 
 
 @triton.jit
+def fmod(x, y):  # type: ignore[no-untyped-def]
+    """Exact for quotients below 2**29, as float64 then holds the product."""
+    size, step = tl.abs(x).to(tl.float64), tl.abs(y).to(tl.float64)
+    rest = tl.where(size < step, size, size - tl.floor(size / step) * step).to(tl.float32)
+    return tl.where(x < 0, -rest, rest)
+
+
+@triton.jit
 def power(x, y):  # type: ignore[no-untyped-def]
     size = tl.where(y == 0, 1.0, tl.exp(y * tl.log(tl.abs(x))))
     sign = tl.where(tl.floor(y) != y, float("nan"), tl.where(tl.floor(y * 0.5) * 2 != y, -1.0, 1.0))

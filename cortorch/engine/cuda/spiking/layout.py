@@ -21,7 +21,7 @@ from cortorch.engine.cuda.spiking.tables import BANDS, LANES, Header, Listener, 
 from cortorch.engine.graph import POOLS, Program, Rule
 from cortorch.engine.spec import Drive, Input, Link, Part, Span, Spec
 from cortorch.functional.keys import IN_DEGREE, WEIGHT, WEIGHT_SUM, Key
-from cortorch.functional.noise import POISSON_PART, mix
+from cortorch.functional.noise import POISSON_PART, trial_key
 from cortorch.functional.step_order import Phase
 
 Fields = dict[str, Any]
@@ -66,7 +66,7 @@ class Layout:
 
     def _add(self, program: Program, owner: Part, header: Fields, own: dict[Key, Tensor] | None = None) -> int:
         """Append a program's header and columns, and return their place. `own` has arrays that the spec lacks."""
-        place, key = len(self._slots), mix(owner.seed, self._trial)  # type: ignore[arg-type]
+        place, key = len(self._slots), trial_key(owner.seed, self._trial)
         self._slots += Header.row(numbers=len(self._numbers), key=key, **header)
         self._numbers += program.numbers
         for source in program.sources:

@@ -37,7 +37,8 @@ def program{number}(header, task, call, all_numbers, trial, t, dt):
     clock = tl.load(call + Call.clock) + t
     step = clock + tl.load(header + Header.step_offset)
     now = (clock + tl.load(header + Header.stamp_offset)).to(tl.int32)
-    key = mix(tl.load(header + Header.key), step)
+    trial_key = tl.load(header + Header.key)
+    key = mix(trial_key, step) + (trial_key >> 32).to(tl.uint32)
     lane = tl.arange(0, LANES)
     zero = tl.zeros((LANES,), tl.float32)
 """
@@ -151,6 +152,7 @@ _OPERATIONS = {
     "log": "tl.log({0})",
     "sin": "tl.sin({0})",
     "cos": "tl.cos({0})",
+    "fmod": "fmod({0}, {1})",
     "power": "power({0}, {1})",
     "less": "{0} < {1}",
     "less_equal": "{0} <= {1}",
@@ -206,7 +208,8 @@ def _pools(code: Code) -> list[str]:
 def _function(number: int, code: Code) -> str:
     body = [_line(code, k) for k in range(len(code.nodes))]
     body += [f"tl.store({_place(code, slot)}, v{value}, keep)" for slot, value in code.stores]
-    masks = [f"(v{value} * 0 != 0)" for value in code.watched] + [f"v{alarm}" for alarm in code.alarms]
+    watched = code.watched if code.loop == "neurons" else ()  # weights are looked at after the call
+    masks = [f"(v{value} * 0 != 0)" for value in watched] + [f"v{alarm}" for alarm in code.alarms]
     body += [f"raise_alarm(header, {k}, {mask} & keep, step)" for k, mask in enumerate(masks)]
     if code.sink is not None:
         body.append(f"deliver(header, floats(header + Header.length + {code.sink}), target, v{code.result}, keep)")
