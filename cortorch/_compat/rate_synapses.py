@@ -91,7 +91,9 @@ class LinearProbe:
         self.size = size
         mixtures = uniform(mix(0, torch.arange(2 * size, device=like.device)), like.dtype).view(2, size)
         self.mixtures = torch.cat([mixtures[:1], 0.1 * mixtures[1:], like.new_ones(1, size)])
-        self.rows = torch.cat([torch.eye(size).to(like), like.new_zeros(1, size), self.mixtures])
+        self.rows = torch.cat(
+            [torch.eye(size, dtype=like.dtype, device=like.device), like.new_zeros(1, size), self.mixtures]
+        )
         self.tolerance = 100 * torch.finfo(like.dtype).eps * size**0.5
 
     def __call__(self, synapse: nn.Module) -> tuple[Tensor, Tensor] | None:

@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import functools
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 
+from cortorch._util.capture import capturing, keep
+
+P = ParamSpec("P")
+T = TypeVar("T")
 HALF = (torch.float16, torch.bfloat16)
 
 
@@ -18,7 +24,20 @@ def _keeps_sources(device: torch.device) -> bool:
 
 def send(tensor: Tensor, device: torch.device) -> Tensor:
     """`tensor` on `device`, without a wait where that is safe."""
+    if tensor.is_cpu and device.type == "cuda" and capturing():  # each replay reads the host's memory again
+        tensor = keep(torch.empty_like(tensor, pin_memory=True).copy_(tensor))
     return tensor.to(device, non_blocking=_keeps_sources(device))
+
+
+def on_the_host(function: Callable[P, T]) -> Callable[P, T]:
+    """For a function that makes data: its tensors are on the CPU, whatever torch's default device is."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
+            return function(*args, **kwargs)
+
+    return wrapped
 
 
 def has_float64(device: torch.device) -> bool:
@@ -40,16 +59,3 @@ def with_float64(tensor: Tensor) -> Tensor:
 def as_float64(value: object) -> Tensor:
     """A number, an array or a tensor in float64. A tensor stays on its device if it can."""
     return with_float64(value).double() if isinstance(value, Tensor) else torch.as_tensor(value, dtype=torch.float64)
-
-
-@contextmanager
-def full_precision() -> Iterator[None]:
-    """Suspend autocast, if it is on. Settling and learning add up small steps, which half precision would lose."""
-    if torch.is_autocast_enabled("cpu"):
-        with torch.autocast("cpu", enabled=False), full_precision():
-            yield
-    elif torch.is_autocast_enabled("cuda"):
-        with torch.autocast("cuda", enabled=False):
-            yield
-    else:
-        yield

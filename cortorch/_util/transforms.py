@@ -5,17 +5,19 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 import torch
 from torch import nn
 from torch.autograd import forward_ad
 
 from cortorch._util import checks as check
+from cortorch._util.capture import capturing
 from cortorch._util.devices import HALF
 
 _replaying = ContextVar("replaying", default=False)
 _reset_in: WeakKeyDictionary[nn.Module, int] = WeakKeyDictionary()  # the backward pass in which each was reset
+_reset_in_capture: WeakSet[nn.Module] = WeakSet()
 
 
 def differentiating_transform() -> str | None:
@@ -76,6 +78,7 @@ def note_reset(owner: nn.Module) -> None:
     """Called when fast state is dropped. A checkpoint that does so itself runs alike both times."""
     if is_second_run():
         _reset_in[owner] = torch._C._current_graph_task_id()
+    (_reset_in_capture.add if capturing() else _reset_in_capture.discard)(owner)
 
 
 def guard_fast_state(owner: nn.Module) -> None:
@@ -85,3 +88,13 @@ def guard_fast_state(owner: nn.Module) -> None:
     if is_second_run() and _reset_in.get(owner) != torch._C._current_graph_task_id():
         problem = "it is run again from another state, which would give a wrong gradient"
         raise check.fail(owner, f"under activation checkpointing {problem}. Call reset() inside the checkpoint.")
+
+
+def guard_clock(owner: nn.Module, advice: str = "") -> None:
+    """Called before the host counts a step, which a replay would not. A graph that begins with a reset is alike."""
+    if not capturing():
+        if _reset_in_capture:
+            _reset_in_capture.discard(owner)
+    elif owner not in _reset_in_capture:
+        problem = "a CUDA graph would take the same steps in each replay, and not go on from them"
+        raise check.fail(owner, f"{problem}. Call reset() inside the graph{advice}.")

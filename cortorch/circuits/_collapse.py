@@ -41,10 +41,10 @@ class CollapseWatch:
         self.kept: list[Tensor] = []
         self.warned = False
 
-    def note(self, rows: Tensor, updates: int) -> bool:
-        """Take in the input of so many updates. Says whether a look is due, and would wait for no device."""
+    def note(self, rows: Tensor, updates: int) -> None:
+        """Take in the input of so many updates."""
         if self.warned or not check.has_values(rows):
-            return False
+            return
         stride = max(_STRIDE, len(rows) // _ROWS | 1)
         chosen = rows.detach()[-self.rows_seen % stride :: stride]
         self.rows_seen += len(rows)
@@ -53,7 +53,10 @@ class CollapseWatch:
             self.kept.append(chosen.clone())
             while sum(map(len, self.kept[1:])) >= _ROWS:
                 del self.kept[0]
-        return self.updates >= self.next_look and check.readable(rows)
+
+    def is_due(self, like: Tensor) -> bool:
+        """Whether it is time for a look, and that would wait for no device."""
+        return self.updates >= self.next_look and check.readable(like)
 
     def look(self, circuit: M, like: Tensor, diagnose: Callable[[M, Tensor], str | None]) -> None:
         """`diagnose` gets a copy of the circuit and the kept rows, and says what is wrong."""

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from cortorch._compat import rate_synapses
 from cortorch._util import checks as check
+from cortorch._util.capture import afterwards, capturing
 from cortorch._util.random import Device, Seed, draw_seed, seed_tensor
 from cortorch._util.transforms import refuse_learning
 from cortorch.circuits import _collapse
@@ -20,7 +21,7 @@ from cortorch.engine.choice import BACKENDS, BackendName
 from cortorch.engine.columns import Activities, Given
 from cortorch.functional.noise import mix
 from cortorch.nn import BidirectionalSynapse, GammaColumn, Neuron, PlasticModule
-from cortorch.nn._finite import count_skips
+from cortorch.nn._finite import count_skips, report_skips
 from cortorch.nn._settings import Choice, Number, Rules
 from cortorch.nn.gamma_column import Integrator
 
@@ -182,10 +183,19 @@ class ColumnNetwork(PlasticModule):
             generator: gives each row noise of its own from this seed.
         """
         self._check_learning()
-        given, described = self._prepare(inputs, bias, generator), self._describe()
-        (activities,) = running.run([described], [given], record, _probe)
-        self._watch(given.x)
-        return _by_column(described, activities, record)
+        described = self._describe()
+
+        def work(inputs: Named | None, bias: Named | None) -> Activities:
+            given = self._prepare(inputs, bias, generator)
+            (activities,) = running.run([described], [given], record, _probe)
+            self._watch(given.x)
+            return activities
+
+        if generator is None and self.cycles.is_cuda and not torch.compiler.is_compiling():
+            return _by_column(described, running.from_graph(self, described, work, (inputs, bias), record), record)
+        if isinstance(generator, torch.Generator) and capturing():
+            raise check.fail(self, "a CUDA graph would repeat one draw from this generator. Give a number, or none.")
+        return _by_column(described, work(inputs, bias), record)
 
     def _check_learning(self) -> None:
         if self.learning:
@@ -197,7 +207,9 @@ class ColumnNetwork(PlasticModule):
             return
         if self._collapse_watch is None:
             self._collapse_watch = _collapse.CollapseWatch(_FIRST_LOOK)
-        if self._collapse_watch.note(x, len(x)):
+        afterwards(self._collapse_watch.note, x, len(x))
+        report_skips(self, self.skipped)
+        if self._collapse_watch.is_due(x):
             self._review()
 
     def _review(self) -> None:

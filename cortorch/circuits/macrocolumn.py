@@ -12,11 +12,13 @@ from cortorch._compat import rate_synapses
 from cortorch._compat.rate_synapses import unknown_part
 from cortorch._util import checks as check
 from cortorch._util import ranks, transforms
-from cortorch._util.devices import full_precision
+from cortorch._util.capture import afterwards
+from cortorch._util.precision import full_precision
 from cortorch._util.random import Device, Seed
 from cortorch.circuits import _collapse
 from cortorch.engine import macrocolumn as kernel
 from cortorch.engine.choice import BACKENDS, BackendName, choose, load
+from cortorch.engine.replay.modules import replayed
 from cortorch.functional.lattice import hexagonal_lattice, neighbours
 from cortorch.functional.layer4 import Conductances, Response, settle
 from cortorch.functional.time import to_steps
@@ -248,7 +250,8 @@ class Macrocolumn(PlasticModule):
         if not torch.compiler.is_compiling():
             if self._collapse_watch is None:
                 self._collapse_watch = _collapse.CollapseWatch(_FIRST_LOOK)
-            if self._collapse_watch.note(x, 1):
+            afterwards(self._collapse_watch.note, x, 1)
+            if self._collapse_watch.is_due(x):
                 self._review()
 
     def _review(self) -> None:
@@ -275,10 +278,15 @@ class Macrocolumn(PlasticModule):
         if self.learning:
             transforms.refuse_learning(self.afferent, self)
         batch = x.reshape(-1, self.in_features)
+        values = batch.shape[0] * (self.in_features + self.out_features) + self.out_features**2
+        (rate,) = replayed(self, self._respond, [batch], values)
+        return rate.view(*x.shape[:-1], self.out_features)
+
+    def _respond(self, batch: Tensor) -> list[Tensor]:
         response = self.settle(batch)
         if self.learning:
             self.learn(batch, response)
-        return response.rate.view(*x.shape[:-1], self.out_features)
+        return [response.rate]
 
     def extra_repr(self) -> str:
         return f"{self.in_features}, {self.out_features}, duration={self.duration:g}, backend={self.backend!r}"

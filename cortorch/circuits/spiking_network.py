@@ -11,9 +11,17 @@ from torch import Tensor, nn
 from cortorch._compat import spiking as released
 from cortorch._util import checks as check
 from cortorch._util import ranks
+from cortorch._util.capture import capturing
 from cortorch._util.devices import HALF, as_float64
 from cortorch._util.random import Device, Seed, derive, draw_seed
-from cortorch._util.transforms import active_transform, guard_fast_state, is_second_run, note_reset, refuse_repeating
+from cortorch._util.transforms import (
+    active_transform,
+    guard_clock,
+    guard_fast_state,
+    is_second_run,
+    note_reset,
+    refuse_repeating,
+)
 from cortorch.circuits._names import by_name, check_names
 from cortorch.circuits._spiking import partition, requests
 from cortorch.circuits._spiking.description import check_parts, describe
@@ -38,6 +46,7 @@ from cortorch.nn.synapse import keeping_what_was_set
 Inputs = Mapping[str, Tensor | Spikes] | Tensor | Spikes
 Currents = Mapping[str, Tensor | float] | Tensor | float
 _AS_THEY_ARE = nullcontext()
+_GOING_ON = ". To go on from replay to replay it needs its Triton kernel, and a call just before, even one of no steps"
 _MAX_STEPS = 2**29
 
 
@@ -257,7 +266,7 @@ class SpikingNetwork(PlasticModule):
 
     def _start_afresh(self) -> None:
         """Without `stateful`, forget the last call, and keep what was set since."""
-        if not self.stateful and self._fast_state.steps:
+        if not self.stateful and (self._fast_state.steps or (self._fast_state.trials is None and capturing())):
             with keeping_what_was_set(link.synapse for link in self.projections):
                 self.reset()
 
@@ -304,6 +313,10 @@ class SpikingNetwork(PlasticModule):
             asked = self.gradients is not None or released.default_gradients(parts_of(self).modules)
             runner.has_parameters = asked and next(self.parameters(), None) is not None
         differentiate = self._wants_gradients(runner, inputs, request.currents)
+        if not (holds and not differentiate and runner.backend and runner.backend.keeps_time_on_device):
+            guard_clock(self, _GOING_ON)
+        if capturing():
+            runner.captured.append(runner.backend)
         if holds and not differentiate:
             runner.refresh(self._fast_state)
         else:
@@ -328,6 +341,7 @@ class SpikingNetwork(PlasticModule):
             state.dt = self.dt
             for link in spec.links:
                 link.synapses.state.spent = not self.stateful
+            runner.graphs.trained = runner.wanting_gradient(self, lambda: parts) if differentiate else ()
             runner.start(self, parts, spec, "gradients" if differentiate else self.backend, steps)
 
     def _holding(self) -> AbstractContextManager[None]:
@@ -406,6 +420,8 @@ class SpikingNetwork(PlasticModule):
                 (trials, steps, size): a number or (size,) is constant, and (steps, 1) is one course for all.
             show_progress: by default a bar appears after two seconds, in a terminal or a notebook.
         """
+        if capturing():
+            raise check.fail(self, "run waits for its event lists, which no CUDA graph can. Call the network itself.")
         given = by_name(self, "input", inputs, self.inputs)
         injected = {} if currents is None else requests.as_tensors(parts_of(self), currents, self._like())
         steps = None if duration is None else to_steps(check.number(self, "duration", duration, 0), self.dt)

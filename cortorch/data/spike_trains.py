@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from cortorch._util import checks as check
+from cortorch._util.devices import on_the_host
 from cortorch._util.random import Seed, as_generator
 from cortorch.functional.spikes import Spikes, from_indices
 from cortorch.functional.time import to_steps
@@ -24,6 +25,7 @@ def _rows(owner: str, name: str, values: Tensor, high: float) -> Tensor:
     return values[None] if values.ndim == 1 else values.flatten(1)
 
 
+@on_the_host
 def poisson_spikes(rates: Tensor, duration: float, *, dt: float = 0.1, generator: Seed = None) -> Spikes:
     """Independent spikes at `rates`, of shape (units,) or (trials, units), whatever the step.
 
@@ -53,6 +55,7 @@ def rate_code(
     return poisson_spikes(rates, duration, dt=dt, generator=generator)
 
 
+@on_the_host
 def latency_code(values: Tensor, duration: float, *, threshold: float = 0.0, dt: float = 0.1) -> Spikes:
     """One spike for each of `values` (trials, ...) above `threshold`: 1 fires at once, and 0 in the last step.
 
@@ -65,6 +68,7 @@ def latency_code(values: Tensor, duration: float, *, threshold: float = 0.0, dt:
     return Spikes(to_steps((1 - rows[trial, unit]) * (steps - 1), 1.0).double() * dt, unit, trial)
 
 
+@on_the_host
 def synchronous_volleys(
     centres: Tensor,
     size: int = 100,
@@ -100,6 +104,7 @@ def synchronous_volleys(
     return from_indices((step * size + unit).unique(), (1, steps, size), dt)
 
 
+@on_the_host
 def ring_inputs(
     centres: Tensor,
     size: int = 100,

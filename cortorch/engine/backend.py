@@ -61,6 +61,7 @@ class Backend(ABC):
     """It changes the spec's state, weights and clocks in place. `inputs` has None for an input that is silent."""
 
     differentiates: ClassVar[bool] = False
+    keeps_time_on_device: ClassVar[bool] = False  #: so that a user's CUDA graph can go on from step to step
 
     def __init__(self, spec: Spec) -> None:
         self.spec = spec

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from cortorch._util import checks as check
-from cortorch._util.devices import full_precision
+from cortorch._util.capture import capturing
+from cortorch._util.precision import full_precision
 from cortorch._util.transforms import active_transform
 
 BackendName = Literal["auto", "torch", "numba", "triton"]
@@ -103,6 +104,8 @@ def choose(
         fall_back(owner, requested, backend, reason, said)
         return "torch"
     if requested != "auto" or torch.compiler.is_compiling():  # a trace cannot try a kernel out
+        return backend
+    if (probe, like.device) not in _verdicts and like.is_cuda and capturing():  # nor can a capture
         return backend
     return "torch" if backend == "triton" and probe and not _trusted(owner, probe, like.device) else backend
 

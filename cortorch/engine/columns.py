@@ -85,7 +85,7 @@ def wiring(sizes: Sequence[int], routes: Sequence[Route], inputs: int, steps: in
         weights += len(places) * sizes[route.column]
         floors += sizes[route.column]
     starts = [sum(sizes[:column]) for column in range(len(sizes) + 1)]
-    indices = (torch.tensor(values, dtype=torch.long) for values in (starts, rows, sources))
-    rhythms = torch.tensor([gamma_rhythms(step, steps) for step in range(steps)], dtype=like.dtype)
+    indices = (torch.tensor(values, dtype=torch.long, device="cpu") for values in (starts, rows, sources))
+    rhythms = torch.tensor([gamma_rhythms(step, steps) for step in range(steps)], dtype=like.dtype, device="cpu")
     first, table, origins, waves = (send(part, like.device) for part in (*indices, rhythms))
     return Wiring(first, table, origins, waves, max(sizes), sizes, routes, inputs, {})

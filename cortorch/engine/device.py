@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import os
+import shutil
+import sys
 import warnings
 from collections.abc import Callable
 
@@ -32,6 +35,18 @@ def unusable(index: int) -> str | None:
     return None
 
 
+def _without_kernels(index: int) -> tuple[str, str] | None:
+    """Why this GPU, which torch can use, would have to go without our kernels, and what to do about it."""
+    if not choice.installed("triton"):
+        return "the GPU's kernels need Triton, which is not installed", choice.GET_TRITON
+    major, minor = torch.cuda.get_device_capability(index)
+    if major < 7:
+        return f"cuda:{index} is sm_{major}{minor}, and the GPU's kernels need sm_70 or later", "Use a newer GPU."
+    if not (sys.platform == "win32" or os.environ.get("CC") or shutil.which("gcc") or shutil.which("clang")):
+        return "Triton needs a C compiler for the GPU's kernels, and finds none", "Install gcc, or name one in CC."
+    return None
+
+
 def _cpu() -> str:
     return f"--device cpu with {threads()} thread{'s' * (threads() > 1)}"
 
@@ -41,10 +56,8 @@ def _automatic(work: Callable[[], Work], index: int) -> torch.device:
         return torch.device("cpu")
     if reason := unusable(index):
         check.warn("device", f"passing over cuda:{index}, which this torch cannot use ({reason}). Using the CPU.")
-    elif not choice.installed("triton"):
-        check.warn(
-            "device", f"the GPU's kernels need Triton, which is not installed. Using the CPU. {choice.GET_TRITON}"
-        )
+    elif lack := _without_kernels(index):
+        check.warn("device", f"{lack[0]}. Using the CPU. {lack[1]}")
     else:
         return torch.device("cuda", index)
     return torch.device("cpu")
@@ -60,8 +73,8 @@ def _forced_gpu(name: str, work: Work, index: int) -> torch.device:
         raise check.fail("device", f"torch cannot use cuda:{index} ({reason}). {advice}")
     if work.gain == 0:
         check.warn("device", "this network has no GPU kernel, so --device cpu should be faster.")
-    elif not choice.installed("triton"):
-        check.warn("device", f"without Triton, --device cpu should be much faster. {choice.GET_TRITON}")
+    elif lack := _without_kernels(index):
+        check.warn("device", f"{lack[0]}, so --device cpu should be much faster. {lack[1]}")
     elif (loss := 1 / work.gain) > _WORTH_IT:
         check.warn("device", f"too little work for each launch on a GPU: {_cpu()} should be {loss:.1f}x as fast.")
     return torch.device("cuda", index)
@@ -80,6 +93,6 @@ def resolve(name: str, work: Callable[[], Work], index: int = 0) -> torch.device
         if not torch.backends.mps.is_available():
             raise check.fail("device", "'mps' was asked for, but PyTorch finds no Apple GPU. Use --device cpu.")
         check.warn("device", "there are no kernels for Apple's MPS, so --device cpu should be faster.")
-    elif torch.cuda.is_available() and choice.installed("triton") and (gain := work().gain) >= _MISSED:
+    elif torch.cuda.is_available() and (gain := work().gain) >= _MISSED and not _without_kernels(index):
         check.warn("device", f"--device cuda should be faster for this much work: {gain:.0f}x {_cpu()}.")
     return torch.device(kind)

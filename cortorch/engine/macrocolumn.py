@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cortorch._util.devices import full_precision
+from cortorch._util.precision import full_precision
 from cortorch.engine.choice import load
 from cortorch.functional import layer4
 

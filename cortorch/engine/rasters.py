@@ -12,6 +12,7 @@ from torch import Tensor
 
 from cortorch._util.devices import with_float64
 from cortorch._util.pace import Pace
+from cortorch._util.precision import exact_products
 from cortorch.engine.backend import QUIET, Alarm, Backend, Places, Request
 from cortorch.functional.spikes import Spikes
 
@@ -60,7 +61,8 @@ class RasterBackend(Backend):
             for group, places in zip(spec.inputs, inputs, strict=True)
         ]
         found, alarms = [], []
-        with torch.set_grad_enabled(self.differentiates), Pace(steps, spec.dt, request.show_progress) as pace:
+        pace = Pace(steps, spec.dt, request.show_progress)
+        with torch.set_grad_enabled(self.differentiates), exact_products(), pace:
             for first in range(0, max(steps, 1), length):
                 last = min(first + length, steps)
                 given = [own.between(first, last) for own in events]
@@ -69,7 +71,7 @@ class RasterBackend(Backend):
                     places[:, 1] += first
                 found.append(fired)
                 alarms += raised
-                if any(alarm.variable and alarm.step < QUIET for alarm in raised):
+                if last < steps and any(alarm.variable and alarm.step < QUIET for alarm in raised):
                     break
         spikes = []
         for pieces in zip(*found, strict=True):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from cortorch._util.capture import count
 from cortorch.engine.graph import Programs
 from cortorch.functional.equations import NeuronEquations, Synapses
 from cortorch.functional.keys import WEIGHT, Key
@@ -70,8 +71,10 @@ Part = Population | Link | Drive
 
 
 class Clock:
+    steps = count()  #: taken since the reset
+
     def __init__(self) -> None:
-        self.steps = 0  #: taken since the reset
+        self.steps = 0
 
 
 class Spec(NamedTuple):

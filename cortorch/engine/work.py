@@ -1,6 +1,6 @@
 """Rough times of a circuit's work on this process's CPU threads and on a large GPU, to choose between the two.
 
-They are fitted to the times that docs/gpu.md lists for an H100 and its host.
+They are fitted to the times that docs/gpu.md lists for an H100 and its host. The GPU's are those of replayed graphs.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import torch
 
-_LAUNCH = 42e-6  # what the host takes to start a kernel, and most of what a GPU's time consists of
+_LAUNCH = 42e-6  # what the host takes to start a kernel outside a graph
 
 
 class Work(NamedTuple):
@@ -42,7 +42,7 @@ def _shared(seconds: float) -> float:
 def settling(stimuli: int, inputs: int, units: int, steps: int, *, whitened: bool = False) -> Work:
     """One update of a macrocolumn, and of the whitening before it if there is one."""
     alone = 6e-11 * stimuli * (units * (steps * units + 3 * inputs) + 2 * inputs**2 * whitened)
-    return Work(3e-4 + _shared(alone), (140 if whitened else 75) * _LAUNCH + alone / 180)
+    return Work(3e-4 + _shared(alone), (3.5e-4 if whitened else 2.7e-4) + alone / 180)
 
 
 def cycle(weights: int, units: int) -> Work:
@@ -59,5 +59,4 @@ def spiking_step(units: int, synapses: int, trials: int) -> Work:
     alone = trials * (1.4e-9 * units + 5e-12 * synapses) * (0.3 if in_cache else 1)
     if in_cache or trials >= 216:  # one program takes many steps of a trial
         return Work(4e-7 + _shared(alone), 13e-6 + alone / 60)
-    launches = 2.2 + max(trials * synapses - 6.5e7, 0) / 4.3e6  # they are cut for the case that every neuron fires
-    return Work(2e-6 + _shared(alone), max(launches * _LAUNCH, alone / 25))
+    return Work(2e-6 + _shared(alone), 1e-5 + alone / 40)

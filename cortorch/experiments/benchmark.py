@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd import DeviceType
+from torch.profiler import ProfilerActivity, profile
 
 import cortorch
 from cortorch._util import checks as check
@@ -27,6 +29,7 @@ from cortorch.nn import LIF, StaticSynapse
 from cortorch.vision import Layer4Conv2d
 from cortorch.wiring import Probability
 
+_PROFILED = 20  # pieces of work
 _TOLERANCE = 0.01  # of the largest value in a result
 
 #: Does a piece of work `count` times, and returns what to compare.
@@ -90,7 +93,7 @@ def _ring(**on: Any) -> Job:
     return _milliseconds(ring, 1, lambda count: ring_inputs(torch.arange(count) % 100, generator=0))
 
 
-def _coba(size: int, trials: int, **on: Any) -> Job:
+def coba(size: int, **on: Any) -> SpikingNetwork:
     """The first benchmark of Brette et al. (2007), with 80 synapses a neuron at any size."""
     noise, split = torch.randn(3, size, generator=as_generator(0)), size * 4 // 5
     potentials = {"v_rest": -60, "v_threshold": -50, "v_reset": -60}
@@ -102,7 +105,11 @@ def _coba(size: int, trials: int, **on: Any) -> Job:
         Projection(f"cells[:{split}]", "cells", excitation, port="excitatory"),
         Projection(f"cells[{split}:]", "cells", inhibition, port="inhibitory"),
     ]
-    return _milliseconds(SpikingNetwork({}, {"cells": cells}, links, generator=0, **on), trials, lambda _: None)
+    return SpikingNetwork({}, {"cells": cells}, links, generator=0, **on)
+
+
+def _coba(size: int, trials: int, **on: Any) -> Job:
+    return _milliseconds(coba(size, **on), trials, lambda _: None)
 
 
 class Case(NamedTuple):
@@ -131,21 +138,41 @@ class Row(NamedTuple):
     verdict: str  #: "ok", or what is wrong
     difference: float | None = None
     seconds: float | None = None
+    busy: float | None = None  #: the share of that time in which a GPU ran a kernel
 
 
-def _seconds_each(job: Job, budget: float) -> float:
-    """Double the count until a call lasts a third of the `budget`. Reading a result waits for the device."""
+def busy_seconds(work: Callable[[], object]) -> float | None:
+    """The time that a CUDA device spends in kernels and copies. None where torch's profiler cannot see them."""
+    try:
+        with warnings.catch_warnings(action="ignore"), profile(activities=[ProfilerActivity.CUDA]) as seen:
+            work()
+            torch.cuda.synchronize()
+        events = seen.events() or ()
+    except (RuntimeError, AssertionError):
+        return None
+    return sum(event.device_time for event in events if event.device_type == DeviceType.CUDA) / 1e6 or None
+
+
+def _time(job: Job, budget: float, device: torch.device) -> tuple[float, float | None]:
+    """The seconds for each piece of work, and the share of them in which a GPU is busy.
+
+    The count doubles until a call lasts a third of the `budget`. Reading a result waits for the device.
+    """
 
     def timed(count: int) -> float:
         start = time.perf_counter()
         job(count)[0].flatten()[:1].cpu()
         return time.perf_counter() - start
 
-    timed(1)
+    for _ in range(3 if device.type == "cuda" else 1):  # the third is captured as a graph
+        timed(1)
     count = 1
     while (spent := timed(count)) < budget / 3:
         count *= 2
-    return min(spent, timed(count)) / count
+    seconds = min(spent, timed(count)) / count
+    count = min(count, _PROFILED)
+    busy = busy_seconds(partial(job, count)) if device.type == "cuda" else None
+    return seconds, busy and min(busy / count / seconds, 1.0)
 
 
 def _difference(found: list[Tensor], expected: list[Tensor]) -> float:
@@ -158,10 +185,10 @@ def _measure(case: Case, backend: str, device: torch.device, expected: list[Tens
     try:
         job = (case.smaller or case.make)(**on)
         difference = _difference(job(1), expected)
-        seconds = None if case.smaller and backend == "torch" else _seconds_each(case.make(**on), budget)
+        times = (None, None) if case.smaller and backend == "torch" else _time(case.make(**on), budget, device)
     except Exception as error:  # a driver or a compiler can fail in any way, and that is what the table is for
         return Row(case, backend, device, f"FAILED: {type(error).__name__}: {' '.join(str(error).split())[:300]}")
-    return Row(case, backend, device, "ok" if difference <= _TOLERANCE else "WRONG", difference, seconds)
+    return Row(case, backend, device, "ok" if difference <= _TOLERANCE else "WRONG", difference, *times)
 
 
 def _rows(cases: list[Case], gpu: torch.device | None, budget: float) -> Iterator[Row]:
@@ -203,7 +230,8 @@ def _line(row: Row, numba: float | None) -> str:
     time_each = "" if row.seconds is None else f"{1000 * row.seconds:,.3f} / {row.case.unit}"
     speed = f"{numba / row.seconds:.3g}x" if numba and row.seconds else ""
     cells = f"{row.case.name:<26} | {row.backend:<8} | {row.device!s:<6} | {time_each:>22} | {speed:>10}"
-    return f"| {cells} | {difference:>10} | {row.verdict} |"
+    busy = "" if row.busy is None else f"{row.busy:.0%}"
+    return f"| {cells} | {busy:>8} | {difference:>10} | {row.verdict} |"
 
 
 @torch.no_grad()
@@ -218,8 +246,8 @@ def benchmark(config: BenchmarkConfig) -> bool:
     print(f"- cortorch {cortorch.__version__}, torch {torch.__version__}, {_version('numba')}, {_version('triton')}")
     print(f"- Python {platform.python_version()} on {platform.platform()}")
     print(f"- CPU: {torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads\n- GPU: {about}\n")
-    print(f"| {'case':<26} | back end | device | {'ms':>22} | over numba | difference | check |")
-    print(f"|{'-' * 28}|{'-' * 10}|{'-' * 8}|{'-' * 23}:|{'-' * 11}:|{'-' * 11}:|-------|", flush=True)
+    print(f"| {'case':<26} | back end | device | {'ms':>22} | over numba | GPU busy | difference | check |")
+    print(f"|{'-' * 28}|{'-' * 10}|{'-' * 8}|{'-' * 23}:|{'-' * 11}:|{'-' * 9}:|{'-' * 11}:|-------|", flush=True)
     faults, numba = 0, None
     for row in _rows(cases, gpu, config.seconds):
         numba = row.seconds if row.backend == "numba" else numba

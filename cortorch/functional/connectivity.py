@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cortorch._util.capture import capturing
 from cortorch.functional.time import to_steps
 
 T = TypeVar("T")
@@ -70,6 +71,8 @@ class Connectivity(NamedTuple):
     def table(self, name: str, make: Callable[[], T]) -> T:
         """The derived table of this name, which is made once."""
         if name not in self.derived:
+            if capturing():  # what is made now has no values yet
+                return make()
             self.derived[name] = make()
         return cast(T, self.derived[name])
 

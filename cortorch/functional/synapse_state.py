@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from cortorch._util import checks as check
+from cortorch._util.capture import count
 from cortorch.functional.connectivity import Connectivity
 from cortorch.functional.keys import STAMPS, Key
 from cortorch.functional.spiking import NEVER
@@ -37,11 +38,12 @@ class Surroundings(NamedTuple):
 
 class SynapseState:
     surroundings = Surroundings()
+    clock = count()  #: the steps begun since the reset
     spent = False  #: the network will reset it before the next call
 
     def __init__(self, trials: int | None = None) -> None:
         self.trials = trials  #: None until the first step
-        self.clock = 0  #: the steps begun since the reset
+        self.clock = 0
         self.origin = 0  #: the step that stamps are counted from
         self.arrays: dict[Key, Tensor] = {}  #: each (trials, synapses) or (trials, targets)
         self.trial_weight: Tensor | None = None  #: (trials, synapses), when several trials learn

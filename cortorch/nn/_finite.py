@@ -1,6 +1,7 @@
 """No update stores a NaN or an infinity.
 
 On the CPU such an update raises. A GPU would have to wait to do that, so it leaves the update out and counts it.
+A later update warns of that.
 """
 
 from __future__ import annotations
@@ -9,12 +10,15 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
 
 from cortorch._util import checks as check
+from cortorch._util.capture import afterwards, capturing
 from cortorch._util.random import Device
+from cortorch._util.relay import Relay
 
 
 def diverged(owner: object) -> check.InputError:
@@ -33,7 +37,33 @@ def accept(module: Any, *tensors: Tensor, owner: object = None) -> Tensor:
     if check.readable(good) and not good:
         raise diverged(owner or module)
     module.skipped.add_(~good)
+    report_skips(module, module.skipped, owner)
     return good
+
+
+class _Skips:
+    """Brings a device's count of skipped updates to the host."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self.relay, self.said = name, Relay(), 0
+
+    def listen(self, counter: Tensor) -> None:
+        if (count := self.relay.poll(counter) or 0) > self.said:
+            self.said = count
+            problem = "an earlier batch held a NaN or an infinity, or made the rule diverge, and was not learned"
+            check.warn(self.name, f"{problem}. cortorch.check(model) says how many were skipped, and where.")
+
+
+_skips: WeakKeyDictionary[nn.Module, _Skips] = WeakKeyDictionary()
+
+
+def report_skips(module: nn.Module, counter: Tensor, owner: object = None) -> None:
+    """After an update on a device: warn of those that `counter` is known to have counted, without a wait."""
+    if torch.compiler.is_compiling() or check.readable(counter) or not check.has_values(counter):
+        return
+    if module not in _skips:
+        _skips[module] = _Skips(owner if isinstance(owner, str) else type(owner or module).__name__)
+    afterwards(_skips[module].listen, counter)
 
 
 def in_reach(weight: Tensor) -> Tensor:
@@ -66,9 +96,20 @@ def kept_finite(module: nn.Module) -> Iterator[None]:
     for old, new in pairs:
         new.copy_(torch.where(spoilt.to(new.device), old, new))
     if not check.readable(spoilt):
-        vars(module)["_skipped"] = spoilt.long() + vars(module).get("_skipped", 0)
+        report_skips(module, _own_counter(module, device).add_(spoilt))
     elif spoilt:
         raise diverged(module)
+
+
+def _own_counter(module: nn.Module, device: torch.device) -> Tensor:
+    """A user's rule has no buffer for the count. It stays in its place, where a CUDA graph can add to it."""
+    counter = vars(module).get("_skipped", 0)
+    if not isinstance(counter, Tensor) or counter.device != device:
+        with torch.inference_mode(False):
+            counter = torch.full((), int(counter), device=device)
+        if not capturing():
+            vars(module)["_skipped"] = counter
+    return counter
 
 
 def _is_like(new: Tensor, old: Tensor) -> bool:
@@ -77,11 +118,15 @@ def _is_like(new: Tensor, old: Tensor) -> bool:
 
 
 def take_skips(module: nn.Module) -> int:
-    """The updates that were left out since the last time. A user's rule has no buffer for the count."""
-    skips = int(vars(module).pop("_skipped", 0))
-    if (counter := module._buffers.get("skipped")) is not None:
-        skips += int(counter)
-        counter.zero_()
+    """The updates that were left out since the last time."""
+    skips = 0
+    for counter in (vars(module).get("_skipped"), module._buffers.get("skipped")):
+        if counter is not None:
+            skips += int(counter)
+            counter.zero_()
+    if module in _skips:
+        _skips[module].relay.clear()
+        _skips[module].said = 0
     return skips
 
 

@@ -16,7 +16,7 @@ from cortorch._util.devices import as_float64
 from cortorch._util.random import Device
 from cortorch._util.ranks import world_size
 from cortorch.functional.statistics import Moments, correlation, merge_moments, moments, shift_moments
-from cortorch.nn._finite import accept, count_skips
+from cortorch.nn._finite import accept, count_skips, report_skips
 from cortorch.nn.base import BaseModule
 
 
@@ -35,6 +35,7 @@ class Gathering(NamedTuple):
     kernels: Kernels | None = None
     earlier: dict[nn.Module, Moments] | None = None  #: the pieces so far of a batch that comes in pieces
     more_to_come: bool = False  #: whether to keep this piece there too, and make no update yet
+    unit_contrast: bool = False  #: whether each row of the input is known to have a mean square of 1 at most
 
 
 class _Now(threading.local):  # torch.compile can follow this, and no ContextVar
@@ -83,7 +84,7 @@ class BatchStatistics(BaseModule):
         """Add a batch. Returns whether there are now enough samples, and their moments; enough are used up."""
         waiting = self._waiting()
         wide = torch.promote_types(pre.dtype, torch.float32)
-        kernels, earlier, more_to_come = _now.gathering
+        kernels, earlier, more_to_come, _ = _now.gathering
         kernels = kernels if kernels is not None and kernels.covers(waiting, pre) else None
         batch = (kernels.moments if kernels else moments)(pre.to(wide), post.to(wide))
         if earlier is not None:
@@ -94,7 +95,9 @@ class BatchStatistics(BaseModule):
         if world_size() > 1:
             batch = _over_ranks(batch)
         if kernels:
-            return kernels.pool(waiting, batch, self.skipped, self.min_samples)
+            pooled = kernels.pool(waiting, batch, self.skipped, self.min_samples)
+            report_skips(self, self.skipped, "learning rule")
+            return pooled
         good = accept(self, batch.pre_square, batch.post_square, owner="learning rule")
         batch = Moments(*(torch.where(good, part, 0.0) for part in batch))
         total = merge_moments(Moments(*(part.to(wide) for part in waiting)), batch)
@@ -108,6 +111,10 @@ class BatchStatistics(BaseModule):
         if (kernels := _now.gathering.kernels) is not None and kernels.covers(of, of.post_mean):
             return kernels.correlation(of)
         return correlation(of)
+
+
+def has_unit_contrast() -> bool:
+    return _now.gathering.unit_contrast
 
 
 @contextmanager

@@ -14,7 +14,8 @@ from torch import Tensor, nn
 from torch.fx import Proxy
 
 from cortorch._util import checks
-from cortorch._util.devices import full_precision
+from cortorch._util.capture import GRAPHS
+from cortorch._util.precision import full_precision, is_lowered, warn_if_compiled_coarsely
 from cortorch._util.transforms import refuse_learning, refuse_repeating
 from cortorch.nn._finite import first_nan, kept_finite, take_skips
 from cortorch.nn._settings import Number, Rules
@@ -40,6 +41,8 @@ def _only_while_learning(learn: Callable[..., None], is_ours: bool) -> Callable[
     def guarded(self: PlasticModule, *args: Any, **kwargs: Any) -> None:
         if not torch.compiler.is_compiling():
             vars(self).pop("_untaught", None)
+        elif self.learning and torch.compiler.is_dynamo_compiling():
+            warn_if_compiled_coarsely(type(self).__name__)
         if self.learning:
             refuse_learning(self)
             with torch.no_grad(), full_precision(), nullcontext() if is_ours else kept_finite(self):
@@ -111,6 +114,10 @@ class BaseModule(nn.Module):
             raise FixedSettingError(f"{type(self).__name__}: it reads {name} only when it is made. {advice}")
         super().__setattr__(name, value)
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        vars(self).pop(GRAPHS, None)  # they would hold on to the old tensors
+        return super()._apply(fn, recurse)
+
     def _review(self) -> None:
         """For :func:`check`: say what is amiss, also where finding out means waiting for a device."""
 
@@ -169,7 +176,7 @@ class PlasticModule(BaseModule):
             refuse_repeating(self)
             if not torch.compiler.is_compiling():
                 self._count_call()
-        if self._lowers_its_output or not (torch.is_autocast_enabled("cpu") or torch.is_autocast_enabled("cuda")):
+        if self._lowers_its_output or not is_lowered():
             return super().__call__(*args, **kwargs)
         with full_precision():
             return super().__call__(*args, **kwargs)
@@ -247,8 +254,8 @@ def check(model: nn.Module) -> None:
     """Raise if a device skipped a batch since the last check, and warn of a network that is not learning well.
 
     On the CPU a NaN raises at once. A GPU would have to stop and wait to do that, so it leaves the
-    weights alone and counts the batch. The warnings are of a circuit that has collapsed, and of a rule
-    whose ``learn`` nothing calls. This call waits for the device; make it once an epoch.
+    weights alone and counts the batch, and on CUDA a later update warns. The warnings here are of a circuit that has
+    collapsed, and of a rule whose ``learn`` nothing calls. This call waits for the device; make it once an epoch.
     """
     for module in model.modules():
         if isinstance(module, BaseModule):

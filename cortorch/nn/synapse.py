@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from cortorch._util import checks as check
-from cortorch._util.devices import HALF, full_precision
+from cortorch._util.devices import HALF
+from cortorch._util.precision import full_precision
 from cortorch._util.random import Device, Seed
-from cortorch._util.transforms import guard_fast_state, note_reset
+from cortorch._util.transforms import guard_clock, guard_fast_state, note_reset
 from cortorch.functional.connectivity import Connectivity, Timing
 from cortorch.functional.equations import SynapseEquations, Synapses
 from cortorch.functional.keys import STAMPS, WEIGHT, Event, Key, Side
@@ -299,6 +300,7 @@ class Synapse(Connections):
     def forward(self, pre: Tensor) -> Tensor:
         pre = as_binary(self, "input", pre, ("batch", self.in_features), self.weight)
         guard_fast_state(self)
+        guard_clock(self, ", or put it in a SpikingNetwork")
         if self.weight.dtype in HALF and (self.learning or _rule.arrays(self)):
             raise check.fail(self, f"{self.weight.dtype} has too little precision for its small steps. Use float32.")
         if self._fast_state.surroundings.seed is None and check.readable(pre):  # it is called alone

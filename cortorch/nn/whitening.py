@@ -7,7 +7,7 @@ from cortorch._util import checks as check
 from cortorch._util.random import Device
 from cortorch.nn._finite import accept
 from cortorch.nn._settings import POSITIVE, Number, Rules
-from cortorch.nn._statistics import BatchStatistics
+from cortorch.nn._statistics import BatchStatistics, has_unit_contrast
 from cortorch.nn.base import PlasticModule
 
 _ROUNDING = 4  # a variance is known to about so many roundings for each input
@@ -82,8 +82,10 @@ class Whitening(PlasticModule):
         covariance = kept + share * seen.cross / seen.samples.clamp(min=1)
         identity = torch.eye(self.size, device=x.device, dtype=covariance.dtype)
         factor, failed = torch.linalg.cholesky_ex(covariance + self.epsilon * identity)
-        if not check.readable(failed) or failed:  # epsilon may be lost in the rounding of a large covariance
-            rounding = _ROUNDING * self.size * torch.finfo(covariance.dtype).eps * covariance.diagonal()
+        # Epsilon may be lost in the rounding of a large covariance. A device cannot look whether it was.
+        relative = _ROUNDING * self.size * torch.finfo(covariance.dtype).eps
+        if failed if check.readable(failed) else not (has_unit_contrast() and relative < self.epsilon):
+            rounding = relative * covariance.diagonal()
             second, failed_again = torch.linalg.cholesky_ex(covariance + (self.epsilon + rounding) * identity)
             factor, failed = torch.where(failed == 0, factor, second), failed.minimum(failed_again)
         weight = torch.linalg.solve_triangular(factor, identity, upper=False)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from cortorch._compat.rate_synapses import LinearProbe
 from cortorch._util import checks as check
 from cortorch._util import transforms
-from cortorch._util.devices import full_precision
+from cortorch._util.precision import exact_convolutions, full_precision
 from cortorch.engine.macrocolumn import forces
 from cortorch.functional.layer4 import Conductances, two_compartment_response
 from cortorch.functional.time import to_steps
@@ -168,9 +168,10 @@ class FusedLayer4Conv2d(BaseModule):
             images = nn.functional.pad(
                 images, self.sides, "constant" if self.padding_mode == "zeros" else self.padding_mode
             )
-        filtered, inverse_contrast = self.conv(images), self._inverse_contrast(images)
-        if not self._can_work_in_place(filtered):
-            return self._rates(filtered, inverse_contrast)
+        with exact_convolutions():  # what TF32 rounds away is much of a faint patch's contrast
+            filtered, inverse_contrast = self.conv(images), self._inverse_contrast(images)
+            if not self._can_work_in_place(filtered):
+                return self._rates(filtered, inverse_contrast)
         size = max(_CHUNK // max(filtered.shape[1:].numel(), 1), 1)
         for piece, contrast in zip(filtered.split(size), inverse_contrast.split(size), strict=True):
             self._rates(piece, contrast, out=piece)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from cortorch._util import checks as check
-from cortorch._util.devices import full_precision
+from cortorch._util.precision import full_precision
 from cortorch._util.random import Device
 from cortorch.functional._colour import luminance
 from cortorch.functional.gabor import gabor_responses

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from cortorch._util import checks as check
-from cortorch._util.devices import full_precision
+from cortorch._util.precision import full_precision
 from cortorch.vision._detector import Box, detect
 from cortorch.vision.alignment import LANDMARKS, crop, crop_places, face_frame, to_complex
 from cortorch.vision.gabor import GaborJets

@@ -9,10 +9,12 @@ from torch import Tensor, nn
 
 from cortorch._util import checks as check
 from cortorch._util import transforms
-from cortorch._util.devices import full_precision, send
+from cortorch._util.devices import send
+from cortorch._util.precision import full_precision
 from cortorch._util.random import Device, Seed
 from cortorch.circuits.macrocolumn import Macrocolumn, statistics_on
 from cortorch.engine.choice import BackendName
+from cortorch.engine.replay.modules import replayed
 from cortorch.functional import Response, hexagonal_lattice, neighbours
 from cortorch.functional.statistics import Moments
 from cortorch.nn import (
@@ -287,7 +289,7 @@ class Layer4Conv2d(PlasticModule):
         white = self.whitening(patches)
         response = self.column.settle(white)
         self.column.learn(white, response)
-        with statistics_on(self.column, patches):
+        with statistics_on(self.column, patches), gathering(unit_contrast=True):
             self.whitening.learn(patches)
         return response.rate
 
@@ -301,11 +303,18 @@ class Layer4Conv2d(PlasticModule):
             yield rates, group, band
 
     def forward(self, images: Tensor) -> Tensor:
-        padded = self._padded(images)
-        batch, rows, columns = self._windows(padded).shape[:3]
         if self.learning:
             transforms.refuse_learning(self.whitening, self)
-        elif transforms.active_transform():  # it could not follow the pieces into the output
+        if not isinstance(images, Tensor) or not images.is_cuda:
+            return self._respond(images)
+        size, places = self.whitening.size + self.out_channels, images.numel() // self.in_channels
+        values = places // (self.stride[0] * self.stride[1]) * size + size**2
+        return replayed(self, lambda given: [self._respond(given)], [images], values)[0]
+
+    def _respond(self, images: Tensor) -> Tensor:
+        padded = self._padded(images)
+        batch, rows, columns = self._windows(padded).shape[:3]
+        if not self.learning and transforms.active_transform():  # it could not follow the pieces into the output
             rates = self._rates(padded).view(batch, rows, columns, self.out_channels).permute(0, 3, 1, 2)
             return rates if images.ndim == 4 else rates[0]
         channels_last = images.ndim == 4 and images.stride(1) == 1 and images.stride(3) == self.in_channels > 1

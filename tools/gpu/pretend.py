@@ -1,7 +1,7 @@
 """A pretend GPU. Its tensors say "cuda", hold real values on the CPU, and obey a device's rules.
 
 It refuses mixed devices, a CPU generator in a draw on the device, operators that have no CUDA kernel, integer matrix
-products and `.numpy()`. It counts launches, and the host's waits by source line. It has no streams.
+products and `.numpy()`. It counts launches, and the host's waits by source line. `graphs` gives it CUDA graphs.
 """
 
 from __future__ import annotations
@@ -10,24 +10,22 @@ import sys
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 from unittest import mock
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes, _get_current_dispatch_mode_stack
 from torch.utils._pytree import tree_leaves, tree_map
 
 from cortorch._util import devices
 from cortorch.engine import choice, macrocolumn
 from cortorch.engine.cuda import launch
+from tools.gpu.graphs import WAITING, Driver
 from tools.gpu.simulator import Simulator
 
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
-_WAITING = {
-    "_local_scalar_dense", "nonzero", "equal", "allclose", "_unique2", "unique_dim", "unique_consecutive", "bincount",
-    "masked_select", "_linalg_check_errors", "_linalg_eigh",
-}  # fmt: skip
 _PRODUCTS = {"mm", "bmm", "addmm", "mv", "addmv", "dot", "baddbmm"}
 _TAKE_HOST_SCALARS = {"where", "masked_fill", "fill", "index_fill", "floor_divide", "lerp", "copysign", "add", "mul"}
 
@@ -50,6 +48,18 @@ class DeviceTensor(Tensor):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:
         return memo.setdefault(id(self), self.clone())
+
+    def data_ptr(self) -> int:
+        return self.host.data_ptr()
+
+    @property
+    def data(self) -> Tensor:
+        return Tensor.data.__get__(self)
+
+    @data.setter
+    def data(self, other: DeviceTensor) -> None:
+        Tensor.data.__set__(self, other)
+        self.host = other.host
 
     def tolist(self) -> Any:
         return self.cpu().tolist()
@@ -88,8 +98,10 @@ class PretendGpu(TorchDispatchMode):
         """With no `simulator`, Triton is not installed. Apple's MPS has no float64."""
         super().__init__()
         self.simulator, self.like_mps = simulator, like_mps
-        self.launches: Counter[str] = Counter()
+        self.launches: Counter[str] = Counter()  #: the host's, which leaves out those in a graph
+        self._pinned: set[int] = set()
         self.waits: Counter[str] = Counter()
+        self.driver = Driver(lambda: sum(each.seconds for each in simulator.launches) if simulator else 0.0)
 
     @contextmanager
     def installed(self) -> Iterator[PretendGpu]:
@@ -105,9 +117,17 @@ class PretendGpu(TorchDispatchMode):
                 stack.enter_context(mock.patch.object(torch.cuda, name, lambda *_, answer=answer: answer))
             stack.enter_context(mock.patch.dict(choice._INSTALLED, triton=self.simulator is not None))
             stack.enter_context(mock.patch.multiple(launch, start=self._start, address=self._address))
+            stack.enter_context(self.driver.installed(self._has_graphs))
             if self.like_mps:
                 stack.enter_context(mock.patch.object(devices, "_keeps_sources", lambda device: False))
             yield stack.enter_context(self)
+
+    def _has_graphs(self, device: torch.device) -> bool:
+        return device.type == "cuda" and not self.like_mps and len(_get_current_dispatch_mode_stack()) <= 1
+
+    def _wait(self) -> None:
+        self.driver.refuse_in_capture(f"a wait for the device, at {_our_line()},")
+        self.waits[_our_line()] += 1
 
     def _address(self, array: Tensor) -> int:
         if not _is_there(array):
@@ -118,9 +138,15 @@ class PretendGpu(TorchDispatchMode):
         for name, value in zip(kernel.arg_names, args, strict=False):
             if isinstance(value, Tensor) and not _is_there(value):
                 raise ValueError(f"Pointer argument {name} cannot be accessed from Triton (cpu tensor?)")
-        self.launches[kernel.__name__] += 1
+
+        def start(*given: Any) -> None:
+            self.simulator.start(kernel, grid, given, constants)
+
         with _disable_current_modes():
-            self.simulator.start(kernel, grid, tuple(map(_on_host, args)), constants)
+            if self.driver.capture is not None:
+                return self.driver.capture.add_kernel(kernel.__name__, start, tuple(map(_on_host, args)))
+            self.launches[kernel.__name__] += 1
+            return start(*map(_on_host, args))
 
     def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if any(kind is not DeviceTensor and kind is not Tensor for kind in types):
@@ -130,7 +156,10 @@ class PretendGpu(TorchDispatchMode):
         from_device = any(map(_is_there, given))
         to_device = from_device if kwargs.get("device") is None else kwargs["device"].type == "cuda"
         if not (from_device or to_device):
-            return operator(*args, **kwargs)
+            result = operator(*args, **kwargs | ({"pin_memory": False} if "pin_memory" in kwargs else {}))
+            if kwargs.get("pin_memory"):
+                self._pinned.add(result.data_ptr())
+            return result
         if operator.namespace == "cortorch":  # its body runs on the device too
             with self:
                 return macrocolumn.settle._init_fn(*args, **kwargs)
@@ -139,14 +168,22 @@ class PretendGpu(TorchDispatchMode):
             with self:
                 return operator.decompose(*args, **kwargs)
         if name == "copy_":
-            self._copy(args[0], _is_there(args[1]), _is_there(args[0]), any(args[2:]) or kwargs.get("non_blocking"))
+            self._copy(args[1], _is_there(args[1]), _is_there(args[0]), any(args[2:]) or kwargs.get("non_blocking"))
+        elif name == "_to_copy" and not to_device and kwargs.get("non_blocking"):
+            return self._copy_out(args[0])
         elif name == "_to_copy":
             self._copy(args[0], from_device, to_device, kwargs.get("non_blocking"))
         else:
             self._obey(operator, name, args, given)
-        if not operator.is_view and "empty" not in name:
-            self.launches[name] += 1
-        result = operator(*tree_map(_on_host, args), **tree_map(_on_host, kwargs))
+        if self.driver.capture is not None:
+            scalars = [
+                value for value in given if isinstance(value, Tensor) and not _is_there(value) and not value.ndim
+            ]
+            self.driver.capture.pool += [value.view(1).view(torch.uint8) for value in scalars]  # passed by value
+            result = self.driver.capture.add_operation(operator, *tree_map(_on_host, (args, kwargs)))
+        else:
+            self.launches.update([] if operator.is_view or "empty" in name else [name])
+            result = operator(*tree_map(_on_host, args), **tree_map(_on_host, kwargs))
         if operator._schema.is_mutable and name.endswith("_"):
             return None if result is None else args[0]
         return tree_map(self._place, result) if to_device else result
@@ -166,11 +203,21 @@ class PretendGpu(TorchDispatchMode):
         if non_blocking and (from_device or self.like_mps):
             raise RuntimeError("nothing waits for this non-blocking copy before its CPU tensor is used or freed")
         if not non_blocking and tensor.numel():
-            self.waits[_our_line()] += 1
+            self._wait()
+        elif tensor.numel() and tensor.data_ptr() not in self._pinned:
+            self.driver.refuse_in_capture(f"a copy from memory that is not pinned, at {_our_line()},")
+
+    def _copy_out(self, tensor: DeviceTensor) -> Tensor:
+        """It holds nonsense until the host has seen a later event."""
+        self.driver.refuse_in_capture("a copy to the host")
+        self.launches["copy to the host"] += 1
+        copy = torch.full_like(tensor.host, 77)
+        self.driver.copies.append(partial(copy.copy_, tensor.host.clone()))
+        return copy
 
     def _obey(self, operator: Any, name: str, args: Any, given: list[Any]) -> None:
         strays = [value for value in given if isinstance(value, Tensor) and not _is_there(value)]
-        waits = name in _WAITING
+        waits = name in WAITING
         if name in _INDEXING:
             mixed = not _is_there(args[0]) or any(not _is_there(values) and values.ndim for values in args[2:3])
             waits = any(index.dtype == torch.bool or not _is_there(index) for index in args[1] if index is not None)
@@ -193,4 +240,4 @@ class PretendGpu(TorchDispatchMode):
         if name in _PRODUCTS and not (args[0].is_floating_point() or args[0].is_complex()):
             raise RuntimeError(f"{name}_cuda not implemented for {args[0].dtype}")
         if waits:
-            self.waits[_our_line()] += 1
+            self._wait()

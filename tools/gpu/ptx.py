@@ -70,6 +70,8 @@ class _Reader:
 
     def instruction(self, text: str) -> dict:
         negated, guard, opcode, rest = re.fullmatch(r"(?:@(!?)(\S+)\s+)?(\S+)\s*(.*)", text).groups()
+        if opcode == "mov.b64" and (upper := re.fullmatch(r"\{_, (\S+)\}, (\S+)", rest)):
+            opcode, rest = "shr.b64", f"{upper[1]}, {upper[2]}, 32"
         name, *flags = opcode.replace("::cta", "").split(".")
         name = "warp_bar" if name == "bar" and "warp" in flags else name
         types = [

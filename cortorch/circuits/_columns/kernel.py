@@ -7,6 +7,7 @@ matrix in its place, and then that synapse's own ``learn`` is called.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from cortorch._compat.rate_synapses import LinearProbe, form_of, inhibits, teach
 from cortorch._util import checks as check
+from cortorch._util.capture import cached
 from cortorch._util.devices import send
 from cortorch.circuits._columns.definition import Columns, require_finite, routes_of
 from cortorch.engine import columns as kernel
@@ -85,17 +87,18 @@ def _rows(net: Columns, synapses: Sequence[Any]) -> tuple[list[list[float]], lis
 def _settings(networks: Sequence[Columns], synapses: Sequence[Sequence[Any]]) -> kernel.Settings:
     like, sizes = networks[0].like, list(networks[0].sizes.values())
     rows = [_rows(net, own) for net, own in zip(networks, synapses, strict=True)]
-    units, rules = (torch.tensor(table, dtype=like.dtype) for table in zip(*rows, strict=True))
-    units = units.repeat_interleave(torch.tensor(sizes), 1, output_size=sum(sizes)).transpose(1, 2).contiguous()
-    return kernel.Settings(send(units, like.device), send(rules, like.device))
+
+    def upload() -> kernel.Settings:
+        units, rules = (torch.tensor(table, dtype=like.dtype, device="cpu") for table in zip(*rows, strict=True))
+        units = units.repeat_interleave(torch.tensor(sizes, device="cpu"), 1).transpose(1, 2).contiguous()
+        return kernel.Settings(send(units, like.device), send(rules, like.device))
+
+    return cached(networks[0].kept, "settings", (rows, sizes, like.dtype, like.device), upload)
 
 
 def _wiring(net: Columns, layout: Layout) -> kernel.Wiring:
-    kept = net.kept.get("wiring")
-    if kept is None or kept[0] != layout:
-        wiring = kernel.wiring(layout.sizes, layout.routes, layout.inputs, layout.steps, net.like)
-        kept = net.kept["wiring"] = layout, wiring
-    return kept[1]
+    make = partial(kernel.wiring, layout.sizes, layout.routes, layout.inputs, layout.steps, net.like)
+    return cached(net.kept, "wiring", layout, make)
 
 
 def run_native(backend: str, networks: Sequence[Columns], given: Sequence[Given], record: bool) -> list[Activities]:
@@ -131,7 +134,7 @@ class _StandIn:
     def __init__(self, synapse: Any, route: kernel.Route, inputs: int, size: int, like: Tensor) -> None:
         self.synapse = synapse
         self.sign = -1 if inhibits(synapse) else 1
-        self.sources = torch.tensor([place for span in route.sources for place in span], device=like.device)
+        self.sources = torch.cat([torch.arange(span.start, span.stop, device=like.device) for span in route.sources])
         recurrent = any(span.stop > inputs for span in route.sources)
         self.probe = LinearProbe(len(self.sources), like) if recurrent else None
         width = len(self.sources) + 1 if recurrent else size
@@ -142,7 +145,8 @@ class _StandIn:
             like.new_zeros((), dtype=torch.long),
         )
         if self.probe is None:
-            self.weight[:, :size], self.weight[:, size] = self.sign * torch.eye(size).to(like), -self.sign
+            self.weight.diagonal().fill_(self.sign)
+            self.weight[:, size].fill_(-self.sign)
         self.slots = range(0)  #: where its output lies among the kernel's inputs
 
 
@@ -200,7 +204,7 @@ class CustomRules:
         forms = [form_of(stand_in.synapse, "course") for _, stand_in in learners]
         batch, units = len(x), self.starts[-1]
         inputs = torch.cat([x, x.new_zeros(batch, self.width - self.inputs)], 1)
-        inputs[:, self.inputs + 1] = 1
+        inputs[:, self.inputs + 1].fill_(1)
         final, mean = x.new_empty(batch, units), x.new_empty(batch, units)
         course = x.new_empty(batch if record else int("course" in forms), self.steps, units)
         stride = 1 if learners else max(batch, 1)

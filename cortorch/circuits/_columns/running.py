@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from cortorch._compat.rate_synapses import unknown_part
 from cortorch._util import checks as check
-from cortorch._util.devices import full_precision
 from cortorch._util.pace import Pace
+from cortorch._util.precision import full_precision
 from cortorch.circuits._columns import definition
 from cortorch.circuits._columns.definition import Columns
 from cortorch.circuits._columns.kernel import CustomRules, NotLinearError, has_custom_rule, run_native
-from cortorch.engine.choice import Probe, choose, fall_back
+from cortorch.engine.choice import Probe, choose, fall_back, installed
 from cortorch.engine.columns import Activities, Given
+from cortorch.engine.replay.modules import replayed
 from cortorch.nn import GammaColumn, HomeostaticThreshold
+
+_REPLAYED_CYCLES = 32
 
 
 def _limit(net: Columns) -> str | None:
@@ -38,7 +44,7 @@ def _limit(net: Columns) -> str | None:
 
 @torch.no_grad()
 def run(networks: Sequence[Columns], given: Sequence[Given], record: bool, probe: Probe) -> list[Activities]:
-    first, batch = networks[0], len(given[0].x)
+    first, batch = networks[0], given[0].x.shape[0]
     if record:
         check.fits(first.owner, f"a record of {batch:,} cycles", 16 * batch * first.steps * sum(first.sizes.values()))
 
@@ -56,6 +62,34 @@ def run(networks: Sequence[Columns], given: Sequence[Given], record: bool, probe
         with Pace(0, 0, show=False):  # Ctrl-C waits for whole cycles
             pieces.append(_run_piece(backend, networks, rows, record))
     return [definition.join(own) for own in zip(*pieces, strict=True)]
+
+
+def from_graph(
+    circuit: nn.Module, net: Columns, work: Callable[..., Activities], arguments: tuple[Any, ...], record: bool
+) -> Activities:
+    """``work(*arguments)``, replayed if it is short. In a long call the launches keep ahead of the GPU."""
+    leaves, structure = tree_flatten(arguments)
+    tensors = [leaf for leaf in leaves if leaf is not None]
+    if not tensors or not all(isinstance(tensor, Tensor) and tensor.ndim for tensor in tensors):
+        return work(*arguments)
+    if (cycles := len(tensors[0])) > _REPLAYED_CYCLES and net.learning:
+        return work(*arguments)
+
+    def on_tensors(*given: Tensor) -> Activities:
+        rest = iter(given)
+        return work(*tree_unflatten([leaf if leaf is None else next(rest) for leaf in leaves], structure))
+
+    def is_suited() -> bool:
+        """The torch back end would make a graph of tens of thousands of launches."""
+        has_kernel = net.backend in ("auto", "triton") and net.like.dtype == torch.float32 and installed("triton")
+        return has_kernel and not _limit(net) and not any(has_custom_rule(link.synapse) for link in net.projections)
+
+    units = sum(net.sizes.values())
+    values = units * (units + sum(net.inputs.values()) + cycles * (net.steps if record else 8))
+    options = (record, structure, *(leaf is None for leaf in leaves))
+    return Activities(
+        *replayed(circuit, on_tensors, [tensor.detach() for tensor in tensors], values, options, is_suited)
+    )
 
 
 def _cycles_at_once(networks: Sequence[Columns]) -> int:

@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
+from typing import cast
+
+import torch
 from torch import Tensor
 
 from cortorch._compat.spiking import learned_of
 from cortorch._util import checks as check
+from cortorch._util.capture import capturing
+from cortorch._util.devices import send
+from cortorch._util.relay import Relay
 from cortorch.circuits._spiking.parts import Parts
 from cortorch.engine.backend import QUIET, Alarm
 from cortorch.engine.rounding import lost_updates
@@ -16,10 +22,32 @@ from cortorch.functional.world import COARSE_TIME, LAST_FINE_STEP
 _FLOAT64 = "Make the network with dtype=torch.float64, or call .double() on it"
 
 
+class _Unheard:
+    """Alarms on a device, each with the first step in which it was raised."""
+
+    def __init__(self, alarms: tuple[Alarm, ...], steps: Tensor) -> None:
+        self.alarms, self.relay = alarms, Relay()
+        with torch.inference_mode(False):
+            self.steps = steps.clone()
+
+    def add(self, steps: Tensor) -> None:
+        self.steps.clamp_(max=steps)
+
+    def listen(self, wait: bool) -> list[Alarm]:
+        """Without `wait`, those of an earlier call that have reached the host."""
+        steps = self.steps.tolist() if wait else self.relay.poll(self.steps) or ()
+        raised = [alarm._replace(step=step) for alarm, step in zip(self.alarms, steps, strict=False) if step != QUIET]
+        if raised:  # only these are forgotten, as others may have been raised since
+            told = torch.tensor([step != QUIET for step in steps], device="cpu")
+            self.steps.masked_fill_(send(told, self.steps.device), QUIET)
+            self.relay.clear()
+        return raised
+
+
 class Reporter:
     def __init__(self) -> None:
         self.said: set[object] = set()
-        self.unheard: dict[Alarm, Alarm] = {}  #: alarms that are still on a device
+        self.unheard: dict[tuple[tuple[Alarm, ...], torch.device], _Unheard] = {}
         self._steps = 0  # of all calls
         self._next_look = 1
 
@@ -30,20 +58,14 @@ class Reporter:
 
     def alarms(self, parts: Parts, spec: Spec, alarms: list[Alarm], wait: bool) -> None:
         """Warn once of each alarm, and raise for a value that is not finite."""
-        for alarm in alarms:
-            key = alarm._replace(step=0)
-            if key in self.unheard:
-                earlier = self.unheard[key].step
-                step = alarm.step.clamp(max=earlier) if isinstance(alarm.step, Tensor) else earlier
-                alarm = alarm._replace(step=step)
-            self.unheard[key] = alarm
-        due = {k: a for k, a in self.unheard.items() if wait or isinstance(a.step, int) or check.readable(a.step)}
-        for key in due:
-            del self.unheard[key]
-        for key, alarm in sorted(due.items(), key=lambda item: _urgency(item[1])):
-            if alarm.step == QUIET:
-                continue
-            when = f"{int(alarm.step) * spec.dt:.10g} ms"
+        here = [alarm for alarm in alarms if isinstance(alarm.step, int) or check.readable(alarm.step)]
+        heard = [alarm._replace(step=int(alarm.step)) for alarm in here]
+        if len(here) < len(alarms):
+            self._note([alarm for alarm in alarms if isinstance(alarm.step, Tensor) and not check.readable(alarm.step)])
+        for unheard in self.unheard.values() if not capturing() else ():
+            heard += unheard.listen(wait)
+        for alarm in sorted((alarm for alarm in heard if alarm.step != QUIET), key=_urgency):
+            key, when = alarm._replace(step=0), f"{alarm.step * spec.dt:.10g} ms"
             if alarm.of_link:
                 where = (
                     f"{parts.projections[alarm.part].extra_repr()} ({spec.links[alarm.part].synapses.equations.kind})"
@@ -58,6 +80,14 @@ class Reporter:
             if key not in self.said:
                 self.said.add(key)
                 check.warn(parts.owner, f"in {where} at {when}, {alarm.message}.")
+
+    def _note(self, alarms: list[Alarm]) -> None:
+        steps = torch.stack([cast(Tensor, alarm.step) for alarm in alarms])
+        kinds = tuple(alarm._replace(step=0) for alarm in alarms)
+        if (unheard := self.unheard.get((kinds, steps.device))) is not None:
+            unheard.add(steps)
+        elif not capturing() and check.has_values(steps):
+            self.unheard[kinds, steps.device] = _Unheard(kinds, steps)
 
     def is_due(self, steps: int) -> bool:
         """Count a call. A look at rounding is due whenever the steps have doubled, and at least every so many."""

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from cortorch._compat.spiking import learned_of, ports_of, variables_of
 from cortorch._util import checks as check
+from cortorch._util.devices import send
 from cortorch.circuits._spiking.parts import Parts
 from cortorch.circuits.record import Record
 from cortorch.engine.backend import Current, Places, Probe
@@ -63,7 +64,7 @@ def as_tensors(parts: Parts, currents: Any, like: Tensor) -> dict[str, Tensor]:
     found = {}
     for name, value in by_population(parts, currents).items():
         if not isinstance(value, Tensor):
-            value = torch.as_tensor(np.asarray(value, np.float64)).to(like)
+            value = send(torch.from_numpy(np.array(value, np.float64)).to(like.dtype), like.device)
         found[name] = check.activity(parts.owner, f"the current of {name!r}", value, ("...",), like)
     return found
 

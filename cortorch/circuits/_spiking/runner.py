@@ -18,9 +18,11 @@ from cortorch.circuits._spiking.tracer import Tracer, within_reach
 from cortorch.engine.backend import Alarm, Backend, Request
 from cortorch.engine.choice import Probe, choose, load
 from cortorch.engine.graph import Programs
+from cortorch.engine.replay.gradients import GradientGraphs
 from cortorch.engine.spec import Spec
-from cortorch.engine.torch.gradient import Gradient
+from cortorch.engine.torch.gradient import Flow, Gradient
 from cortorch.engine.torch.spiking import Definition
+from cortorch.engine.trace.attempt import NAMES
 from cortorch.engine.trace.reach import Reach
 from cortorch.engine.trace.tensors import UntraceableError
 from cortorch.engine.trace.watch import Watch
@@ -40,10 +42,12 @@ class Runner:
         self.probe = probe  #: a tiny case that Triton must get right on a device
         self.tracer = Tracer()
         self.reporter = Reporter()
+        self.graphs: GradientGraphs[Flow, Flow] = GradientGraphs()
         self.parts: Parts
         self.spec: Spec
         self.backend: Backend | None = None
         self.watch: Watch | None = None  #: None while the torch back end runs, which is started for each call
+        self.captured: list[Backend | None] = []  #: those whose tables a user's CUDA graph may still read
         self.seals: list[Seal] = []
         self.weights: list[Tensor] = []
         self.versions: list[int] = []
@@ -84,7 +88,7 @@ class Runner:
         self.parts, self.spec, self.watch = parts, spec, None
         self.sizes = {population.name: population.size for population in spec.populations}
         if requested == "gradients":
-            self.backend = Gradient(spec)
+            self.backend = Gradient(spec, self.graphs, self._watch_all)
             return
         self.long = max(5000, _LONG * len(parts.modules) / max(spec.trials * (200 + sum(self.sizes.values())), 1))
 
@@ -121,6 +125,15 @@ class Runner:
                 elif not tensor.is_inference():
                     watch.attribute(tensor, "_version")
         return watch
+
+    def _watch_all(self) -> tuple[Programs, Watch] | None:
+        """What the equations do, and all that they and their backward passes can read. None if that is not known."""
+        if self._limit("torch"):
+            return None
+        reach = Reach(self.parts.modules, (*NAMES, "backward", "setup_context")).follow_all()
+        reach.watch.reading(lambda: [(part, getattr(part, "learning", None)) for part in self.parts.modules])
+        watch = reach.watch.absorb(self.tracer.watches)
+        return None if watch.unknown else (self.spec.programs, watch)
 
     def _limit(self, name: str, anew: bool = False) -> str | None:
         """Give the spec its programs, or say why this kernel cannot run it."""

@@ -13,9 +13,9 @@ import numpy as np
 from numba import int32, prange, uint64
 
 from cortorch.engine.columns import Activities, Given, Learned, Settings, Wiring
-from cortorch.engine.cpu.caching import cached
+from cortorch.engine.cpu.caching import REGISTER, cached
 from cortorch.engine.cpu.noise import byte_sum, mix
-from cortorch.engine.cpu.simd import REGISTER, aligned, store, vectors
+from cortorch.engine.cpu.simd import aligned, store, vectors
 from cortorch.engine.cpu.threads import team
 from cortorch.functional.columns import MAX_ACTIVITY
 from cortorch.functional.noise import BYTE_SUM_MEAN, BYTE_SUM_SPREAD

@@ -14,8 +14,8 @@ import torch
 from numba import njit, prange
 from torch import Tensor
 
-from cortorch.engine.cpu.caching import cached
-from cortorch.engine.cpu.simd import REGISTER, aligned, store, vectors
+from cortorch.engine.cpu.caching import REGISTER, cached
+from cortorch.engine.cpu.simd import aligned, store, vectors
 from cortorch.engine.cpu.threads import team
 
 Array = np.ndarray

@@ -11,19 +11,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
-from cortorch.engine.cpu.caching import cached
-
-
-def _register_bytes() -> int:
-    features = binding.get_host_cpu_features()
-    return 64 if features.get("avx512f") else 32 if features.get("avx") else 16
-
-
-REGISTER = _register_bytes()
+from cortorch.engine.cpu.caching import REGISTER, cached
 
 
 class Vector(types.Type):

@@ -22,7 +22,8 @@ from torch import Tensor
 
 OPTIONS = {"num_warps": 8, "num_stages": 1}
 
-# A display's watchdog ends a long launch, and Ctrl-C cannot. So work is cut to last `LONGEST` on a weak GPU.
+# A display's watchdog ends a long launch, and Ctrl-C cannot. So a launch of many steps is cut to last `LONGEST` on a
+# weak GPU.
 LONGEST = 0.25  #: seconds
 SIDE_BY_SIDE = 16  #: the programs that a weak GPU runs at once
 MULTIPLY_ADD = 2e-10  #: the seconds that one takes in such a program
@@ -32,7 +33,12 @@ MOST_IN_GRID = 65_535  #: on a grid's second and third axes
 def launch(kernel: Any, grid: tuple[int, ...], *args: Any, **constants: Any) -> None:
     """Run `kernel` on the device of its first argument. `constants` may replace the `OPTIONS`."""
     if 0 not in grid:
-        start(kernel, grid, args, OPTIONS | constants)
+        options = OPTIONS | constants
+        if torch.version.hip:  # rule 3 counts threads, and some of AMD's warps have 64
+            options["num_warps"] = (
+                options["num_warps"] * 32 // torch.cuda.get_device_properties(args[0].device).warp_size
+            )
+        start(kernel, grid, args, options)
 
 
 def by_name(kernel: Any, grid: tuple[int, ...], **arguments: Tensor | int) -> None:

@@ -13,6 +13,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from cortorch._util.capture import cached
 from cortorch._util.devices import send
 from cortorch.engine.cuda import launch
 
@@ -59,8 +60,15 @@ def settle_kernel(  # type: ignore[no-untyped-def]
 
 
 @functools.lru_cache(16)
+def _store_for(forces: tuple[float, ...], device: torch.device) -> dict[str, object]:
+    return {}
+
+
 def _on_device(forces: tuple[float, ...], device: torch.device) -> Tensor:
-    return send(torch.tensor(forces, dtype=torch.float32, device="cpu"), device)
+    def upload() -> Tensor:
+        return send(torch.tensor(forces, dtype=torch.float32, device="cpu"), device)
+
+    return cached(_store_for(forces, device), "forces", (), upload)
 
 
 def settle(drive: Tensor, lateral: Tensor, forces: list[float], neuron: list[float]) -> tuple[Tensor, Tensor]:

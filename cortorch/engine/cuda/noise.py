@@ -36,10 +36,11 @@ def poisson(mean, key, unit):  # type: ignore[no-untyped-def]
         below = chance
         k = tl.full((), 1, tl.float32)
         while tl.max(((even >= below) & (chance > RARE)).to(tl.int32)) > 0:
-            count += ((even >= below) & (chance > RARE)).to(tl.float32)
-            chance = chance * (part * (1 / k))
-            below += chance
-            k += 1
+            for _ in tl.static_range(4):  # asking all the lanes costs more than a few idle terms
+                count += ((even >= below) & (chance > RARE)).to(tl.float32)
+                chance = chance * (part * (1 / k))
+                below += chance
+                k += 1
         left -= PART
         draw += 1
     return count

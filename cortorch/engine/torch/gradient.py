@@ -9,20 +9,28 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from enum import Enum
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from cortorch._util import checks as check
+from cortorch._util.devices import send
 from cortorch._util.pace import Pace
-from cortorch.engine.backend import Alarm, Request
+from cortorch.engine.backend import QUIET, Alarm, Request
+from cortorch.engine.graph import Programs
+from cortorch.engine.replay.gradients import GradientGraphs
 from cortorch.engine.spec import Link, Spec
 from cortorch.engine.torch.spiking import Definition, Fired, Stage
 from cortorch.engine.torch.transfer import Transfer
 from cortorch.engine.trace.attempt import traced
 from cortorch.engine.trace.programs import trace_synapse
+from cortorch.engine.trace.watch import Watch
 from cortorch.functional.equations import NeuronState
 from cortorch.functional.keys import WEIGHT
+
+# Of a call that is replayed. Its graphs hold all its memory, and a larger one keeps the GPU busy anyway.
+_MOST_STEPS, _MOST_VALUES = 2000, 2**26
 
 
 class Delivers(Enum):
@@ -55,7 +63,8 @@ def _classify(spec: Spec, link: Link) -> tuple[Delivers, bool]:
 class _Path:
     """One projection during a call."""
 
-    def __init__(self, spec: Spec, link: Link, offer: Callable[[Link], Tensor]) -> None:
+    def __init__(self, spec: Spec, link: Link, sent: Tensor, offer: Callable[[Link], Tensor]) -> None:
+        """`sent` is its sources' spikes before the call, newest first."""
         self.link, synapses = link, link.synapses
         self.delivers, stateless = _classify(spec, link)
         self.static = stateless and self.delivers is not Delivers.VARYING  #: whether its handlers need not be called
@@ -69,14 +78,19 @@ class _Path:
             weight = synapses.weight if self.delivers is Delivers.WEIGHT else spec.like.new_ones(())
             weight = offer(link)[0] if self.delivers is Delivers.FIXED and spec.trials else weight
             self.transfer = Transfer(synapses.connectivity, weight)
-            self.sent = synapses.state.history(synapses.equations.kind, synapses.connectivity)
-            self.earlier = self.sent[:, : self.transfer.longest].flip(1).to(spec.like.dtype)
+            self.earlier = sent[:, : self.transfer.longest].flip(1).to(spec.like.dtype)
 
-    def keep(self, spikes: Tensor, steps: int) -> None:
-        """Leave static synapses as if they had been called with `spikes` (trials, steps, sources)."""
-        state, length = self.link.synapses.state, self.sent.shape[1]
-        state.sent = torch.cat([(spikes.detach()[:, -length:] != 0).flip(1), self.sent], 1)[:, :length]
-        state.clock += steps
+
+class Flow(NamedTuple):
+    """The tensors that go into a call, or come out of it."""
+
+    states: list[dict[str, Tensor]]  #: by population
+    arrived: list[dict[str, Tensor]]
+    sent: dict[int, Tensor]  #: by link, as `SynapseState.sent`. Only those of static synapses come out.
+    spikes: list[Tensor]  #: of the inputs, or of the populations
+    currents: list[Tensor]
+    probes: dict[int, Tensor]  #: of neurons' variables, by number: their places, or their values
+    alarms: dict[tuple[int, str | None, str], Tensor | int]  #: the steps into the call
 
 
 class Gradient(Definition):
@@ -84,33 +98,116 @@ class Gradient(Definition):
 
     differentiates = True
 
+    def __init__(
+        self, spec: Spec, graphs: GradientGraphs[Flow, Flow], look: Callable[[], tuple[Programs, Watch] | None]
+    ) -> None:
+        """`look` traces the equations and watches them, for a call that is to be replayed."""
+        super().__init__(spec)
+        self.graphs, self.look = graphs, look
+
     def run_rasters(self, request: Request, inputs: list[Tensor], pace: Pace) -> tuple[list[Tensor], list[Alarm]]:
-        spec, count = self.spec, len(self.spec.populations)
+        spec, start = self.spec, self.spec.clock.steps
+        given = self._given(request, inputs)
+        found = self._from_graph(request, given) or self._compute(request, start, pace, given)
+        spec.clock.steps = start + request.steps
+        for number, sent in found.sent.items():
+            state = spec.links[number].synapses.state
+            state.sent, state.clock = sent, state.clock + request.steps
+        for number, values in found.probes.items():
+            request.probes[number].out.copy_(values)
+        self.states[:], self.arrived = map(NeuronState, found.states), found.arrived
+        self.alarms = {key: start + step for key, step in found.alarms.items()}
+        with torch.no_grad():
+            self._keep()
+        return found.spikes, self._raised()
+
+    def _given(self, request: Request, inputs: list[Tensor]) -> Flow:
+        spec = self.spec
         self._begin()
         for arrays in (*self.states, *self.arrived):
             arrays.update({name: value.clone() for name, value in arrays.items()})  # the originals change in place
         if spec.clock.steps == 0:
             self._trace_back_to_start()
+        known = {k: link.synapses for k, link in enumerate(spec.links) if link.synapses.connectivity.sources}
+        probes = {k: probe for k, probe in enumerate(request.probes) if probe.key.kind == "state"}
+        return Flow(
+            states=list(map(dict, self.states)),
+            arrived=self.arrived,
+            sent={k: own.state.history(own.equations.kind, own.connectivity) for k, own in known.items()},
+            spikes=[x.to(spec.like.dtype) for x in inputs],
+            currents=[current.values for current in request.currents],
+            probes={k: send(probe.places, spec.like.device) for k, probe in probes.items()},
+            alarms={},
+        )
+
+    def _from_graph(self, request: Request, given: Flow) -> Flow | None:
+        spec, start = self.spec, self.spec.clock.steps
+        values = spec.trials * sum(group.size for group in spec.groups)
+        if not 0 < request.steps <= _MOST_STEPS or not 0 < request.steps * values <= _MOST_VALUES:
+            return None
+        if len(given.probes) < len(request.probes) or not any((*given.states, *given.arrived)):
+            return None
+
+        def look() -> Watch | None:
+            if (seen := self.look()) is None or not all(_is_static(spec, link) for link in spec.links):
+                return None
+            (steps, _, drives), watch = seen
+            frozen = ("poisson", "time", "uniform") if start else ("poisson",)  # the first waits, and the host counts
+            return None if any(program.code.uses(*frozen) for program in (*steps, *drives)) else watch
+
+        options = (
+            (request.steps, start == 0, spec.dt),
+            *((group.name, group.seed) for group in spec.populations),
+            *((*link[:-1], link.synapses.connectivity.table("identity", object)) for link in spec.links),
+            *(drive[:3] for drive in spec.drives),
+            *(current[:2] for current in request.currents),
+            *((probe.owner, probe.key, probe.interval) for probe in request.probes),
+        )
+        work = partial(self._compute, request, start, Pace(0, 0, show=False))
+        return self.graphs.replayed(work, given, options, look)
+
+    def _compute(self, request: Request, start: int, pace: Pace, given: Flow) -> Flow:
+        """With static synapses alone, it changes nothing outside this object."""
+        spec, count, now = self.spec, len(self.spec.populations), self.spec.clock.steps
+        self.states, self.arrived, self.alarms = (
+            list(map(NeuronState, given.states)),
+            list(map(dict, given.arrived)),
+            {},
+        )
+        for group, state in zip(spec.populations, self.states, strict=True):
+            state.steps, state.seed = start, group.seed
         self.courses: list[list[NeuronState]] = [[] for _ in range(count)]
-        self.rasters: dict[int, Tensor] = {k: x.to(spec.like.dtype) for k, x in enumerate(inputs, count)}
-        self.paths, start = [_Path(spec, link, self._offer) for link in spec.links], spec.clock.steps
+        self.rasters = dict(enumerate(given.spikes, count))
+        self.paths = [_Path(spec, link, given.sent.get(k, spec.like), self._offer) for k, link in enumerate(spec.links)]
+        currents = [own._replace(values=values) for own, values in zip(request.currents, given.currents, strict=True)]
         stages = _stages(spec, self.paths)
-        for populations in stages:
-            spec.clock.steps = start
-            self._run_stage(self._stage(populations, request), request.steps)
-            pace.advance(request.steps // len(stages))
-        for path in self.paths:
-            if path.static:
-                path.keep(self._sources(path.link), request.steps)
-        for probe in request.probes:
-            course = self.courses[probe.owner] if probe.key.kind == "state" else []
-            if course := course[probe.interval - 1 :: probe.interval]:
-                places = probe.places.to(spec.like.device)
-                probe.out.copy_(torch.stack([state[probe.key.name] for state in course], 1)[..., places])
-        with torch.no_grad():
-            self._look_back(start)
-            self._keep()
-        return [self.rasters[number] for number in range(count)], self._raised()
+        try:
+            for populations in stages:
+                spec.clock.steps = start
+                self._run_stage(self._stage(populations, request._replace(currents=currents)), request.steps)
+                pace.advance(request.steps // len(stages))
+        finally:
+            spec.clock.steps = now
+        recorded = {}
+        for number, places in given.probes.items():
+            probe = request.probes[number]
+            if course := self.courses[probe.owner][probe.interval - 1 :: probe.interval]:
+                recorded[number] = torch.stack([state[probe.key.name] for state in course], 1).index_select(2, places)
+        self._look_back(start)
+        states, arrived = (
+            [{name: value.detach() for name, value in arrays.items()} for arrays in own]
+            for own in (self.states, self.arrived)
+        )
+        sent = {k: self._sent_after(path.link, given.sent[k]) for k, path in enumerate(self.paths) if path.static}
+        alarms = {key: step - start for key, step in self.alarms.items()}
+        spikes = [self.rasters[number] for number in range(count)]
+        del self.courses, self.rasters, self.paths  # they hold every step
+        return Flow(states, arrived, sent, spikes, [], recorded, alarms)
+
+    def _sent_after(self, link: Link, before: Tensor) -> Tensor:
+        """As static synapses would have it, had they been called."""
+        length = before.shape[1]
+        return torch.cat([(self._sources(link).detach()[:, -length:] != 0).flip(1), before], 1)[:, :length]
 
     def _trace_back_to_start(self) -> None:
         """Variables that have their starting values pass their gradients on to those."""
@@ -209,9 +306,15 @@ class Gradient(Definition):
         for number, course in enumerate(self.courses):
             if not course or all(check.readable(v) and bool(v.isfinite().all()) for v in course[-1].values()):
                 continue
-            for step, state in enumerate(course):
-                for name, value in state.items():
-                    self._raise(number, name, "", ~value.isfinite().all(), start + step)
+            for name in course[-1]:
+                spoilt = ~torch.stack([state[name].detach() for state in course]).isfinite().flatten(1).all(1)
+                first = torch.arange(start, start + len(course), device=spoilt.device).where(spoilt, QUIET).amin()
+                self.alarms[number, name, ""] = first
+
+
+def _is_static(spec: Spec, link: Link) -> bool:
+    delivers, stateless = _classify(spec, link)
+    return stateless and delivers is not Delivers.VARYING
 
 
 def _stages(spec: Spec, paths: list[_Path]) -> list[list[int]]:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from cortorch._util import checks as check
+from cortorch._util.capture import no_collection
 from cortorch.engine.trace import tensors
 from cortorch.engine.trace.reach import Reach
 from cortorch.engine.trace.tensors import TensorReads, UntraceableError
@@ -36,7 +37,7 @@ class _Attempt(Generic[T]):
         token = tensors.current.set(self.reads)
         try:
             with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):  # noqa: SIM117
-                with self.reads, self.reach.following():
+                with no_collection(), self.reads, self.reach.following():
                     self.result = trace()
         except Exception as error:  # the torch back end will raise it again, if it is the user's own
             self.error = error

@@ -17,7 +17,7 @@ import sys
 import sysconfig
 import types
 from collections import OrderedDict, deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 from enum import Enum
 from typing import Any, Generic, Literal, NamedTuple
 
@@ -197,7 +197,7 @@ class Reach:
         owner, _, before, _ = space
         if isinstance(owner, types.FunctionType):  # its globals, which only its own code names
             return
-        wanted = before & (self.users_names if isinstance(owner, types.ModuleType) else self._names)
+        wanted: Set[str] = before & (self.users_names if isinstance(owner, types.ModuleType) else self._names)
         if self.users_names & _ANY_ATTRIBUTE and not (isinstance(owner, type) and _home(owner) != "user"):
             wanted |= {name for name in before if not name.startswith(("__", "_SETTINGS"))}
         if isinstance(owner, nn.Module):  # its numbers are compared all at once

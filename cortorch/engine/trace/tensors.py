@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from cortorch._util.devices import full_precision
+from cortorch._util.precision import full_precision
 from cortorch.engine.trace.watch import Watch
 
 current: ContextVar[TensorReads | None] = ContextVar("current", default=None)

@@ -9,7 +9,7 @@ from typing import Any
 import numba
 import torch
 
-from cortorch.engine.cpu.simd import REGISTER
+from cortorch.engine.cpu.caching import REGISTER
 from cortorch.engine.cpu.spiking.raw import OPTIONS
 from cortorch.engine.cpu.spiking.tables import LISTED, REORDERED
 from cortorch.engine.graph import POOLS, Code, Node

@@ -15,6 +15,7 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
+from cortorch._util.capture import cached
 from cortorch._util.devices import send
 from cortorch.engine.columns import Route, Wiring
 from cortorch.engine.cuda.fields import Row, numbered
@@ -145,8 +146,10 @@ def _links(wiring: Wiring, starts: list[int]) -> tuple[list[Any], list[Any]]:
 
 
 def layout_of(wiring: Wiring) -> Layout:
-    if isinstance(known := wiring.derived.get("triton"), Layout):
-        return known
+    return cached(wiring.derived, "triton", (), lambda: _lay_out(wiring))
+
+
+def _lay_out(wiring: Wiring) -> Layout:
     routes, starts = wiring.described, [0, *accumulate(wiring.sizes)]
     order = sorted(range(len(routes)), key=lambda number: routes[number].column)
     fold_tiles, learn_tiles = [], []
@@ -162,10 +165,9 @@ def layout_of(wiring: Wiring) -> Layout:
     ]
     column_of = [column for column, size in enumerate(wiring.sizes) for _ in range(size)]
     tables = (rows, *_links(wiring, starts), order, fold_tiles, learn_tiles, column_of)
-    layout = wiring.derived["triton"] = Layout(  # type: ignore[misc]
+    return Layout(  # type: ignore[misc]
         *(send(torch.tensor(table, dtype=torch.int64, device="cpu"), wiring.starts.device) for table in tables),  # type: ignore[arg-type]
         matrix_size=ends[-1] * BLOCK.value,
         recurrent_size=BLOCK.value * sum(len(band) for (_, part, _), band in bands.items() if part),
         widest_link=max(sum(map(len, route.sources)) for route in routes),
     )
-    return layout

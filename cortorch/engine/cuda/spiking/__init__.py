@@ -2,10 +2,12 @@
 
 A step is a row of *phases*: the neurons advance; spikes arrive; the rules learn; values are recorded. A phase is cut
 into *tasks* that share nothing but atomic sums. A large network gives each task a program, and each phase a launch.
-A small one gives each trial a program, which takes all tasks in turn for many steps.
+The clock lives on the device, so a *block* of such steps is captured as a CUDA graph and replayed.
+A small network gives each trial a program, which takes all tasks in turn for many steps.
 
 `printer` writes the kernel from the traced parts, and `common` has the device code that knows no model. `routes`
-sorts the synapses, `layout` fills the kernel's `tables`, `schedule` cuts the launches, and `engine` runs a call.
+sorts the synapses, `layout` fills the kernel's `tables`, `schedule` cuts the launches, `lead` keeps the
+queue short, and `engine` runs a call.
 """
 
 from cortorch.engine.backend import Backend

@@ -1,4 +1,8 @@
-"""The device code that is the same for all models. Every tensor here has one value for each thread."""
+"""The device code that is the same for all models. Every tensor here has one value for each thread.
+
+A load that misses the cache takes as long as a hundred operations, and a program is short. So what it needs of the
+tables is loaded first and all at once, and passed on as values.
+"""
 
 from __future__ import annotations
 
@@ -10,9 +14,11 @@ from cortorch.engine.cuda.spiking.tables import Call, Current, Header, Listener,
 
 LANES = tl.constexpr(tables.LANES)
 
-# What one unit of each band's sum is worth, and where the middle band, the high band and float atomics begin.
-_LOW_UNIT, _MIDDLE_UNIT, _HIGH_UNIT = (tl.constexpr(2.0**power) for power in (-63, -43, -23))
-_MIDDLE, _HIGH, _HUGE = (tl.constexpr(2.0**power) for power in (-20, 0, 20))
+AT_ONCE = tl.constexpr(tables.LISTENERS_AT_ONCE)
+
+# The sizes at which each band of `deliver` begins, and what one unit of its sum is worth.
+_SMALL, _USUAL, _LARGE, _HUGE = (tl.constexpr(2.0**power) for power in (-28, -9, 10, 29))
+_TINY_UNIT, _SMALL_UNIT, _USUAL_UNIT, _LARGE_UNIT = (tl.constexpr(2.0**power) for power in (-70, -51, -32, -13))
 
 
 @triton.jit
@@ -57,144 +63,173 @@ def blocks_of(task):  # type: ignore[no-untyped-def]
 
 
 @triton.jit
-def raise_alarm(header, number, raised, step):  # type: ignore[no-untyped-def]
+def raise_alarm(alarm, raised, step):  # type: ignore[no-untyped-def]
     """Keep the first step in which any of `raised` holds."""
     lanes = tl.zeros((LANES,), tl.int64)
-    tl.atomic_min(longs(header + Header.alarms) + number + lanes, step + lanes, raised, sem="relaxed")
+    tl.atomic_min(alarm + lanes, step + lanes, raised, sem="relaxed")
 
 
 @triton.jit
-def deliver(header, port, target, value, keep):  # type: ignore[no-untyped-def]
+def deliver(sums, band_stride, port, target, value, keep):  # type: ignore[no-untyped-def]
     """Add each `value` to its target's input, so that the order of the additions does not matter.
 
-    Integer sums have that property. A value goes to one of three by its size, where it is held exactly, from
-    2**-40 to 2**20, with room for a million values. Anything larger, or a NaN, is added to the port as a float.
+    Integer sums have that property. A value goes to one of four by its size, where it is held exactly, from 2**-47 to
+    2**29, with room for a million values. Anything larger, or a NaN, is added to the port as a float. The sums are
+    even. The usual band's lowest bit says that there is something elsewhere, so a neuron seldom reads more than that.
     """
     size = tl.abs(value)
-    band = (size >= _MIDDLE).to(tl.int64) + (size >= _HIGH).to(tl.int64)
-    scale = tl.where(size >= _HIGH, 1 / _HIGH_UNIT, tl.where(size >= _MIDDLE, 1 / _MIDDLE_UNIT, 1 / _LOW_UNIT))
-    sums = longs(header + Header.sums) + band * tl.load(header + Header.sums_stride)
-    exact = size < _HUGE
-    tl.atomic_add(sums + target, (value * scale).to(tl.int64), keep & exact, sem="relaxed")
+    band = tl.where(size >= _USUAL, tl.where(size >= _LARGE, 3, 0), tl.where(size >= _SMALL, 2, 1))
+    upper = tl.where(size >= _LARGE, 1 / _LARGE_UNIT, 1 / _USUAL_UNIT)
+    scale = tl.where(size >= _USUAL, upper, tl.where(size >= _SMALL, 1 / _SMALL_UNIT, 1 / _TINY_UNIT))
+    keep, exact = keep & (value != 0), size < _HUGE
+    tl.atomic_add(sums + band * band_stride + target, (value * scale).to(tl.int64) * 2, keep & exact, sem="relaxed")
     tl.atomic_add(port + target, value, keep & (exact == 0), sem="relaxed")
+    tl.atomic_or(sums + target, 1, keep & (band != 0), sem="relaxed")
 
 
 @triton.jit
-def _take(sums, keep):  # type: ignore[no-untyped-def]
-    total = tl.load(sums, keep, 0)
-    tl.store(sums, 0, total != 0)
-    return total.to(tl.float32)
+def take(values, keep):  # type: ignore[no-untyped-def]
+    """Leave zeros in their place."""
+    found = tl.load(values, keep, 0)
+    tl.store(values, 0, found != 0)
+    return found
+
+
+@triton.jit
+def arrived(usual, sums, size, port, unread):  # type: ignore[no-untyped-def]
+    """Take what was delivered to some neurons, given their `usual` band. The `port` may hold more where `unread`."""
+    tl.store(sums, 0, usual != 0)
+    elsewhere = (usual & 1) != 0
+    total = take(sums + size, elsewhere).to(tl.float32) * (_TINY_UNIT / 2)
+    total += take(sums + size + size, elsewhere).to(tl.float32) * (_SMALL_UNIT / 2)
+    total += (usual >> 1).to(tl.float32) * _USUAL_UNIT
+    total += take(sums + size + size + size, elsewhere).to(tl.float32) * (_LARGE_UNIT / 2)
+    return take(port, elsewhere | unread) + total
 
 
 @triton.jit
 def collect(header, task):  # type: ignore[no-untyped-def]
-    """Move what `deliver` has summed into a population's ports."""
-    size = field(header + Header.size)
+    """At the end of a call, move what `deliver` has summed into a population's ports."""
+    size, count = field(header + Header.size), field(header + Header.port_count)
     begin, stride = blocks_of(task)
-    for number in range(field(header + Header.port_count)):
-        port = header + field(header + Header.ports) + number * Port.length
+    for number in range(count):
+        port = header + (number - count) * Port.length
         for first in range(begin, size, stride):
             unit = first + tl.arange(0, LANES)
-            keep = unit < size
-            low = longs(port + Port.sums) + unit
-            total = _take(low, keep) * _LOW_UNIT + _take(low + size, keep) * _MIDDLE_UNIT
-            total += _take(low + size + size, keep) * _HIGH_UNIT
-            values = floats(port + Port.values) + unit
-            tl.store(values, tl.load(values, total != 0, 0.0) + total, total != 0)
-    tl.debug_barrier()
+            sums, values = longs(port + Port.sums) + unit, floats(port + Port.values) + unit
+            tl.store(values, arrived(tl.load(sums, unit < size, 0), sums, size, values, unit < size), unit < size)
 
 
 @triton.jit
-def inject(header, task, call, trial, t):  # type: ignore[no-untyped-def]
-    """Add the call's currents to a population's ports."""
-    begin, stride = blocks_of(task)
-    for number in range(field(call + Call.current_count)):
-        current = call + field(call + Call.currents) + number * Current.length
-        if tl.load(current + Current.group) == tl.load(header + Header.group):
-            start, stop = field(current + Current.start), field(current + Current.stop)
-            port = floats(current + Current.port) + trial * tl.load(current + Current.port_stride)
-            values = floats(current + Current.values) + trial * tl.load(current + Current.trial_stride)
-            values += t * tl.load(current + Current.step_stride)
-            for first in range(begin, stop, stride):
-                unit = first + tl.arange(0, LANES)
-                keep = (unit >= start) & (unit < stop)
-                added = tl.load(values + (unit - start) * tl.load(current + Current.unit_stride), keep, 0.0)
-                tl.store(port + unit, tl.load(port + unit, keep, 0.0) + added, keep)
-            tl.debug_barrier()
+def injected(currents, count, group, column, trial, t, unit, total):  # type: ignore[no-untyped-def]
+    """`total`, with those of the call's currents that go to one port."""
+    for number in range(count):
+        current = currents + number * Current.length
+        start, stop = field(current + Current.start), field(current + Current.stop)
+        is_own = (field(current + Current.group) == group) & (field(current + Current.column) == column)
+        values = floats(current + Current.values) + trial * tl.load(current + Current.trial_stride)
+        values += t * tl.load(current + Current.step_stride) + (unit - start) * tl.load(current + Current.unit_stride)
+        total += tl.load(values, (unit >= start) & (unit < tl.where(is_own, stop, 0)), 0.0)
+    return total
 
 
 @triton.jit
-def _raster_words(header, call, trial, t, unit):  # type: ignore[no-untyped-def]
+def raster_words(header, call, trial, t):  # type: ignore[no-untyped-def]
+    """Where a group's bits of this step begin."""
     row = (trial * tl.load(call + Call.steps) + t) * tl.load(call + Call.words)
-    return integers(call + Call.raster) + row + tl.load(header + Header.first) + (unit >> 5)
+    return integers(call + Call.raster) + row + tl.load(header + Header.first)
 
 
 @triton.jit
-def _announce(header, unit, fired, clock):  # type: ignore[no-untyped-def]
-    """Enter a block's spikes in the logs that listen to their group. See `routes.Log`."""
-    for number in range(field(header + Header.listener_count)):
-        listener = header + field(header + Header.listeners) + number * Listener.length
-        heard = fired & (unit >= field(listener + Listener.start)) & (unit < field(listener + Listener.stop))
-        log = integers(listener + Listener.log)
-        place = tl.atomic_add(log + tl.zeros((LANES,), tl.int32), 1, heard, sem="relaxed")
-        step = (clock + tl.load(listener + Listener.step_offset)).to(tl.int32)
-        entry = unit + field(listener + Listener.shift) - step * field(listener + Listener.width)
-        entries = log + 2 + field(listener + Listener.day_mask)
-        tl.store(entries + (place & field(listener + Listener.room_mask)), entry, heard)
+def _hear(listener, unit, fired, clock):  # type: ignore[no-untyped-def]
+    heard = fired & (unit >= field(listener + Listener.start)) & (unit < field(listener + Listener.stop))
+    entry = unit + field(listener + Listener.shift) - clock.to(tl.int32) * field(listener + Listener.width)
+    log = integers(listener + Listener.log)
+    return heard, entry, log, log + field(listener + Listener.entries), field(listener + Listener.room_mask)
 
 
 @triton.jit
-def fire(header, call, trial, t, unit, fired):  # type: ignore[no-untyped-def]
+def _claim(news):  # type: ignore[no-untyped-def]
+    heard, _, log, _, _ = news
+    return tl.atomic_add(log + tl.zeros((LANES,), tl.int32), 1, heard, sem="relaxed")
+
+
+@triton.jit
+def _enter(news, place):  # type: ignore[no-untyped-def]
+    heard, entry, _, entries, room_mask = news
+    tl.store(entries + (place & room_mask), entry, heard)
+
+
+@triton.jit
+def _announce(listeners, count, unit, fired, clock):  # type: ignore[no-untyped-def]
+    """Enter a block's spikes in the logs that listen to their group, four at a time. See `routes.Log`."""
+    for first in range(0, count, AT_ONCE):
+        rows = listeners + first * Listener.length
+        a, b = _hear(rows, unit, fired, clock), _hear(rows + Listener.length, unit, fired, clock)
+        rows += 2 * Listener.length
+        c, d = _hear(rows, unit, fired, clock), _hear(rows + Listener.length, unit, fired, clock)
+        places = _claim(a), _claim(b), _claim(c), _claim(d)
+        _enter(a, places[0])
+        _enter(b, places[1])
+        _enter(c, places[2])
+        _enter(d, places[3])
+
+
+@triton.jit
+def listeners_of(header):  # type: ignore[no-untyped-def]
+    return header + field(header + Header.listeners), field(header + Header.listener_count)
+
+
+@triton.jit
+def fire(words, listeners, count, unit, fired, clock):  # type: ignore[no-untyped-def]
     """Record a block's spikes and send them off."""
+    tl.atomic_or(words + (unit >> 5), 1 << (unit & 31), fired, sem="relaxed")
     if tl.max(fired.to(tl.int32)) > 0:
-        tl.atomic_or(_raster_words(header, call, trial, t, unit), 1 << (unit & 31), fired, sem="relaxed")
-        _announce(header, unit, fired, tl.load(call + Call.clock) + t)
+        _announce(listeners, count, unit, fired, clock)
 
 
 @triton.jit
-def replay(header, task, call, trial, t):  # type: ignore[no-untyped-def]
+def send_input(header, task, call, trial, t, clock):  # type: ignore[no-untyped-def]
     """Send off an input's spikes, which are in the raster already."""
-    size = field(header + Header.size)
+    size, words = field(header + Header.size), raster_words(header, call, trial, t)
+    listeners, count = listeners_of(header)
     begin, stride = blocks_of(task)
     for first in range(begin, size, stride):
         unit = first + tl.arange(0, LANES)
-        fired = (tl.load(_raster_words(header, call, trial, t, unit), unit < size, 0) >> (unit & 31)) & 1
+        fired = (tl.load(words + (unit >> 5), unit < size, 0) >> (unit & 31)) & 1
         if tl.max(fired) > 0:
-            _announce(header, unit, fired != 0, tl.load(call + Call.clock) + t)
+            _announce(listeners, count, unit, fired != 0, clock)
 
 
 @triton.jit
 def window(header, task, step):  # type: ignore[no-untyped-def]
-    """The first of the log's entries that may arrive in this step, and their number. It marks the end of the step."""
+    """The first of the log's entries that may arrive in this step, and their number. It marks the end of the step.
+
+    It also gives where the entries lie, and what turns one of them into the bundle that it reaches now.
+    """
     log, days = integers(header + Header.log), field(header + Header.day_mask)
-    shortest, today = field(header + Header.shortest), step.to(tl.int32)
+    shortest, longest = field(header + Header.shortest), field(header + Header.longest)
+    today = step.to(tl.int32)
+    shift = (today - shortest) * field(header + Header.width)
+    is_first = tl.load(task + Task.share) + tl.load(task + Task.fan_share) == 0
     entered = tl.load(log)
-    begin = tl.load(log + 1 + ((today - field(header + Header.longest) - 1) & days))
-    end = tl.load(log + 1 + ((today - shortest) & days), shortest > 0, entered)
-    tl.store(log + 1 + (today & days), entered, tl.load(task + Task.share) + tl.load(task + Task.fan_share) == 0)
-    return begin, end - begin
+    begin = tl.load(log + 1 + ((today - longest - 1) & days))
+    earlier = tl.load(log + 1 + ((today - shortest) & days), shortest > 0, 0)
+    tl.store(log + 1 + (today & days), entered, is_first)
+    return begin, tl.where(shortest > 0, earlier, entered) - begin, log + 2 + days, shift
 
 
 @triton.jit
-def bundle_of(header, step, entry, here):  # type: ignore[no-untyped-def]
-    """The bundle that each of the log's entries reaches in this step."""
-    entries = integers(header + Header.log) + 2 + field(header + Header.day_mask)
-    entered = tl.load(entries + (entry & field(header + Header.room_mask)), here, 0)
-    return entered + (step.to(tl.int32) - field(header + Header.shortest)) * field(header + Header.width)
-
-
-@triton.jit
-def synapses_of(header, bundle, here):  # type: ignore[no-untyped-def]
+def synapses_of(starts, bundle, here):  # type: ignore[no-untyped-def]
     """Each bundle's first place, and its length."""
-    starts = integers(header + Header.starts) + bundle
-    start = tl.load(starts, here, 0)
-    return start, tl.load(starts + 1, here, 0) - start
+    start = tl.load(starts + bundle, here, 0)
+    return start, tl.load(starts + bundle + 1, here, 0) - start
 
 
 @triton.jit
-def synapse_at(header, place, keep):  # type: ignore[no-untyped-def]
-    order = tl.load(header + Header.order)  # its address, or 0 if the synapses are sorted already
-    return tl.load(integers(header + Header.order) + place, tl.where(keep, order, 0) != 0, place)
+def synapse_at(order, place, keep):  # type: ignore[no-untyped-def]
+    """`order` is an address, or 0 if the synapses are sorted already."""
+    return tl.load(order.to(tl.pointer_type(tl.int32)) + place, tl.where(keep, order, 0) != 0, place)
 
 
 @triton.jit
@@ -203,17 +238,17 @@ def period_ends(header, step):  # type: ignore[no-untyped-def]
 
 
 @triton.jit
-def sum_weights(header, task, call, t):  # type: ignore[no-untyped-def]
+def sum_weights(header, task, clock):  # type: ignore[no-untyped-def]
     """Each target's total weight. A thread adds up one target's, in their order."""
-    if period_ends(header, tl.load(call + Call.clock) + t + tl.load(header + Header.step_offset)):
-        size = field(header + Header.size)
+    if period_ends(header, clock + tl.load(header + Header.step_offset)):
+        size, order = field(header + Header.size), tl.load(header + Header.order)
         begin, stride = blocks_of(task)
         for first in range(begin, size, stride):
             target = first + tl.arange(0, LANES)
-            start, length = synapses_of(header, target, target < size)
+            start, length = synapses_of(integers(header + Header.starts), target, target < size)
             total = tl.zeros((LANES,), tl.float32)
             for k in range(tl.max(length)):
-                own = synapse_at(header, start + k, k < length) * tl.load(header + Header.weight_stride)
+                own = synapse_at(order, start + k, k < length) * tl.load(header + Header.weight_stride)
                 total += tl.load(floats(header + Header.weights) + own, k < length, 0.0)
             tl.store(floats(header + Header.weight_sums) + target, total, target < size)
 
@@ -222,7 +257,7 @@ def sum_weights(header, task, call, t):  # type: ignore[no-untyped-def]
 def record(task, call, trial, t):  # type: ignore[no-untyped-def]
     begin, stride = blocks_of(task)
     for number in range(field(call + Call.probe_count)):
-        probe = call + field(call + Call.probes) + number * Probe.length
+        probe = longs(call + Call.probes) + number * Probe.length
         interval, size = field(probe + Probe.interval), field(probe + Probe.size)
         if (t + 1) % interval == 0:
             array = floats(probe + Probe.array) + trial * tl.load(probe + Probe.trial_stride)

@@ -13,12 +13,13 @@ from cortorch._util.devices import send
 from cortorch.engine.backend import QUIET, Alarm
 from cortorch.engine.cuda import launch
 from cortorch.engine.cuda.spiking import routes
-from cortorch.engine.cuda.spiking.printer import Kind
+from cortorch.engine.cuda.spiking.printer import Inlet, Kind
 from cortorch.engine.cuda.spiking.raster import first_words
 from cortorch.engine.cuda.spiking.routes import Bundles, Log
-from cortorch.engine.cuda.spiking.schedule import Job
-from cortorch.engine.cuda.spiking.tables import BANDS, LANES, Header, Listener, Port
+from cortorch.engine.cuda.spiking.schedule import Job, Load
+from cortorch.engine.cuda.spiking.tables import BANDS, LISTENERS_AT_ONCE, Header, Listener, Port
 from cortorch.engine.graph import POOLS, Program, Rule
+from cortorch.engine.replay.recording import Changed
 from cortorch.engine.spec import Drive, Input, Link, Part, Span, Spec
 from cortorch.functional.keys import IN_DEGREE, WEIGHT, WEIGHT_SUM, Key
 from cortorch.functional.noise import POISSON_PART, trial_key
@@ -27,13 +28,22 @@ from cortorch.functional.step_order import Phase
 Fields = dict[str, Any]
 
 
-def _blocks(units: int) -> int:
-    return -(-units // LANES)
+def column_of(step: Program, port: str) -> int:
+    """A step has one for each port that is fed."""
+    wanted = Key("port", port)
+    return next(k for k, source in enumerate(step.sources) if isinstance(source, Key) and source == wanted)
 
 
-def _poisson_rounds(drive: Drive, dt: float) -> float:
-    """A large mean is drawn in parts, one after another."""
-    return 1 + float(torch.as_tensor(drive.rate).max()) * dt / 1000 / POISSON_PART
+def _poisson_passes(drive: Drive, dt: float) -> float:
+    """A large mean is drawn in parts, one after another. Rates on the device are not waited for."""
+    rate = 0 if isinstance(drive.rate, Tensor) else drive.rate
+    return 2 + rate * dt / 1000 / POISSON_PART
+
+
+def _alarms_of(population: int, step: Program) -> list[Alarm]:
+    written: Any = [step.sources[column] for column, _ in step.code.stores[: len(step.code.watched)]]
+    alarms = [Alarm(population, QUIET, key.name) for key in written]
+    return alarms + [Alarm(population, QUIET, None, message) for message in step.messages]
 
 
 class Layout:
@@ -41,22 +51,24 @@ class Layout:
         self.spec = spec
         self.device = spec.like.device
         self.jobs: list[Job] = []
-        self.alarms: list[tuple[Tensor, list[Alarm]]] = []  #: each population's first steps, (trials, alarms)
+        self.alarms = [alarm for number, step in enumerate(spec.programs.steps) for alarm in _alarms_of(number, step)]
+        self.first_steps = torch.full((spec.trials, len(self.alarms)), QUIET, device=self.device)  #: of each alarm
         self.logs = [Log.of(link.synapses, spec.trials, self.device) for link in spec.links]
+        self.changed = Changed([self.first_steps], [])  #: all that a step writes to
         self._trial = np.arange(spec.trials)
         self._held: list[Tensor] = []  # all that the table points to
         self._slots: list[Any] = []
-        self._numbers: list[float] = []
-        self._listeners: dict[int, list[Any]] = defaultdict(list)  # by group, its rows end to end
+        self._listeners: dict[int, list[list[Any]]] = defaultdict(list)  # by group
         self._sums: dict[int, dict[str, Tensor]] = defaultdict(dict)  # by group and port, (trials, BANDS, size)
 
         for link, log, rule in zip(spec.links, self.logs, spec.programs.rules, strict=True):
             self._add_projection(link, log, rule)
         for number, first in enumerate(first_words(spec)[:-1]):
             self._add_group(number, first)
-        table = np.stack([np.broadcast_to(slot, self._trial.shape) for slot in self._slots], 1)
-        self.table = send(torch.from_numpy(table.astype(np.int64)), self.device)
-        self.numbers = send(torch.tensor([*self._numbers, 0], dtype=torch.float32, device="cpu"), self.device)
+        table = np.empty((spec.trials, len(self._slots)), np.int64)
+        for place, slot in enumerate(self._slots):
+            table[:, place] = slot
+        self.table = send(torch.from_numpy(table), self.device)
 
     def _address(self, array: Tensor) -> np.ndarray:
         """Each trial's address in an array (trials, ...), or the one address of an array (units,)."""
@@ -66,59 +78,65 @@ class Layout:
 
     def _add(self, program: Program, owner: Part, header: Fields, own: dict[Key, Tensor] | None = None) -> int:
         """Append a program's header and columns, and return their place. `own` has arrays that the spec lacks."""
-        place, key = len(self._slots), trial_key(owner.seed, self._trial)
-        self._slots += Header.row(numbers=len(self._numbers), key=key, **header)
-        self._numbers += program.numbers
+        place, arrays = len(self._slots), []
         for source in program.sources:
-            array = own[source] if own and isinstance(source, Key) and source in own else self.spec.array(owner, source)
-            self._slots.append(self._address(array))
+            is_own = own and isinstance(source, Key) and source in own
+            arrays.append(own[source] if is_own else self.spec.array(owner, source))  # type: ignore[index]
+        numbers = torch.tensor(
+            [*program.numbers, *[0.0] * (len(program.numbers) % 2)], dtype=torch.float32, device="cpu"
+        )
+        self._slots += Header.row(key=trial_key(owner.seed, self._trial), **header)
+        self._slots += [*map(self._address, arrays), *numbers.numpy().view(np.int64)]
+        self.changed.results.extend(arrays[column] for column, _ in program.code.stores)
         return place
 
     def _add_group(self, number: int, first_word: int) -> None:
-        group, listeners = self.spec.groups[number], self._listeners[number]
-        ports = []
-        for port, sums in self._sums[number].items():
-            ports += Port.row(values=self._address(self.spec.populations[number].ports[port]), sums=self._address(sums))
-        self._slots += ports + listeners
+        group, listeners, sums = self.spec.groups[number], self._listeners[number], self._sums[number]
         header: Fields = {"size": group.size, "units": group.size, "group": number, "first": first_word}
-        header |= {"ports": -len(ports) - len(listeners), "port_count": len(self._sums[number])}
-        header |= {"listeners": -len(listeners), "listener_count": len(listeners) // len(Listener.names)}
-        blocks = _blocks(group.size)
+        header |= {"listener_count": len(listeners), "port_count": len(sums)}
+        rows = listeners + [Listener.row()] * (-len(listeners) % LISTENERS_AT_ONCE)
+        for port, own in sums.items():
+            rows.append(
+                Port.row(values=self._address(self.spec.populations[number].ports[port]), sums=self._address(own))
+            )
+        header["listeners"] = -sum(map(len, rows))
+        self._slots += [slot for row in rows for slot in row]
         if isinstance(group, Input):
-            self.jobs.append(Job(Phase.NEURONS, Kind("input"), len(self._slots), blocks, blocks))
+            self.jobs.append(Job(Phase.NEURONS, Kind("input"), len(self._slots), Load.of_units(group.size)))
             self._slots += Header.row(**header)
-            return
+        else:
+            self._add_population(number, header)
 
-        step = self.spec.programs.steps[number]
-        place = self._add(step, group, header | {"alarms": self._address(self._alarms_of(number, step))})
-        codes, rounds = [step.code], 2.0
-        for drive, program in zip(self.spec.drives, self.spec.programs.drives, strict=True):
-            if drive.target.group == number:
-                self._add(program, drive, {"size": group.size, "start": drive.target.start, "units": drive.target.size})
-                codes.append(program.code)
-                rounds += _poisson_rounds(drive, self.spec.dt)
-        shares = 1 if step.code.uses(*POOLS) else blocks
-        self.jobs.append(Job(Phase.NEURONS, Kind("population", tuple(codes)), place, shares, rounds * blocks))
-        if ports:
-            self.jobs.append(Job(None, Kind("collect"), place, blocks, blocks))
-
-    def _alarms_of(self, number: int, step: Program) -> Tensor:
-        written: Any = [step.sources[column] for column, _ in step.code.stores[: len(step.code.watched)]]
-        alarms = [Alarm(number, QUIET, key.name) for key in written]
-        alarms += [Alarm(number, QUIET, None, message) for message in step.messages]
-        first_steps = torch.full((self.spec.trials, len(alarms)), QUIET, device=self.device)
-        self.alarms.append((first_steps, alarms))
-        return first_steps
+    def _add_population(self, number: int, header: Fields) -> None:
+        spec, sums = self.spec, self._sums[number]
+        group, step = spec.populations[number], spec.programs.steps[number]
+        before = sum(alarm.part < number for alarm in self.alarms)
+        place = self._add(step, group, header | {"alarms": self._address(self.first_steps[:, before:])})
+        drives = [
+            pair for pair in zip(spec.drives, spec.programs.drives, strict=True) if pair[0].target.group == number
+        ]
+        inlets = []
+        for port in [*sums, *(port for port in group.ports if port not in sums)]:  # as its rows of Port are
+            own = [(drive, program) for drive, program in drives if drive.port == port and program.code.stores]
+            for drive, program in own:
+                self._add(program, drive, {"start": drive.target.start, "units": drive.target.size})
+            inlets.append(Inlet(column_of(step, port), port in sums, tuple(program.code for _, program in own)))
+        load = Load.of_units(group.size, passes=2 + sum(_poisson_passes(drive, spec.dt) for drive, _ in drives))
+        kind = Kind("population", (step.code,), tuple(inlets))
+        self.jobs.append(Job(Phase.NEURONS, kind, place, load._replace(tasks=1) if step.code.uses(*POOLS) else load))
+        if sums:
+            self.jobs.append(Job(None, Kind("collect"), place, Load.of_units(group.size)))
 
     def _listen(self, log: Log, spans: tuple[Span, ...], step_offset: int) -> Fields:
         """Have the spikes of `spans` entered in `log`. Returns the fields by which a header finds it."""
-        fields = {"log": self._address(log.rows), "day_mask": log.days - 1, "room_mask": log.room - 1}
-        fields |= {"width": log.width, "step_offset": step_offset}
-        before = 0
+        fields = {"log": self._address(log.rows), "room_mask": log.room - 1, "width": log.width}
+        before = -step_offset * log.width % 2**32
         for group, start, stop in spans:
-            self._listeners[group] += Listener.row(start=start, stop=stop, shift=before - start, **fields)
+            row = Listener.row(start=start, stop=stop, shift=before - start, entries=1 + log.days, **fields)
+            self._listeners[group].append(row)
             before += stop - start
-        return fields | {"longest": log.longest}
+        self.changed.unordered.append(log.rows)
+        return fields | {"day_mask": log.days - 1, "longest": log.longest, "step_offset": step_offset}
 
     def _bundle_fields(self, bundles: Bundles) -> Fields:
         order = 0 if bundles.order is None else self._address(bundles.order)
@@ -141,30 +159,29 @@ class Layout:
         sums = self._sums[link.target.group]
         if link.port not in sums:
             sums[link.port] = torch.zeros(self.spec.trials, BANDS, size, dtype=torch.int64, device=self.device)
+            self.changed.results.append(sums[link.port])
         bundles = routes.by_arrival(wiring)
         header = header | self._bundle_fields(bundles) | {"shortest": wiring.timing.shortest}
         header |= {"sums": self._address(link.target.of(sums[link.port])), "sums_stride": size}
         passes = {Phase.ARRIVALS: rule.delivery or rule.arrival}
         if rule.delivery:
             passes[Phase.LATE_ARRIVALS] = rule.arrival._replace(code=rule.arrival.code._replace(result=None, sink=None))
-        shares = _blocks(max(wiring.sources, wiring.targets))
-        rounds = (len(bundles.starts) * bundles.fan + 2 * bundles.synapses) / LANES
-        fan_shares = max(int(bundles.mean_length / LANES), 1)
+        load = Load.of_spikes(bundles, self.spec.dt)
         for phase, program in passes.items():
             place = self._add(program, link, header)
-            self.jobs.append(Job(phase, Kind("rule", (program.code,)), place, shares, rounds, fan_shares))
+            self.jobs.append(Job(phase, Kind("rule", (program.code,)), place, load))
 
     def _add_spikes(self, link: Link, rule: Rule, header: Fields) -> None:
         """One task has all of a target's synapses, and then moves the traces that they have read."""
-        rounds = float(_blocks(link.target.size))
+        load = Load.of_units(link.target.size)
         if rule.spike:
             bundles = routes.by_target(link.synapses.connectivity)
             header = header | self._bundle_fields(bundles)
-            rounds = 2 * (link.target.size * bundles.fan + bundles.synapses) / LANES
+            load = Load.of_spikes(bundles, self.spec.dt)._replace(fan_tasks=1)
         programs = [program for program in (rule.spike, rule.fired) if program]
         places = [self._add(program, link, header) for program in programs]
         kind = Kind("rule", tuple(program.code for program in programs))
-        self.jobs.append(Job(Phase.SPIKES, kind, places[0], _blocks(link.target.size), rounds))
+        self.jobs.append(Job(Phase.SPIKES, kind, places[0], load))
 
     def _add_period(self, link: Link, program: Program, header: Fields) -> None:
         like, size, totals = self.spec.like, link.target.size, {}
@@ -176,9 +193,9 @@ class Layout:
             header = header | self._bundle_fields(routes.by_target(link.synapses.connectivity))
             header |= {"weights": self._address(weights), "weight_stride": weights.stride(1)}
             header |= {"weight_sums": self._address(totals[WEIGHT_SUM])}
-        place, blocks = self._add(program, link, header, totals), _blocks(header["units"])
+        place = self._add(program, link, header, totals)
         due = (header["period"], header["step_offset"])
         if WEIGHT_SUM in totals:
-            rounds = header["units"] / min(size, LANES)
-            self.jobs.append(Job(Phase.PERIOD, Kind("weight sums"), place, _blocks(size), rounds, due=due, ahead=True))
-        self.jobs.append(Job(Phase.PERIOD, Kind("rule", (program.code,)), place, blocks, blocks, due=due))
+            load = Load.of_units(size, passes=header["units"] / size)
+            self.jobs.append(Job(Phase.PERIOD, Kind("weight sums"), place, load, due, ahead=True))
+        self.jobs.append(Job(Phase.PERIOD, Kind("rule", (program.code,)), place, Load.of_units(header["units"]), due))

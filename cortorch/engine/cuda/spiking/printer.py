@@ -1,8 +1,9 @@
-"""The graphs of a network as one Triton kernel, with a branch for each kind of task."""
+"""The graphs of a network as Triton kernels, with a branch for each kind of task."""
 
 from __future__ import annotations
 
 import functools
+from collections.abc import Mapping
 from itertools import groupby
 from typing import Any, Literal, NamedTuple
 
@@ -11,14 +12,23 @@ from cortorch.engine.graph import POOLS, Code, Node
 from cortorch.engine.trace import cache
 
 
-class Kind(NamedTuple):
-    """What a task does: the fixed code for its `job`, and then the programs whose headers lie end to end.
+class Inlet(NamedTuple):
+    """A port of a population. What it gets in a step goes from the sums straight into the step's equations."""
 
-    A population's first program is its step, and the others are its drives, which run before it.
+    column: int  #: of the step
+    is_summed: bool  #: whether a projection feeds it
+    drives: tuple[Code, ...]
+
+
+class Kind(NamedTuple):
+    """What a task does: the fixed code for its `job`, or else the programs whose headers lie end to end.
+
+    A population has one, its step, and the headers of its inlets' drives follow that.
     """
 
     job: Literal["population", "input", "rule", "weight sums", "record", "collect"]
     codes: tuple[Code, ...] = ()
+    inlets: tuple[Inlet, ...] = ()
 
 
 _IMPORTS = """\
@@ -32,49 +42,63 @@ from cortorch.engine.cuda.spiking.common import *
 _HEAD = """
 
 @triton.jit
-def program{number}(header, task, call, all_numbers, trial, t, dt):
-    numbers = all_numbers + tl.load(header + Header.numbers)
-    clock = tl.load(call + Call.clock) + t
+def {name}(header, {arguments}, clock, dt):
     step = clock + tl.load(header + Header.step_offset)
     now = (clock + tl.load(header + Header.stamp_offset)).to(tl.int32)
     trial_key = tl.load(header + Header.key)
-    key = mix(trial_key, step) + (trial_key >> 32).to(tl.uint32)
     lane = tl.arange(0, LANES)
     zero = tl.zeros((LANES,), tl.float32)
+    {{scalars}}
+"""
+_KEY = "key = mix(trial_key, step) + (trial_key >> 32).to(tl.uint32)"
+
+# In all loops `own` is the neuron or the synapse, `target` the synapse's neuron, and `keep` their mask.
+_POPULATION = """\
+    size, group = field(header + Header.size), field(header + Header.group)
+    currents, current_count = longs(call + Call.currents), field(call + Call.current_count)
+    words, alarms = raster_words(header, call, trial, t), longs(header + Header.alarms)
+    listeners, listener_count = listeners_of(header)
+    begin, stride = blocks_of(task)
+    {pools}
+    for first in range(begin, size, stride):
+        own = first + lane
+        keep = own < size
+        {body}
+"""
+_DRIVE = """\
+    own = unit - field(header + Header.start)
+    keep = (own >= 0) & (own < field(header + Header.units))
+    {body}
+"""
+_RULE = """\
+    post, alarms = integers(header + Header.post), longs(header + Header.alarms)
+    sums, band_stride = longs(header + Header.sums), tl.load(header + Header.sums_stride)
 """
 
 # The lanes are rows of 2**fan_bits. Each row takes one spike, and goes along its bundle of synapses.
 _SPIKES = """\
-    oldest, spikes = window(header, task, step)
-    fan_bits = field(header + Header.fan_bits)
+    starts, order = integers(header + Header.starts), tl.load(header + Header.order)
+    room_mask, fan_bits = field(header + Header.room_mask), field(header + Header.fan_bits)
+    share, shares = field(task + Task.share), field(task + Task.shares)
+    fan_share, fan_shares = field(task + Task.fan_share), field(task + Task.fan_shares)
+    oldest, spikes, entries, shift = window(header, task, step)
     rows, along = LANES >> fan_bits, lane & ((1 << fan_bits) - 1)
-    for first in range(field(task + Task.share) * rows, spikes, field(task + Task.shares) * rows):
+    for first in range(share * rows, spikes, shares * rows):
         spike = first + (lane >> fan_bits)
-        bundle = bundle_of(header, step, oldest + spike, spike < spikes)
+        bundle = tl.load(entries + ((oldest + spike) & room_mask), spike < spikes, 0) + shift
 """
 _BUNDLES = """\
-        start, length = synapses_of(header, bundle, spike < spikes)
-        fan_stride = field(task + Task.fan_shares) << fan_bits
-        for offset in range(field(task + Task.fan_share) << fan_bits, tl.max(length), fan_stride):
+        start, length = synapses_of(starts, bundle, spike < spikes)
+        for offset in range(fan_share << fan_bits, tl.max(length), fan_shares << fan_bits):
             keep = along < length - offset
-            own = synapse_at(header, start + offset + along, keep)
+            own = synapse_at(order, start + offset + along, keep)
 """
 
-#: Each loop's text. `own` is the neuron or the synapse, `target` the synapse's neuron, and `keep` their mask.
-_LOOPS = {
-    "neurons": """\
-    size, units = field(header + Header.size), field(header + Header.units)
-    begin, stride = blocks_of(task)
-    {pools}
-    for first in range(begin, size, stride):
-        own = first + lane - field(header + Header.start)
-        keep = (own >= 0) & (own < units)
-        {body}
-""",
+_RULE_LOOPS = {
     "arrivals": _SPIKES
     + _BUNDLES
     + """\
-            target = tl.load(integers(header + Header.post) + own, keep, 0)
+            target = tl.load(post + own, keep, 0)
             {body}
 """,
     "incoming": _SPIKES
@@ -95,46 +119,50 @@ _LOOPS = {
         for first in range(begin, units, stride):
             own = first + lane
             keep = own < units
-            target = tl.load(integers(header + Header.post) + own, keep, 0)
+            target = tl.load(post + own, keep, 0)
             {body}
 """,
 }
 
-#: A loop of its own for a reduction, which works out its operand ahead of the step. One task has all the neurons.
-_POOL = """\
-pool = zero + {start}
+#: Loops ahead of a step that has reductions: one fills its ports, and one works out each reduction's operand.
+#: One task has all the neurons.
+_AHEAD = """\
 for first in range(0, size, LANES):
     own = first + lane
     keep = own < size
-    {{operand}}
-    pool = tl.where(keep, {combined}, pool)
-pooled{number} = tl.{reduce}(pool)
+    {body}
 """
-_MAXIMUM = ('float("-inf")', "tl.maximum(pool, {})", "max")
+_SUM, _MAXIMUM = ("0.0", "pool + {}", "sum"), ('float("-inf")', "tl.maximum(pool, {})", "max")
 
 # The numbers change from launch to launch, and none of them must make Triton compile again.
 _KERNEL = """
 
 @triton.jit(do_not_specialize=["width", "first_task", "tasks_each", "first_trial", "first_step", "steps"])
-def steps_kernel(table, numbers, tasks, call, width, first_task, tasks_each, first_trial, first_step, steps, dt):
+def steps_kernel(table, tasks, call, width, first_task, tasks_each, first_trial, first_step, steps, dt):
     trial = (first_trial + tl.program_id(1)).to(tl.int64)
-    own_tasks = tasks + (first_task + tl.program_id(0) * tasks_each) * Task.length
-    for t in range(first_step, first_step + steps):
-        for number in range(tasks_each):
-            task = own_tasks + number * Task.length
-            header = table + trial * width + tl.load(task + Task.header)
-            kind = field(task + Task.kind)
+    block_clock, done = tl.load(call + Call.clock), field(call + Call.done)
+"""
+_ONE_TASK = """\
+    task = tasks + (first_task + tl.program_id(0)) * Task.length
+    header, kind = table + trial * width + tl.load(task + Task.header), field(task + Task.kind)
+    t, clock = done + first_step, block_clock + first_step
+    {branches}
+"""
+_ALL_TASKS = """\
+    for step in range(first_step, first_step + steps):
+        t, clock = done + step, block_clock + step
+        for number in range(first_task, first_task + tasks_each):
+            task = tasks + number * Task.length
+            header, kind = table + trial * width + tl.load(task + Task.header), field(task + Task.kind)
             {branches}
             tl.debug_barrier()
 """
 
 _FIXED = {
-    "population": ["collect(header, task)", "inject(header, task, call, trial, t)"],
-    "input": ["replay(header, task, call, trial, t)"],
-    "rule": [],
-    "weight sums": ["sum_weights(header, task, call, t)"],
-    "record": ["record(task, call, trial, t)"],
-    "collect": ["collect(header, task)"],
+    "input": "send_input(header, task, call, trial, t, clock)",
+    "weight sums": "sum_weights(header, task, clock)",
+    "record": "record(task, call, trial, t)",
+    "collect": "collect(header, task)",
 }
 
 _OPERATIONS = {
@@ -167,81 +195,146 @@ _OPERATIONS = {
     "younger": "{0} < {1}",
     "no_older": "{0} <= {1}",
     "zero": "zero",
-    "number": "zero + tl.load(numbers + {slot})",
+    "number": "zero + number{slot}",
     "time": "zero + step.to(tl.float32) * dt",
     "now": "now",
     "read": "tl.load({place}, keep, 0.0)",
     "age": "now - tl.load({place}, keep, 0)",
-    "decay": "tl.exp(-tl.load(numbers + {slot}) * {0}.to(tl.float32))",
+    "decay": "tl.exp(-number{slot} * {0}.to(tl.float32))",
     "uniform": "uniform(mix(key, tl.full((), {slot}, tl.int32)), own)",
     "poisson": "poisson(tl.where(keep, {0}, 0.0), mix(key, tl.full((), {slot}, tl.int32)), own)",
 }
 _INDEX = {"own": "own", "target": "target", "shared": "zero.to(tl.int32)"}
 
 
+def _numbers(code: Code) -> int:
+    return sum(node.op in ("number", "decay") for node in code.nodes)
+
+
+def length_of(code: Code) -> int:
+    """Of a program's header with all that follows it."""
+    return len(Header.names) + len(code.columns) + -(-_numbers(code) // 2)
+
+
 def _place(code: Code, slot: int) -> str:
-    column = code.columns[slot]
-    return f"{'integers' if column.stamps else 'floats'}(header + Header.length + {slot}) + {_INDEX[column.place]}"
+    return f"column{slot} + {_INDEX[code.columns[slot].place]}"
 
 
-def _expression(code: Code, node: Node) -> str:
+def _line(code: Code, number: int, given: Mapping[int, str]) -> str:
+    """`given` has the columns whose values are at hand already."""
+    node: Node = code.nodes[number]
+    if node.op in POOLS:
+        return f"v{number} = zero + pooled{number}"
+    if node.op == "read" and node.slot in given:
+        return f"v{number} = {given[node.slot]}"
     place = _place(code, node.slot) if node.op in ("read", "age") else ""
-    return _OPERATIONS[node.op].format(*(f"v{arg}" for arg in node.args), slot=node.slot, place=place)
+    return f"v{number} = " + _OPERATIONS[node.op].format(*(f"v{arg}" for arg in node.args), slot=node.slot, place=place)
 
 
-def _line(code: Code, number: int) -> str:
-    node = code.nodes[number]
-    return f"v{number} = " + (f"zero + pooled{number}" if node.op in POOLS else _expression(code, node))
+def _body(code: Code, given: Mapping[int, str], after_loads: list[str]) -> list[str]:
+    """All loads come first, so that they are under way together."""
+    loads = [k for k, node in enumerate(code.nodes) if node.op in ("read", "age") and node.slot not in given]
+    loads.sort(key=lambda k: code.columns[code.nodes[k].slot].place == "target")  # those wait for another load
+    rest = [k for k in range(len(code.nodes)) if k not in loads]
+    lines = [*(_line(code, k, given) for k in loads), *after_loads, *(_line(code, k, given) for k in rest)]
+    lines += [f"tl.store({_place(code, slot)}, v{value}, keep)" for slot, value in code.stores if slot not in given]
+    watched = code.watched if code.loop == "neurons" else ()  # weights are looked at after the call
+    masks = [f"(v{value} * 0 != 0)" for value in watched] + [f"v{alarm}" for alarm in code.alarms]
+    return lines + [f"raise_alarm(alarms + {k}, {mask} & keep, step)" for k, mask in enumerate(masks)]
+
+
+def _function(name: str, arguments: str, code: Code, loop: str, scalars: list[str], **lines: list[str]) -> str:
+    for slot, column in enumerate(code.columns):
+        scalars.append(f"column{slot} = {'integers' if column.stamps else 'floats'}(header + Header.length + {slot})")
+    scalars.append(f"numbers = (header + Header.length + {len(code.columns)}).to(tl.pointer_type(tl.float32))")
+    scalars += [f"number{slot} = tl.load(numbers + {slot})" for slot in range(_numbers(code))]
+    scalars += [_KEY] if code.uses("uniform", "poisson") else []
+    return cache.fill(_HEAD.format(name=name, arguments=arguments) + loop, {"scalars": scalars, **lines})
+
+
+def _rule(name: str, code: Code) -> str:
+    body = _body(code, {}, [])
+    if code.sink is not None:
+        body.append(f"deliver(sums, band_stride, column{code.sink}, target, v{code.result}, keep)")
+    return _function(name, "task", code, _RULE + _RULE_LOOPS[code.loop], [], body=body)
+
+
+def _drive(name: str, code: Code) -> str:
+    """It adds to the value of a port, which is the one column that it stores."""
+    ((port, value),) = code.stores
+    body = [*_body(code, {port: "before"}, []), f"return tl.where(keep, v{value}, before)"]
+    return _function(name, "unit, before", code, _DRIVE, [], body=body)
+
+
+def _gather(kind: Kind, names: Mapping[Code, str]) -> list[str]:
+    """Lines that take what each port gets in this step, as `port0` and so on by their columns."""
+    lines = [f"usual{k} = tl.load(sums{k} + own, keep, 0)" for k, is_summed, _ in kind.inlets if is_summed]
+    offset = length_of(kind.codes[0])
+    for k, _, drives in kind.inlets:
+        lines.append(f"port{k} = injected(currents, current_count, group, {k}, trial, t, own, zero)")
+        for code, alike in groupby(drives):  # in a loop, so that the kernel does not grow with their number
+            count, stride = len(list(alike)), length_of(code)
+            lines.append(f"for part in range({count}):")
+            lines.append(f"    port{k} = {names[code]}(header + {offset} + part * {stride}, own, port{k}, clock, dt)")
+            offset += count * stride
+    for k, is_summed, _ in kind.inlets:  # only an earlier call leaves something in the port itself
+        left = f"column{k} + own, keep & (zero + t == 0)"
+        lines.append(
+            f"port{k} += " + (f"arrived(usual{k}, sums{k} + own, size, {left})" if is_summed else f"take({left})")
+        )
+    return lines
+
+
+def _population(name: str, kind: Kind, names: Mapping[Code, str]) -> str:
+    (code,), gather, ahead = kind.codes, _gather(kind, names), []
+    summed = [inlet.column for inlet in kind.inlets if inlet.is_summed]
+    sums = [f"sums{k} = longs(header - {len(summed) - n} * Port.length + Port.sums)" for n, k in enumerate(summed)]
+    given = {inlet.column: f"port{inlet.column}" for inlet in kind.inlets}
+    if code.uses(*POOLS):
+        filled = gather + [f"tl.store(column{k} + own, port{k}, keep)" for k in given]
+        ahead, gather, given = cache.fill(_AHEAD, {"body": filled}).splitlines() + _pools(code), [], {}
+    body = _body(code, given, gather)
+    if code.result is not None:
+        body.append(f"fire(words, listeners, listener_count, own, v{code.result} & keep, clock)")
+    return _function(name, "task, call, trial, t", code, _POPULATION, sums, pools=ahead, body=body)
 
 
 def _pools(code: Code) -> list[str]:
     lines = []
     for number, node in enumerate(code.nodes):
         if node.op in POOLS:
-            start, combine, reduce = ("0.0", "pool + {}", "sum") if node.op == "pool_sum" else _MAXIMUM
-            text = _POOL.format(start=start, combined=combine.format(f"v{node.args[0]}"), number=number, reduce=reduce)
-            operand = [_line(code, earlier) for earlier in code.ancestors(node.args[0])]
-            lines += cache.fill(text, {"operand": operand}).splitlines()
+            start, combine, reduce = _SUM if node.op == "pool_sum" else _MAXIMUM
+            body = [_line(code, earlier, {}) for earlier in code.ancestors(node.args[0])]
+            body.append(f"pool = tl.where(keep, {combine.format(f'v{node.args[0]}')}, pool)")
+            loop = cache.fill(_AHEAD, {"body": body}).splitlines()
+            lines += [f"pool = zero + {start}", *loop, f"pooled{number} = tl.{reduce}(pool)"]
     return lines
 
 
-def _function(number: int, code: Code) -> str:
-    body = [_line(code, k) for k in range(len(code.nodes))]
-    body += [f"tl.store({_place(code, slot)}, v{value}, keep)" for slot, value in code.stores]
-    watched = code.watched if code.loop == "neurons" else ()  # weights are looked at after the call
-    masks = [f"(v{value} * 0 != 0)" for value in watched] + [f"v{alarm}" for alarm in code.alarms]
-    body += [f"raise_alarm(header, {k}, {mask} & keep, step)" for k, mask in enumerate(masks)]
-    if code.sink is not None:
-        body.append(f"deliver(header, floats(header + Header.length + {code.sink}), target, v{code.result}, keep)")
-    elif code.result is not None:
-        body.append(f"fire(header, call, trial, t, own, v{code.result} & keep)")
-    return _HEAD.format(number=number) + cache.fill(_LOOPS[code.loop], {"pools": _pools(code), "body": body})
-
-
-def _branch(kind: Kind, numbers: dict[Code, int]) -> list[str]:
-    """Consecutive programs with the same code share a loop, so that the kernel does not grow with their number."""
-    calls, offset = [], 0
-    for code, alike in groupby(kind.codes):
-        count, stride = len(list(alike)), len(Header.names) + len(code.columns)
-        call = f"program{numbers[code]}(header + {offset} + part * {stride}, task, call, numbers, trial, t, dt)"
-        calls.append([f"for part in range({count}):", f"    {call}"])
-        offset += count * stride
+def _branch(number: int, kind: Kind, names: Mapping[Code, str]) -> list[str]:
     if kind.job == "population":
-        calls.append(calls.pop(0))
-    for lines in calls[:-1]:
-        lines.append("    tl.debug_barrier()")
-    return _FIXED[kind.job] + [line for lines in calls for line in lines]
+        return [f"population{number}(header, task, call, trial, t, clock, dt)"]
+    lines, offset = list[str](), 0
+    for code in kind.codes:
+        lines += [*(["tl.debug_barrier()"] if lines else []), f"{names[code]}(header + {offset}, task, clock, dt)"]
+        offset += length_of(code)
+    return lines or [_FIXED[kind.job]]
 
 
-def source(kinds: tuple[Kind, ...]) -> str:
-    numbers = {code: k for k, code in enumerate(dict.fromkeys(code for kind in kinds for code in kind.codes))}
+def source(kinds: tuple[Kind, ...], whole_trials: bool) -> str:
+    """With `whole_trials` a program takes many tasks through many steps, and otherwise one task through one."""
+    drives = [code for kind in kinds for inlet in kind.inlets for code in inlet.drives]
+    rules = [code for kind in kinds if kind.job == "rule" for code in kind.codes]
+    names = {code: f"program{k}" for k, code in enumerate(dict.fromkeys(drives + rules))}
+    text = _IMPORTS + "".join((_drive if code in drives else _rule)(name, code) for code, name in names.items())
     branches = []
     for number, kind in enumerate(kinds):
-        branches += [f"if kind == {number}:", *(f"    {line}" for line in _branch(kind, numbers))]
-    functions = "".join(_function(number, code) for code, number in numbers.items())
-    return _IMPORTS + functions + cache.fill(_KERNEL, {"branches": branches})
+        text += _population(f"population{number}", kind, names) if kind.job == "population" else ""
+        lines = _branch(number, kind, names)
+        branches += lines if len(kinds) == 1 else [f"if kind == {number}:", *(f"    {line}" for line in lines)]
+    return text + cache.fill(_KERNEL + (_ALL_TASKS if whole_trials else _ONE_TASK), {"branches": branches})
 
 
 @functools.cache
-def kernel_for(kinds: tuple[Kind, ...]) -> Any:
-    return cache.load(source(kinds)).steps_kernel
+def kernel_for(kinds: tuple[Kind, ...], whole_trials: bool) -> Any:
+    return cache.load(source(kinds, whole_trials)).steps_kernel

@@ -21,7 +21,7 @@ class Raster:
         self.sizes = [group.size for group in spec.groups]
         self.firsts = [4 * word for word in first_words(spec)]
         self.bytes = torch.zeros(spec.trials, steps, self.firsts[-1], dtype=torch.uint8, device=self.device)
-        self.bits = send(torch.tensor([1 << bit for bit in range(8)], dtype=torch.uint8, device="cpu"), self.device)
+        self.bits = 1 << torch.arange(8, dtype=torch.uint8, device=self.device)
 
     def _of(self, group: int) -> Tensor:
         return self.bytes[..., self.firsts[group] : self.firsts[group] + -(-self.sizes[group] // 8)]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from cortorch._util import checks as check
+from cortorch._util.capture import count
 from cortorch._util.devices import send
 from cortorch.engine.cuda.spiking.tables import LANES
 from cortorch.functional.connectivity import Connectivity
@@ -35,9 +36,9 @@ class Bundles(NamedTuple):
         return min(power_of_two(self.mean_length), LANES)
 
 
-def _sorted_by(keys: Tensor, count: int) -> Bundles:
+def _sorted_by(keys: Tensor, bundles: int) -> Bundles:
     keys, order = keys.sort(stable=True)
-    starts = torch.searchsorted(keys, torch.arange(count + 1, dtype=keys.dtype, device=keys.device), out_int32=True)
+    starts = torch.searchsorted(keys, torch.arange(bundles + 1, dtype=keys.dtype, device=keys.device), out_int32=True)
     return Bundles(starts, order.int(), len(keys))
 
 
@@ -66,9 +67,11 @@ class Log:
     age × width + unit. All of it may wrap around. The order within a step varies from run to run, and changes nothing.
     """
 
+    clock = count()  #: the next step to be entered
+
     def __init__(self, trials: int, width: int, longest: int, clock: int, device: torch.device) -> None:
         self.width, self.longest = width, longest
-        self.clock = clock  #: the next step to be entered
+        self.clock = clock
         self.days = power_of_two(longest + 2)
         self.room = power_of_two(width * (longest + 1))
         shape = (trials, 1 + self.days + self.room)

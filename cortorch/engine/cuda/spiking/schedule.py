@@ -1,22 +1,44 @@
-"""Cutting a step's jobs into tasks, and a call's steps into launches."""
+"""Cutting a step's jobs into tasks, and a block of steps into launches."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import pairwise, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from cortorch.engine.cuda import launch
-from cortorch.engine.cuda.spiking.printer import Kind
-from cortorch.engine.cuda.spiking.tables import Task
+from cortorch.engine.cuda.spiking.printer import Kind, kernel_for
+from cortorch.engine.cuda.spiking.routes import Bundles
+from cortorch.engine.cuda.spiking.tables import LANES, Task
 from cortorch.functional.step_order import Phase, StepOrder
 
-_ROUND = 4e-6  # seconds for one pass of the lanes, on a weak GPU whose every load misses the cache
-_FULL = 864  # programs that fill a large GPU
-_TASKS_A_LAUNCH = 12  # idle tasks that one program gets through in the time of a launch
+_PASS = 4e-6  # seconds for one pass of the lanes, on a weak GPU whose every load misses the cache
+_MOST_TASKS = 4096  # in a launch. They fill a large GPU about three times, and even an idle one takes its turn.
+_MANY_TRIALS = 216  # which fill a large GPU by themselves
+_TASKS_A_LAUNCH = 6  # that one program gets through in the time of a launch
+_BRISK = 100.0  # Hz. Up to this rate each of a step's spikes has lanes of its own.
+_RECORDERS = 108  # tasks
 
 Due = tuple[int, int]  #: a period, and what is added to the network's clock to count it
+Stage = tuple[Phase | None, bool]  #: a phase, and whether these are the jobs that go ahead in it
+
+
+class Load(NamedTuple):
+    tasks: int  #: that a job can usually keep busy
+    passes: float  #: of the lanes, if every unit fires in every step
+    fan_tasks: int = 1  #: that one spike can keep busy
+
+    @staticmethod
+    def of_units(units: int, passes: float = 1) -> Load:
+        blocks = -(-units // LANES)
+        return Load(max(blocks, 1), blocks * passes)
+
+    @staticmethod
+    def of_spikes(bundles: Bundles, dt: float) -> Load:
+        fan_tasks, blocks = max(int(bundles.mean_length / LANES), 1), (len(bundles.starts) - 1) * bundles.fan / LANES
+        usual = max(math.ceil(blocks * min(_BRISK * dt / 1000, 1)), 1)
+        return Load(usual * fan_tasks, blocks + 2 * bundles.synapses / LANES, fan_tasks)
 
 
 class Job(NamedTuple):
@@ -25,42 +47,46 @@ class Job(NamedTuple):
     phase: Phase | None  #: None is once, at the end of the call
     kind: Kind
     header: int
-    shares: int  #: the tasks that it can keep busy
-    rounds: float  #: passes of the lanes, if every unit fires in every step
-    fan_shares: int = 1  #: the tasks that one spike can keep busy
+    load: Load
     due: Due = (1, 0)
     ahead: bool = False  #: whether it must end before the other jobs of its phase begin
 
 
 class Launch(NamedTuple):
-    """The grid, and then the kernel's own arguments."""
+    """The kernel, the grid, and then the kernel's own arguments."""
 
+    kernel: Any
     programs: int
     trials: int
     first_task: int
     tasks_each: int
     first_trial: int
-    first_step: int
+    first_step: int  #: within the block
     steps: int
 
 
 class _Tasks(NamedTuple):
-    """Those of one phase."""
+    """Those of one stage."""
 
+    kinds: tuple[Kind, ...]
     first: int
     number: int
-    seconds: float  #: of the longest, at worst
     due: set[Due]
 
 
 def is_small(jobs: Sequence[Job], trials: int) -> bool:
     """Whether one program should take a whole trial: because that is quicker, or the trials alone fill the GPU."""
     stepped = [job for job in jobs if job.phase is not None]
-    if _ROUND * sum(job.rounds for job in stepped) > launch.LONGEST:
+    if _PASS * sum(job.load.passes for job in stepped) > launch.LONGEST:
         return False
-    always = sum(job.shares / job.due[0] for job in stepped)
+    always = sum(job.load.tasks / job.due[0] for job in stepped)
     launches = len({(job.phase, job.ahead) for job in stepped if job.due[0] == 1})
-    return always <= _TASKS_A_LAUNCH * launches or trials >= _FULL // 4
+    return always <= _TASKS_A_LAUNCH * launches or trials >= _MANY_TRIALS
+
+
+def _ends_within(due: Due, clock: int, steps: int) -> bool:
+    period, offset = due
+    return (clock + offset) % period + steps >= period
 
 
 class Schedule:
@@ -69,55 +95,58 @@ class Schedule:
             raise NotImplementedError("a population's task takes its input and then steps, with nothing between")
         self.trials = trials
         self.whole_trials = is_small(jobs, trials)
-        self.kinds = tuple(dict.fromkeys([*(job.kind for job in jobs), Kind("record")]))
-        self.rows: list[list[int]] = []  #: the kernel's tasks
-        self.phases: dict[tuple[Phase | None, bool], _Tasks] = {}  #: in order, by phase and `ahead`
-        self.seconds = _ROUND * sum(job.rounds for job in jobs)  #: of a trial's step, at worst
-        recorder = Job(Phase.RECORD, Kind("record"), 0, _FULL // 8, 0)
-        for key in product((*order.phases, None), (True, False)):
-            own, first = [job for job in (*jobs, recorder) if (job.phase, job.ahead) == key], len(self.rows)
-            if own:
-                longest = max([self._deal(job) for job in own])
-                self.phases[key] = _Tasks(first, len(self.rows) - first, longest, {job.due for job in own})
+        self.seconds = _PASS * sum(job.load.passes for job in jobs)  #: of a trial's step in one program, at worst
+        self.rows: list[list[int]] = []  #: the kernels' tasks
+        self._stages: dict[Stage, _Tasks] = {}  # in order
+        jobs = [*jobs, Job(Phase.RECORD, Kind("record"), 0, Load(_RECORDERS, 0))]
+        for stage in product((*order.phases, None), (True, False)):
+            if own := [job for job in jobs if (job.phase, job.ahead) == stage]:
+                kinds = tuple(dict.fromkeys(job.kind for job in (jobs if self.whole_trials else own)))
+                first, wanted = len(self.rows), max(trials, 1) * sum(job.load.tasks for job in own)
+                for job in own:
+                    self._deal(job, kinds.index(job.kind), 0 if self.whole_trials else min(_MOST_TASKS / wanted, 1))
+                self._stages[stage] = _Tasks(kinds, first, len(self.rows) - first, {job.due for job in own})
 
-    def _deal(self, job: Job) -> float:
-        """Append a job's tasks, and return the seconds of each at worst."""
-        needed = math.ceil(_ROUND * job.rounds / launch.LONGEST) if job.kind.job == "rule" or job.shares > 1 else 1
-        tasks = 1 if self.whole_trials else max(min(job.shares, _FULL // max(self.trials, 1)), needed, 1)
-        fan_shares = min(job.fan_shares, tasks)
+    def _deal(self, job: Job, kind: int, part: float) -> None:
+        """Append this `part` of the tasks that a job could keep busy, and at least one."""
+        tasks = max(int(job.load.tasks * part), 1)
+        fan_shares = min(job.load.fan_tasks, tasks)
         shares = tasks // fan_shares
-        common = {"kind": self.kinds.index(job.kind), "header": job.header, "shares": shares, "fan_shares": fan_shares}
+        common = {"kind": kind, "header": job.header, "shares": shares, "fan_shares": fan_shares}
         self.rows += [Task.row(share=k % shares, fan_share=k // shares, **common) for k in range(shares * fan_shares)]
-        return _ROUND * (1 + job.rounds / (shares * fan_shares))
 
-    def _spread(self, tasks: _Tasks, step: int) -> list[Launch]:
-        room = launch.programs_at_once(tasks.seconds)
-        return [
-            Launch(programs, trials, tasks.first + first_task, 1, first_trial, step, 1)
-            for first_task, programs in launch.pieces(tasks.number, room)
-            for first_trial, trials in launch.pieces(self.trials, room // programs)
-        ]
-
-    def steps(self, clock: int, steps: int, intervals: set[int], recorded: int) -> Iterator[tuple[int, list[Launch]]]:
-        """Some steps at a time, with their launches. The call records at `intervals`, in so many rounds at most."""
-        recorder = self.phases[Phase.RECORD, False]
-        phases = [tasks for (phase, _), tasks in self.phases.items() if phase is not None]
+    def longest_block(self, recorded: int) -> int:
+        """The steps that a weak GPU takes in `launch.LONGEST` at worst, if it records in so many passes."""
+        seconds = self.seconds + _PASS * recorded
         if self.whole_trials:
-            seconds = self.seconds + _ROUND * recorded
-            groups = list(launch.pieces(self.trials, launch.programs_at_once(seconds)))
-            tasks = sum(own.number for own in phases) - (phases[-1] is recorder and not intervals)
-            for first, count in launch.pieces(steps, launch.steps_at_once(seconds, self.trials)):
-                yield count, [Launch(1, trials, 0, tasks, first_trial, first, count) for first_trial, trials in groups]
-            return
-        due = {(interval, -clock) for interval in intervals}
-        phases[phases.index(recorder)] = recorder._replace(seconds=_ROUND * (1 + recorded / recorder.number), due=due)
-        planned = [(tasks.due, self._spread(tasks, 0)) for tasks in phases]
-        for step in range(steps):
-            now = []
-            for due, launches in planned:
-                if any((clock + step + offset + 1) % period == 0 for period, offset in due):
-                    now += [each._replace(first_step=step) for each in launches]
-            yield 1, now
+            return launch.steps_at_once(seconds, self.trials)
+        return launch.steps_at_once(seconds * self.trials / launch.SIDE_BY_SIDE, 1)
 
-    def end_of_call(self) -> list[Launch]:
-        return self._spread(self.phases[None, False], 0) if (None, False) in self.phases else []
+    def stages(self, clock: int | None, steps: int, recording: Collection[Due]) -> tuple[Stage, ...]:
+        """Those with work in some step of a block. The device finds the very steps. None is any clock."""
+
+        def is_due(phase: Phase | None, tasks: _Tasks) -> bool:
+            dues = recording if phase is Phase.RECORD else tasks.due
+            return phase is not None and any(clock is None or _ends_within(due, clock, steps) for due in dues)
+
+        return tuple(stage for stage, tasks in self._stages.items() if is_due(stage[0], tasks))
+
+    def block(self, steps: int, stages: Sequence[Stage]) -> Iterator[Launch]:
+        if not self.whole_trials:
+            for step, stage in product(range(steps), stages):
+                yield from self._spread(self._stages[stage], step)
+            return
+        last = self._stages[stages[-1]]
+        kernel = kernel_for(last.kinds, True)
+        for first_trial, trials in launch.pieces(self.trials, launch.programs_at_once(self.seconds)):
+            yield Launch(kernel, 1, trials, 0, last.first + last.number, first_trial, 0, steps)
+
+    def end_of_call(self) -> Iterator[Launch]:
+        if (None, False) in self._stages:
+            yield from self._spread(self._stages[None, False], 0)
+
+    def _spread(self, tasks: _Tasks, step: int) -> Iterator[Launch]:
+        kernel = kernel_for(tasks.kinds, self.whole_trials)
+        programs, each = (1, tasks.number) if self.whole_trials else (tasks.number, 1)
+        for first_trial, trials in launch.pieces(self.trials, launch.MOST_IN_GRID):
+            yield Launch(kernel, programs, trials, tasks.first, each, first_trial, step, 1)

@@ -6,14 +6,17 @@ from cortorch.engine.cuda.fields import Row, numbered
 
 WARPS = 4
 LANES = 32 * WARPS  #: neurons or synapses at a time: one for each thread
-BANDS = 3  #: integer sums for each neuron's port; see `common.deliver`
+BANDS = 4  #: integer sums for each neuron's port; see `common.deliver`
+LISTENERS_AT_ONCE = 4  #: a group's rows of `Listener` are padded to a multiple of this
 
 
 @numbered
 class Header(Row):
-    """One program of one trial. The addresses of its columns follow it."""
+    """One program of one trial. The addresses of its columns follow it, and then its numbers, two to a field.
 
-    numbers: int  #: where its numbers start
+    A population's rows of `Port` lie just before it.
+    """
+
     key: int  #: of its noise
     step_offset: int  #: the part's own clock, less the network's
     stamp_offset: int
@@ -24,7 +27,6 @@ class Header(Row):
     start: int  #: the first neuron that a drive feeds
     units: int  #: the neurons that the program runs on; or a projection's synapses
     alarms: int
-    ports: int  #: from this header to the group's rows of `Port`
     port_count: int
     listeners: int  #: from this header to the group's rows of `Listener`
     listener_count: int
@@ -49,6 +51,8 @@ class Header(Row):
 
 @numbered
 class Port(Row):
+    """One that a projection feeds."""
+
     values: int
     sums: int
 
@@ -59,12 +63,11 @@ class Listener(Row):
 
     start: int
     stop: int
-    shift: int  #: from a unit's number in the group to its number in the log
     log: int
-    day_mask: int
+    entries: int  #: where they begin in the log
     room_mask: int
     width: int
-    step_offset: int
+    shift: int  #: from a unit's number in the group to its entry, at the network's step 0
 
 
 @numbered
@@ -79,13 +82,16 @@ class Task(Row):
 
 @numbered
 class Call(Row):
-    clock: int  #: the network's steps before this call
+    """It stays in its place from call to call, so that a graph serves them all. The device advances the first two."""
+
+    clock: int  #: the network's steps before this block
+    done: int  #: the call's steps before this block
     steps: int
     raster: int
     words: int  #: in the raster, for each step
-    currents: int  #: from this row to those of `Current`
+    currents: int  #: the address of the rows of `Current`
     current_count: int
-    probes: int  #: from this row to those of `Probe`
+    probes: int  #: the address of the rows of `Probe`
     probe_count: int
 
 
@@ -94,10 +100,9 @@ class Current(Row):
     """Strides are in values."""
 
     group: int
+    column: int  #: its port, among the columns of the population's step
     start: int
     stop: int
-    port: int
-    port_stride: int
     values: int
     trial_stride: int
     step_stride: int

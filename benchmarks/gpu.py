@@ -1,0 +1,90 @@
+"""Our side of the table in docs/gpu.md: public calls on a GPU, with spikes recorded, and how busy they keep it.
+
+    python benchmarks/gpu.py [--only coba] [--scale 0.01 --device cpu]
+
+A spiking network runs for one simulated second, after a tenth of one. `--scale` shrinks the sizes and that time.
+"""
+
+from __future__ import annotations
+
+import runpy
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import torch
+from _measure import arguments, race, show
+
+from cortorch.circuits import Projection, SpikingNetwork
+from cortorch.experiments.benchmark import busy_seconds, coba
+from cortorch.functional import spike
+from cortorch.models import Layer4Network
+from cortorch.nn import LIF, StaticSynapse
+from cortorch.vision import Layer4Conv2d
+
+options = arguments(__doc__, device="cuda", only="", scale=1.0)
+device = torch.device(options.device)
+
+
+def scaled(size: int) -> int:
+    return max(round(size * options.scale), 2)
+
+
+def report(name: str, work: Callable[[], object], count: int, rounds: int = 3) -> None:
+    seconds = race({name: work}, rounds)[name]
+    show(name, 1e6 * seconds / count, "µs")
+    if device.type == "cuda" and (busy := busy_seconds(work)):
+        show("  the GPU is busy for", 1e6 * busy / count, "µs")
+
+
+def updates(name: str, make: Callable[[], torch.nn.Module], *shape: int) -> None:
+    model, batch, count = make().to(device), torch.rand(shape, device=device) ** 4, scaled(300)
+    report(f"{name}, an update", lambda: [model(batch) for _ in range(count)], count)
+
+
+def steps(name: str, build: Callable[[], SpikingNetwork]) -> None:
+    net, duration = build().to(device), scaled(1000)
+    net.run(duration=duration / 10)
+    report(f"{name}, a step", partial(net.run, duration=duration, show_progress=False), round(duration / net.dt), 1)
+
+
+def paper(name: str, **settings: float) -> SpikingNetwork:
+    return runpy.run_path(str(Path(__file__).parents[1] / "examples" / "papers" / f"{name}.py"))["build"](**settings)
+
+
+@torch.enable_grad()
+def surrogate(name: str) -> None:
+    """128 trials of 100 steps, from 784 inputs to 1,024 neurons, forward and backward."""
+    size = scaled(1024)
+    weight = torch.nn.Parameter(torch.randn(size, 784, device=device) / 28)
+    spikes = (torch.rand(128, 100, 784, device=device) < 0.1).float()
+    cells = LIF(size, tau=10, v_rest=0, v_reset=0, v_threshold=1, input="delta")
+    links = [Projection("x", "cells", StaticSynapse(784, size, weight=torch.nn.Parameter(weight.detach().clone())))]
+    net = SpikingNetwork({"x": 784}, {"cells": cells}, links, dt=1.0, stateful=False, device=device)
+
+    def plain() -> None:
+        v, total = spikes.new_zeros(128, size), 0
+        for current in (spikes @ weight.T).unbind(1):
+            v = 0.9 * v + current
+            fired = spike(v - 1)
+            v, total = v * (1 - fired.detach()), total + fired
+        total.mean().backward()
+
+    report(f"{name}, a step", lambda: [net(spikes)["cells"].mean().backward() for _ in range(4)], 4)
+    report("  a plain torch loop", plain, 1)
+
+
+WORK: dict[str, Callable[[str], None]] = {
+    "layer 4": lambda name: updates(name, Layer4Network, 1000, 127),
+    "front end": lambda name: updates(name, partial(Layer4Conv2d, 3, 64, 8, 2), 32, 3, 32, 32),
+    **{
+        f"COBA with {n:,}": partial(steps, build=partial(coba, scaled(n) + 100 * (options.scale < 1)))
+        for n in (4000, 10**5, 10**6)
+    },
+    "Brunel": partial(steps, build=partial(paper, "brunel", size=scaled(12_500))),
+    "the microcircuit": partial(steps, build=partial(paper, "microcircuit", fraction=options.scale)),
+    "surrogate gradients": surrogate,
+}
+for name, measure in WORK.items():
+    if options.only.lower() in name.lower():
+        measure(name)
