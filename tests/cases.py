@@ -43,7 +43,7 @@ def pre_post(x, y):
 
 
 def spiking(seed, **options):
-    delays = torch.rand(4, 6, generator=torch.Generator().manual_seed(seed))
+    delays = torch.rand(4, 6, generator=torch.Generator().manual_seed(seed), device="cpu")
     links = [Projection("x", "a", nn.DelaySTDPSynapse(6, 4, delays, w_max=4.0))]
     return circuits.SpikingNetwork({"x": 6}, {"a": nn.ConductanceLIF(4, refractory=0.3)}, links, **options)
 

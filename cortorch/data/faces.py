@@ -14,6 +14,7 @@ from torch import Tensor
 
 from cortorch._util import checks as check
 from cortorch._util.files import PathLike, readable_name
+from cortorch._util.devices import on_the_host
 from cortorch._util.random import Seed, as_generator
 from cortorch.data._cells import tidy
 from cortorch.data._headings import key_of, parse
@@ -140,6 +141,7 @@ def olivetti_faces() -> list[Photo]:
     ]
 
 
+@on_the_host
 def generate_faces(people: int = 40, views: int = 3, *, generator: Seed = None) -> list[Photo]:
     """Drawn faces of nobody, 128 pixels square, with their landmarks.
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from cortorch._util import checks as check
+from cortorch._util.devices import on_the_host
 from cortorch._util.random import Seed, as_generator
 from cortorch.functional import hexagonal_lattice
 
@@ -31,6 +32,7 @@ class Skin:
     torch.Size([1000, 127])
     """
 
+    @on_the_host
     def __init__(self, size: int = 127, radius: float = 3.0) -> None:
         self.size = check.count(self, "size", size)
         self.radius = check.positive(self, "radius", radius)
@@ -43,6 +45,7 @@ class Skin:
         felt = responses.amax(1) > 1e-5
         self.points, self._responses = grid[felt], responses[felt]
 
+    @on_the_host
     def respond(self, touches: Tensor) -> Tensor:
         """Thalamic activity (..., size) for stimuli that each touch the skin at `touches` (..., points, 2)."""
         check.shape(self, "touches", touches, ("...", "points", 2))
@@ -59,10 +62,12 @@ class Skin:
         check.fits(self, f"{stimuli:,} stimuli", stimuli * (8 * points + 16 * self.size))
         return torch.randint(len(self.points), (stimuli, points), generator=generator)
 
+    @on_the_host
     def sample(self, count: int, points: int = 5, *, generator: Seed = None) -> Tensor:
         """Thalamic activity (count, size) for stimuli of `points` random touches, drawn with replacement."""
         return self._sum(self._draw(check.count(self, "count", count), points, as_generator(generator)))
 
+    @on_the_host
     def hidden_functions(
         self, count: int, stimuli: int = 20, points: int = 5, *, generator: Seed = None
     ) -> tuple[Tensor, Tensor]:
@@ -83,6 +88,7 @@ class Skin:
         activity = self._sum(torch.cat([touches, regrouped], 1).view(count, stimuli, points))
         return activity, (torch.arange(stimuli) >= stimuli // 2).float()
 
+    @on_the_host
     def bars(self, centres: Tensor, angles: Tensor, length: float = 12.0, points: int = 13) -> Tensor:
         """Thalamic activity (centres, angles, size) for `points` touches evenly spaced along a line.
 

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cortorch._util.devices import on_the_host
 from cortorch.engine.graph import POOLS, Program
 from cortorch.engine.spec import Link, Population, Spec
 from cortorch.functional.keys import IN_DEGREE, WEIGHT_SUM, Key
@@ -27,6 +28,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 }  # fmt: skip
 
 
+@on_the_host
 def lost_updates(spec: Spec, part: Link | Population, program: Program, learned: Collection[Key]) -> list[str]:
     """Those of the `learned` variables that `program` changes by less than float32 can hold, for most units.
 

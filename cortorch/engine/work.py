@@ -1,6 +1,6 @@
 """Rough times of a circuit's work on this process's CPU threads and on a large GPU, to choose between the two.
 
-They are fitted to the times that docs/gpu.md lists for an H100 and its host. The GPU's are those of replayed graphs.
+They are fitted to the times that docs/gpu.md lists for an H100 and its host. The GPU's leave out the host, as a graph does.
 """
 
 from __future__ import annotations
@@ -59,4 +59,4 @@ def spiking_step(units: int, synapses: int, trials: int) -> Work:
     alone = trials * (1.4e-9 * units + 5e-12 * synapses) * (0.3 if in_cache else 1)
     if in_cache or trials >= 216:  # one program takes many steps of a trial
         return Work(4e-7 + _shared(alone), 13e-6 + alone / 60)
-    return Work(2e-6 + _shared(alone), 1e-5 + alone / 40)
+    return Work(2e-6 + _shared(alone), max(1e-5, 6.5e-11 * trials * units) + 5e-14 * trials * synapses)

@@ -14,7 +14,9 @@ import cortorch
 from cortorch.cli import main
 from cortorch.data import ring_inputs
 from cortorch.models import Layer4Network, SynfireRing, VisualMemory
+from cortorch.nn import StaticSynapse
 from cortorch.vision import Layer4Conv2d
+from cortorch.wiring import Distance
 from tools.gpu.pretend import PretendGpu
 from tools.gpu.simulator import Simulator
 
@@ -145,3 +147,35 @@ def test_the_benchmark_checks_and_times_a_gpu(gpu, capsys):
     assert main(["benchmark", "--only", "layer4", "--seconds", "0"]) == 0
     table = capsys.readouterr().out
     assert "a pretend GPU, sm_80" in table and "| triton   | cuda:0 |" in table and table.count("| ok |") == 3
+
+
+def by_distance():
+    places = torch.arange(9.0)[:, None]
+    return Distance(places, places, radius=3.0, probability=lambda distance: (-distance).exp())
+
+
+MAKERS = {
+    "ring_inputs": lambda: ring_inputs(torch.tensor([3, 50]), generator=0),
+    "poisson_spikes": lambda: cortorch.data.poisson_spikes(torch.tensor([10.0, 5000.0]), 5, generator=0),
+    "rate_code": lambda: cortorch.data.rate_code(torch.ones(2, 3), 20, generator=0),
+    "latency_code": lambda: cortorch.data.latency_code(torch.tensor([0.2, 1.0]), 5),
+    "Skin": lambda: cortorch.data.Skin(19).sample(4, generator=0),
+    "generate_faces": lambda: [photo.landmarks for photo in cortorch.data.generate_faces(2, generator=0)],
+    "to_dense": lambda: cortorch.functional.to_dense(ring_inputs(torch.tensor([3]), generator=0)["stimulus"], 100, 25),
+    "a run": lambda: SynfireRing(generator=0).run(ring_inputs(torch.tensor([3]), generator=0), 25),
+    "Distance": lambda: StaticSynapse(9, 9, lambda i, j: i / 9, 1.0, wiring=by_distance(), generator=0).state_dict(),
+    "wiring": lambda: everything().run(duration=1, record={"cells[:3]": "v"}, currents={"cells": 2.0}),
+}
+
+
+@pytest.mark.parametrize("name", [*MAKERS, *CASES], ids=lambda name: getattr(name, "__name__", name))
+def test_the_gpu_may_be_torchs_default_device(gpu, name):
+    def make():
+        device = torch.get_default_device()  # a case may give settings that it has made on the CPU
+        return MAKERS[name]() if name in MAKERS else CASES[name].step(CASES[name].make(0).to(device), x.to(device))
+
+    x = None if name in MAKERS else CASES[name].input(8)
+    expected = make()
+    with torch.device("cuda"):
+        found = make()
+    close(found, expected, 1e-2)

@@ -81,7 +81,7 @@ def _rows(net: Columns, synapses: Sequence[Any]) -> tuple[list[list[float]], lis
         ]
         for s in synapses
     ]
-    return units, projections
+    return [list(map(float, row)) for row in units], [list(map(float, row)) for row in projections]
 
 
 def _settings(networks: Sequence[Columns], synapses: Sequence[Sequence[Any]]) -> kernel.Settings:

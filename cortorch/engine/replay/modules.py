@@ -99,7 +99,9 @@ def _watch(circuit: nn.Module, device: torch.device, is_suited: Callable[[], boo
     hooked = any(part._forward_hooks or part._forward_pre_hooks for part in parts)  # its own run around the graph
     if hooked or not all(map(_runs_our_code, classes)) or any(map(_has_odd_attributes, circuit.modules())):
         return None
-    if any(tensor.requires_grad or tensor.device != device for tensor in tensors) or not is_suited():
+    if any(isinstance(tensor, nn.Parameter) or tensor.requires_grad or tensor.device != device for tensor in tensors):
+        return None
+    if not is_suited():
         return None
 
     watch = Watch()
@@ -113,7 +115,8 @@ def _watch(circuit: nn.Module, device: torch.device, is_suited: Callable[[], boo
         lists: list[Any] = [
             value for name, value in vars(module).items() if type(value) in (dict, list) and name[0] != "_"
         ]
-        for items in (module._buffers, module._parameters, module._modules, *lists):
+        lists += [module._buffers, module._parameters, module._modules]
+        for items in lists:
             watch.contents(items)
             watch.contents(items.values() if isinstance(items, dict) else ())
     for cls in classes:
