@@ -15,12 +15,13 @@ import torch
 from torch import Tensor, nn
 
 from cortorch._util import checks as check
+from cortorch._util.capture import GRAPHS
 from cortorch.checkpoint.checks import check_module
 from cortorch.checkpoint.classes import class_name, find_class, is_ours, mark_of
 from cortorch.nn import Since, Trace
 
 _TORCH_FIELDS = frozenset(vars(nn.Module())) - {"training"}
-_PASSING = ("_cache", "_collapse_watch", "_untaught", "_skipped")  # ours, also on a user's module
+_PASSING = (GRAPHS, "_cache", "_collapse_watch", "_untaught", "_skipped")  # ours, also on a user's module
 _WORKINGS = ("_fast_state", "_recipe", "_left_out")  # of the classes that have `_export`
 _RECORDS: dict[str, Any] = {"trace": Trace, "since": Since}
 _ACTIVATIONS = ("relu", "relu6", "leaky_relu", "elu", "selu", "gelu", "silu", "mish", "softplus", "hardswish")

@@ -225,7 +225,7 @@ def test_the_stand_in_catches_a_frozen_learning_rate(gpu, name, monkeypatch):
         session.call(1)
 
 
-def test_a_users_code_takes_plain_launches_and_a_bare_subclass_does_not(gpu, monkeypatch):
+def test_a_users_code_takes_plain_launches_and_a_bare_subclass_does_not(gpu, monkeypatch, tmp_path):
     class Named(Layer4Network):
         def __init__(self):
             super().__init__(19, 7)
@@ -241,7 +241,8 @@ def test_a_users_code_takes_plain_launches_and_a_bare_subclass_does_not(gpu, mon
         return hosts_calls(gpu, lambda: [model(x) for _ in range(5)])["replay"]
 
     x = torch.rand(40, 19).cuda()
-    assert replays(Named().cuda(), x) and not replays(Changed().cuda(), x)
+    assert replays(named := Named().cuda(), x) and not replays(Changed().cuda(), x)
+    cortorch.save(named, tmp_path / "named")
     model = layer4()
     assert replays(model, x)
     monkeypatch.setattr(nn.HomeostaticGain, "learn", lambda self, post: None)
