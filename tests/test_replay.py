@@ -164,6 +164,36 @@ def test_a_nan_is_reported_with_its_time(driver):
         cortorch.check(net)
 
 
+def test_no_alarm_is_made_up_when_a_graph_serves_an_earlier_time(driver):
+    net = network(stateful=True)
+    for call in range(8):
+        net.reset() if call == 5 else None
+        update(net, spikes())
+    cortorch.check(net)
+
+
+def test_an_input_may_be_refilled_or_come_from_a_parameter(driver):
+    def gradient(net, x):
+        keep, noise = net.populations["a"].keep, torch.ones(5)
+        loss = net(x, currents={"a": keep * 0.5, "a[:]": noise})["a"].sum()
+        noise.zero_()
+        return torch.autograd.grad(loss, keep, create_graph=True)
+
+    nets = [network(), network()]
+    for net in nets:
+        del net.projections[1]
+    for x in [spikes() for _ in range(4)]:
+        assert_close(gradient(nets[0], x), plainly(gradient, nets[1], x))
+    assert driver.calls["replay"] >= 2
+
+
+def test_a_backward_pass_that_waits_is_never_captured(driver, monkeypatch):
+    monkeypatch.setattr(Step, "backward", staticmethod(lambda ctx, gradient: gradient / (1 + gradient.norm().item())))
+    nets = [network(), network()]
+    train_both(nets, 5)
+    assert driver.calls["capture"] == 1
+
+
 def test_the_hosts_calls_do_not_grow_with_the_steps(driver):
     """A plain torch loop makes some ten for each step."""
     net, counts = network(), []

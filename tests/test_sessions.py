@@ -4,6 +4,7 @@ For a long search: ``CORTORCH_SEARCH=3000 pytest tests/test_sessions.py --timeou
 """
 
 import copy
+import enum
 import os
 import pickle
 import tempfile
@@ -59,12 +60,14 @@ def renew_globals():
     globals().update(SPACE=types.SimpleNamespace(inner=Computed()), MODULE=types.ModuleType("settings"))
     globals().update(TENSOR=torch.ones(6, dtype=torch.float64), VIEW=types.MappingProxyType({"gain": 1.0}))
     globals().update(zip(("READ", "WRITE"), make_closure(), strict=True), BOUND=partial(scaled, by=1.0))
-    MODULE.gain = 1.0
+    MODULE.gain = Kind.ONLY.gain = TENSOR.gain = WRITE.gain = 1.0
+    globals().update(ROW=np.ones(1, [("gain", float)])[0])
     Cell.in_class, Cell.leak, scaled.__defaults__, constant.__code__ = 1.0, slow_leak, (1.0,), one.__code__
     Rule.on_spike, os.environ["CORTORCH_TEST_GAIN"] = potentiate, "1"
 
 
-GAIN = SLOTS = QUEUE = TABLE = ARRAY = SPACE = MODULE = TENSOR = VIEW = READ = WRITE = BOUND = None
+GAIN = SLOTS = QUEUE = TABLE = ARRAY = SPACE = MODULE = TENSOR = VIEW = READ = WRITE = BOUND = ROW = None
+Kind = enum.Enum("Kind", "ONLY")
 
 
 def scaled(by=1.0):
@@ -107,6 +110,7 @@ class Cell(nn.Neuron):
     def step(self, s, current, dt):
         gain = GAIN * SLOTS.gain * QUEUE[-1] * TABLE["gain"] * float(ARRAY[1]) * SPACE.inner.gain * MODULE.gain
         gain *= VIEW["gain"] * READ() * BOUND() * scaled() * constant() * self.in_class * self.listed[0]
+        gain *= Kind.ONLY.gain * TENSOR.gain * WRITE.gain * float(ROW["gain"])
         gain *= self.from_system() if self.asks_system else 1.0
         drive = (current + 0.25 * s.uniform()) * (gain * self.number * TENSOR * self.each.sqrt())
         v = s.v - self.leak(s.v) + drive.clamp(max=5)
@@ -171,6 +175,10 @@ SHARED = {
     "behind a property": lambda x: SPACE.inner.parts.append(x),
     "a module's global": lambda x: setattr(MODULE, "gain", x),
     "a tensor, through data": lambda x: TENSOR.data.fill_(x),
+    "an Enum's attribute": lambda x: setattr(Kind.ONLY, "gain", x),
+    "a tensor's attribute": lambda x: setattr(TENSOR, "gain", x),
+    "a function's attribute": lambda x: setattr(WRITE, "gain", x),
+    "a table's row": lambda x: ROW.__setitem__("gain", x),
     "a closure": lambda x: WRITE(x),
     "a partial's keyword": lambda x: BOUND.keywords.update(by=x),
     "a default": lambda x: setattr(scaled, "__defaults__", (x,)),

@@ -5,12 +5,14 @@ from __future__ import annotations
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from itertools import product
 
 import torch
 
 from cortorch._util import checks as check
 
 _read, _write = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter  # type: ignore[attr-defined]
+_LIBRARIES = ("cuda", "mkldnn")
 _LOWER = ("tf32", "bf16")
 _AS_IT_IS = nullcontext()
 
@@ -22,7 +24,7 @@ class _Switch:
         self._operation = operation
         self._lock = threading.Lock()
         self._holders = 0
-        self._before: dict[str, str] = {}
+        self._before: list[tuple[str, str, str]] = []  # a library, a switch and its position
         self._level: str | None = None  # of set_float32_matmul_precision, which torch wants to agree with the switches
 
     def is_needed(self) -> bool:
@@ -34,14 +36,17 @@ class _Switch:
             self._holders += 1
             if self._holders > 1:
                 return
-            self._before = {library: _read(library, self._operation) for library in ("cuda", "mkldnn")}
-            self._level = None
-            if self._operation == "matmul":
+            self._before, self._level, operation = [], None, self._operation
+            if operation == "matmul":
+                self._before = [(library, operation, _read(library, operation)) for library in _LIBRARIES]
                 with suppress(RuntimeError):  # the user has set the switches themselves
                     self._level = torch.get_float32_matmul_precision()
                     torch.set_float32_matmul_precision("highest")
-            for library in self._before:
-                _write(library, self._operation, "ieee")
+            # cuDNN's own switch has a first position that it cannot be put back to, so the one above it is tried first.
+            for library, switch in product(_LIBRARIES, (operation,) if self._before else ("all", operation)):
+                if _read(library, operation) in _LOWER:
+                    self._before.append((library, switch, _read(library, switch)))
+                    _write(library, switch, "ieee")
 
     def __exit__(self, *details: object) -> None:
         with self._lock:
@@ -50,10 +55,10 @@ class _Switch:
                 return
             if self._level is not None:
                 torch.set_float32_matmul_precision(self._level)
-            for library, before in self._before.items():
-                _write(library, self._operation, "none")  # it follows the switch above it, as it may have done before
-                if _read(library, self._operation) != before:
-                    _write(library, self._operation, before)
+            for library, switch, before in self._before:
+                _write(library, switch, "none")  # it follows the switch above it, as it may have done before
+                if _read(library, switch) != before:
+                    _write(library, switch, before)
 
 
 _PRODUCTS, _CONVOLUTIONS = _Switch("matmul"), _Switch("conv")

@@ -61,7 +61,8 @@ class SpikingNetwork(PlasticModule):
     In each step the neurons take in what arrived in the step before, advance and fire. Then spikes set out, those
     that are due arrive, and the rules learn. Calls follow on from each other: variables, traces and spikes in flight
     last until :meth:`reset`, or until the batch size changes. :func:`cortorch.save` keeps them; ``state_dict`` holds
-    only settings and what is learned. The trials of a batch are independent. Each learns on its own copy of the
+    only settings and what is learned, and loading one resets the synapses.
+    The trials of a batch are independent. Each learns on its own copy of the
     weights, and the synapses' `weight` is their mean.
 
     Gradients flow when a weight, a delay or a neuron's setting is an ``nn.Parameter``, or a current or an input
@@ -188,6 +189,8 @@ class SpikingNetwork(PlasticModule):
         if generator is not None:
             self.seed = draw_seed(generator) if self.dealt is None else ranks.from_first([draw_seed(generator)])[0]
         note_reset(self)
+        if self._cache is not None and self._cache.is_in_a_graph:
+            self._cache.forget()
         self._fast_state = NetworkState()
         for link in self.projections:
             if hasattr(link.synapse, "reset"):
@@ -259,7 +262,7 @@ class SpikingNetwork(PlasticModule):
 
     def _forget_backend(self) -> None:
         if self._cache is not None:
-            self._cache.watch = None
+            self._cache.forget()
 
     def _seed_of(self, *labels: object) -> int:
         return derive(self.seed, *labels) + APART * self.trials_apart
@@ -309,7 +312,8 @@ class SpikingNetwork(PlasticModule):
             refuse_repeating(self)
         fed = [(current.target.group, current.port) for current in request.currents]
         if not (holds := runner.holds(trials, request.steps, fed)):
-            runner.watch = runner.tensors = None
+            runner.forget()
+            runner.tensors = None
             asked = self.gradients is not None or released.default_gradients(parts_of(self).modules)
             runner.has_parameters = asked and next(self.parameters(), None) is not None
         differentiate = self._wants_gradients(runner, inputs, request.currents)
@@ -317,6 +321,7 @@ class SpikingNetwork(PlasticModule):
             guard_clock(self, _GOING_ON)
         if capturing():
             runner.captured.append(runner.backend)
+            runner.is_in_a_graph = holds and not differentiate
         if holds and not differentiate:
             runner.refresh(self._fast_state)
         else:
@@ -331,6 +336,7 @@ class SpikingNetwork(PlasticModule):
         if differentiate and self.backend not in ("auto", "torch"):
             reason = "only the torch back end gives gradients. Without them, use torch.no_grad() or gradients=False"
             fall_back(type(self).__name__, self.backend, self.backend, reason, None)
+        runner.forget()
         parts = parts_of(self)
         with torch.inference_mode(False), torch.no_grad():
             routes, state = routes_of(parts), self._state_for(parts, trials)
@@ -476,6 +482,10 @@ class SpikingNetwork(PlasticModule):
         self._fast_state.apply(fn)
         self._forget_backend()
         return self
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        self._forget_backend()
+        super()._load_from_state_dict(*args)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_cache": None}

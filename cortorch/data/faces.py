@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from cortorch._util import checks as check
-from cortorch._util.files import PathLike, readable_name
 from cortorch._util.devices import on_the_host
+from cortorch._util.files import PathLike, readable_name
 from cortorch._util.random import Seed, as_generator
 from cortorch.data._cells import tidy
 from cortorch.data._headings import key_of, parse

@@ -1,6 +1,7 @@
 """Rough times of a circuit's work on this process's CPU threads and on a large GPU, to choose between the two.
 
-They are fitted to the times that docs/gpu.md lists for an H100 and its host. The GPU's leave out the host, as a graph does.
+They are fitted to the times that docs/gpu.md lists for an H100 and its host.
+The GPU's leave out the host, as a graph does.
 """
 
 from __future__ import annotations

@@ -131,8 +131,13 @@ class BaseModule(nn.Module):
             )
         stored = [b for name, b in self._buffers.items() if name not in self._non_persistent_buffers_set]
         for name in _COUNTERS if stored and stored[0] is not None else ():
-            if name in self._non_persistent_buffers_set:
-                self._buffers[name] = torch.zeros((), dtype=torch.long, device=stored[0].device)  # type: ignore[union-attr]
+            if name not in self._non_persistent_buffers_set:
+                continue
+            counter, device = getattr(self, name), stored[0].device  # type: ignore[union-attr]
+            if counter.device == device and not counter.is_inference():
+                counter.zero_()  # in place, where a CUDA graph may count
+            else:
+                self._buffers[name] = torch.zeros((), dtype=torch.long, device=device)
 
 
 class PlasticModule(BaseModule):

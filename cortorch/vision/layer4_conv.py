@@ -305,20 +305,21 @@ class Layer4Conv2d(PlasticModule):
     def forward(self, images: Tensor) -> Tensor:
         if self.learning:
             transforms.refuse_learning(self.whitening, self)
-        if not isinstance(images, Tensor) or not images.is_cuda:
-            return self._respond(images)
+        check.shape(self, "input", images, ("...", "channels", "height", "width"))
+        channels_last = images.ndim == 4 and images.stride(1) == 1 and images.stride(3) == self.in_channels > 1
+        layout = torch.channels_last if channels_last else torch.contiguous_format
+        if not images.is_cuda:
+            return self._respond(images, layout)
         size, places = self.whitening.size + self.out_channels, images.numel() // self.in_channels
         values = places // (self.stride[0] * self.stride[1]) * size + size**2
-        return replayed(self, lambda given: [self._respond(given)], [images], values)[0]
+        return replayed(self, lambda given: [self._respond(given, layout)], [images], values)[0]
 
-    def _respond(self, images: Tensor) -> Tensor:
+    def _respond(self, images: Tensor, layout: torch.memory_format) -> Tensor:
         padded = self._padded(images)
         batch, rows, columns = self._windows(padded).shape[:3]
         if not self.learning and transforms.active_transform():  # it could not follow the pieces into the output
             rates = self._rates(padded).view(batch, rows, columns, self.out_channels).permute(0, 3, 1, 2)
             return rates if images.ndim == 4 else rates[0]
-        channels_last = images.ndim == 4 and images.stride(1) == 1 and images.stride(3) == self.in_channels > 1
-        layout = torch.channels_last if channels_last else torch.contiguous_format
         lowered = not padded.is_meta and torch.is_autocast_enabled(padded.device.type) and padded.dtype == torch.float32
         dtype = torch.get_autocast_dtype(padded.device.type) if lowered else padded.dtype
         out = torch.empty(

@@ -85,6 +85,10 @@ class Graph:
             for tensor in filter(Tensor.is_floating_point, self.pool):
                 tensor.data.fill_(torch.nan)
 
+    def reset(self) -> None:
+        self.nodes, self.pool = [], []
+        self.driver.calls["capture"] -= 1
+
     def add_kernel(self, name: str, start: Callable[..., None], args: tuple[Any, ...]) -> None:
         self.nodes.append((name, start, _frozen((args, {})), []))
 
@@ -200,7 +204,11 @@ class Driver:
     def installed(self, has_graphs: Callable[[torch.device], bool]) -> Iterator[Driver]:
         makers = {"CUDAGraph": lambda: Graph(self), "Event": lambda **options: Event(self, **options)}
         makers |= {"Stream": lambda *_: Stream(self), "stream": self._on, "current_stream": lambda *_: self.stream}
-        makers |= {"is_initialized": lambda: True, "is_current_stream_capturing": lambda: self.capture is not None}
+        makers |= {
+            "empty_cache": lambda: None,
+            "is_initialized": lambda: True,
+            "is_current_stream_capturing": lambda: self.capture is not None,
+        }
         origin = reach._origin
         with (
             mock.patch.multiple(torch.cuda, **makers),

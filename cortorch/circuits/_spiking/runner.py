@@ -48,6 +48,7 @@ class Runner:
         self.backend: Backend | None = None
         self.watch: Watch | None = None  #: None while the torch back end runs, which is started for each call
         self.captured: list[Backend | None] = []  #: those whose tables a user's CUDA graph may still read
+        self.is_in_a_graph = False  #: whether a user's graph goes on from the state of this very back end
         self.seals: list[Seal] = []
         self.weights: list[Tensor] = []
         self.versions: list[int] = []
@@ -60,7 +61,7 @@ class Runner:
 
     def holds(self, trials: int, steps: int, fed: Collection[Port]) -> bool:
         """Whether the back end of the last call can take this one."""
-        if self.watch is None or self.backend is None or trials != self.spec.trials or steps >= self.long:
+        if self.watch is None or self.backend is None or trials != self.spec.trials or self._is_long(steps):
             return False
         if self.spec.clock.steps > self.expires or self.watch.stale():
             return False
@@ -68,6 +69,19 @@ class Runner:
             if seal.opened and seal.is_broken():
                 return False
         return self.fed.issuperset(fed) and self.backend.holds()
+
+    def _is_long(self, steps: int) -> bool:
+        return steps >= self.long and not self.is_in_a_graph
+
+    def forget(self) -> None:
+        """The next call starts a back end anew."""
+        self.watch = None
+        if self.is_in_a_graph:
+            self.is_in_a_graph = False
+            why = "as after a reset, a load, a move, a new current, or a change of a setting or the mode"
+            check.warn(
+                self.parts.owner, f"the CUDA graph that was captured from it is out of date, {why}. Capture again."
+            )
 
     def refresh(self, state: NetworkState) -> None:
         """Before a call on the back end that holds."""
@@ -132,6 +146,9 @@ class Runner:
             return None
         reach = Reach(self.parts.modules, (*NAMES, "backward", "setup_context")).follow_all()
         reach.watch.reading(lambda: [(part, getattr(part, "learning", None)) for part in self.parts.modules])
+        for tensor in reach.tensors if not self.spec.like.is_cpu else ():
+            if tensor.is_cpu:  # a launch takes its value along
+                reach.watch.reading(tensor.tolist)
         watch = reach.watch.absorb(self.tracer.watches)
         return None if watch.unknown else (self.spec.programs, watch)
 

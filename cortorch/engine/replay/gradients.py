@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
 from torch.multiprocessing.reductions import StorageWeakRef
-from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_flatten, tree_map, tree_unflatten
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from cortorch._util import checks as check
+from cortorch._util.swaps import Swaps
 from cortorch.engine.replay.recording import Recording, can_replay, form_of, modes, record
 from cortorch.engine.replay.slots import Slot, Slots
 from cortorch.engine.trace.watch import Watch
@@ -19,22 +21,39 @@ from cortorch.engine.trace.watch import Watch
 In = TypeVar("In")
 Out = TypeVar("Out")
 _FORWARD, _BACKWARD = "SpikingNetwork with gradients", "SpikingNetwork's backward pass"
+_WAITING = ("_local_scalar_dense", "nonzero", "equal", "masked_select")
 _MOST_GRAPHS = 2  # each holds all that a backward pass needs
 
 
-class _StandingIn(TorchFunctionMode):
-    """Puts new leaves in the place of tensors that want a gradient.
+class _NoWaits(TorchDispatchMode):
+    """It stops a user's code that reads the device's values, before that can spoil a capture."""
 
-    Autograd ties a Parameter to the stream of its first use, and a capture must not touch that stream.
-    """
-
-    def __init__(self, trained: Sequence[Tensor]) -> None:
+    def __init__(self, device: torch.device) -> None:
         super().__init__()
-        self.leaves = {id(tensor): tensor.detach().requires_grad_() for tensor in trained}
+        self.device = device
 
-    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = tree_map(lambda value: self.leaves.get(id(value), value), (args, kwargs or {}))
-        return function(*args, **kwargs)
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # or torch imports its compiler, which takes seconds
+
+    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, options = function.overloadpacket.__name__, kwargs or {}
+        leaves = name == "_to_copy" and options.get("device", self.device) != self.device
+        by_mask = name == "index" and any(x is not None and x.dtype == torch.bool for x in args[1])
+        if (name in _WAITING or leaves or by_mask) and args[0].device == self.device:
+            raise RuntimeError(f"{name} waits for the device")
+        return function(*args, **options)
+
+
+def _with_others(
+    work: Callable[..., Any], given: Sequence[Tensor], trained: Sequence[Tensor], others: Sequence[Tensor]
+) -> Any:
+    """``work(*given)``, with `others` in the place of the `trained` tensors that it reads."""
+    swaps = Swaps()
+    for tensor, other in zip(trained, others, strict=True):
+        swaps.add(tensor, other)
+    with swaps:
+        return work(*given)
 
 
 def _leaves_behind(output: Tensor) -> set[int]:
@@ -61,15 +80,17 @@ class _Pair:
         runs: list[tuple[list[Tensor], list[Tensor]]] = []  # outputs and sources: the plain one's, and the captured
 
         def forward(*given: Tensor) -> list[Tensor]:
-            with _StandingIn(trained) as mode:
-                outputs, self.structure = tree_flatten(work(*given))
-            runs.append((outputs, [*given, *mode.leaves.values()]))
+            # Autograd ties a Parameter to the stream of its first use, and a capture must not touch that stream.
+            leaves = [tensor.detach().requires_grad_() for tensor in trained]
+            outputs, self.structure = tree_flatten(_with_others(work, given, trained, leaves))
+            runs.append((outputs, [*given, *leaves]))
             return outputs
 
         def backward(*gradients: Tensor) -> list[Tensor]:
             outputs, sources = runs.pop(0)
             ends, starts = [outputs[k] for k in self.ends], [sources[k] for k in self.starts]
-            return list(torch.autograd.grad(ends, starts, gradients, retain_graph=True, materialize_grads=True))
+            with _NoWaits(inputs[0].device):
+                return list(torch.autograd.grad(ends, starts, gradients, retain_graph=True, materialize_grads=True))
 
         self.forward = record(_FORWARD, inputs[0].device, forward, inputs)[1]
         outputs, sources = runs[0]
@@ -83,7 +104,7 @@ class _Pair:
         self.backward = record(_BACKWARD, inputs[0].device, backward, [torch.ones_like(outputs[k]) for k in behind])[1]
 
     def is_free(self) -> bool:
-        return self.backward is not None and (self.in_use is None or self.in_use.expired())
+        return self.in_use is None or self.in_use.expired()
 
 
 class _Replayed(torch.autograd.Function):
@@ -91,10 +112,10 @@ class _Replayed(torch.autograd.Function):
     def forward(ctx: Any, slot: Slot[_Pair], work: Callable[..., Any], count: int, *sources: Tensor) -> Any:
         pair = ctx.pair = slot.graph
         assert pair is not None and pair.forward is not None
-        ctx.slot, ctx.work, ctx.count = slot, work, count
+        ctx.slot, ctx.work, ctx.count, ctx.trained = slot, work, count, sources[count:]
         ticket = torch.empty(1, device="cpu")  # autograd lets go of it when no backward pass can come any more
         pair.in_use = StorageWeakRef(ticket.untyped_storage())
-        ctx.save_for_backward(ticket, *sources)
+        ctx.save_for_backward(ticket, *(x if x.requires_grad else x.clone() for x in sources))
         ctx.set_materialize_grads(False)
         outputs = pair.forward.replay(sources[:count])
         ctx.mark_non_differentiable(*(output for k, output in enumerate(outputs) if k not in pair.ends))
@@ -108,7 +129,8 @@ class _Replayed(torch.autograd.Function):
         if torch.is_grad_enabled():  # a graph of the gradient itself is wanted
             if ctx.slot.is_stale():
                 raise check.fail("SpikingNetwork", "it was changed between a call and backward(create_graph=True).")
-            outputs = tree_flatten(ctx.work(*sources[: ctx.count]))[0]
+            sources = [x.view_as(x) for x in sources]  # one may have been computed from another
+            outputs = tree_flatten(_with_others(ctx.work, sources[: ctx.count], ctx.trained, sources[ctx.count :]))[0]
             ends, starts = [outputs[k] for k in used], [sources[k] for k in pair.starts]
             given: Any = [gradients[k] for k in used]
             found = torch.autograd.grad(ends, starts, given, create_graph=True, allow_unused=True)
@@ -141,7 +163,11 @@ class GradientGraphs(Generic[In, Out]):
             return work(tree_unflatten(tensors, structure))
 
         if slot.graph is None:
-            slot.graph = _Pair(on_tensors, inputs, trained)
+            with suppress(Exception):  # the plain call will say what is wrong, if anything is
+                slot.graph = _Pair(on_tensors, inputs, trained)
+        if slot.graph is None or slot.graph.backward is None:
+            slot.give_up()
+            return None
         if not slot.graph.is_free():
             return None
         return tree_unflatten(_Replayed.apply(slot, on_tensors, len(inputs), *inputs, *trained), slot.graph.structure)

@@ -69,7 +69,10 @@ def replayed(
                 return slot.graph.replay(inputs)
             tensors = _tensors(circuit)
             outputs, recording = record(kind, device, work, inputs, Changed(tensors if learns else [], []))
-        slot.graph = None if recording is None else _Graph(recording, tensors, learns)
+        if recording is None:
+            slot.give_up()
+        else:
+            slot.graph = _Graph(recording, tensors, learns)
         return outputs
     finally:
         slots.lock.release()

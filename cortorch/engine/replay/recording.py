@@ -66,18 +66,49 @@ def _aside(device: torch.device) -> Iterator[None]:
         own.wait_stream(side)
 
 
-class Recording:
+@contextmanager
+def _captured() -> Iterator[Any]:
     """``torch.cuda.graph`` would wait for the device, empty the allocator's cache, and fail beside a loader thread."""
+    with torch.inference_mode(False):  # what torch makes for all its graphs must outlive that mode
+        graph = torch.cuda.CUDAGraph()
+        graph.capture_begin(capture_error_mode="thread_local")
+    try:
+        yield graph
+    finally:
+        with torch.inference_mode(False):
+            graph.capture_end()
 
-    def __init__(self, work: Work, inputs: Sequence[Tensor]) -> None:
-        self.inputs = [tensor.detach() for tensor in inputs]
-        self.graph = torch.cuda.CUDAGraph()
-        with no_collection(), taking_notes() as self.notes:
-            self.graph.capture_begin(capture_error_mode="thread_local")
+
+def _clear_stream(device: torch.device) -> None:
+    """Capture a graph and end it, which makes torch drop this stream's workspace for matrix products.
+
+    Any graph's end does that, so a graph must have a workspace within its own memory, and share it with no other.
+    A capture that succeeds also frees torch's random generator from one that has failed.
+    """
+    scrap = torch.empty(1, device=device)
+    with _captured() as graph:
+        scrap.zero_()
+    graph.reset()
+
+
+class Recording:
+    has_left_memory = False  #: whether some graph has ended since the allocator's cache was emptied
+
+    def __init__(self, work: Work, inputs: Sequence[Tensor], device: torch.device) -> None:
+        self.inputs, self.outputs = [tensor.detach() for tensor in inputs], list[Tensor]()
+        if Recording.has_left_memory:  # torch takes it back only then, and never within a capture
+            Recording.has_left_memory = False
+            torch.cuda.empty_cache()
+        with no_collection():
+            _clear_stream(device)
             try:
-                self.outputs = [tensor.detach() for tensor in work(*inputs)]
+                with taking_notes() as self.notes, _captured() as self.graph:
+                    self.outputs = [tensor.detach() for tensor in work(*inputs)]
             finally:
-                self.graph.capture_end()
+                _clear_stream(device)
+
+    def __del__(self) -> None:
+        type(self).has_left_memory |= bool(self.outputs)
 
     def replay(self, inputs: Sequence[Tensor | None] = ()) -> list[Tensor]:
         """None stands for zeros. The caller gets copies, which the next replay leaves alone."""
@@ -115,14 +146,14 @@ def record(
     with _one_at_a_time, _aside(device):
         outputs = work(*inputs)  # this also makes all that a first use on this stream does
         try:
-            recording = Recording(work, inputs)
+            recording = Recording(work, inputs, device)
             if is_first and not _replays_alike(recording, outputs, state, before):
                 problem = "gave another result than the plain launches"
         except Exception as error:  # a driver can fail in any way, and the work itself is done
             problem = f"failed ({type(error).__name__}: {str(error).strip().partition(chr(10))[0]})"
     if problem:
         check.warn(kind, f"a CUDA graph {problem} on {device}. Going on without graphs, which is several times slower.")
-    _verdicts[kind, device] = problem is None
+    _verdicts.setdefault((kind, device), problem is None)
     return [tensor.detach().clone() for tensor in outputs], None if problem else recording
 
 

@@ -33,6 +33,10 @@ class Slot(Generic[G]):
         self.watch.forgive(VOLATILE)
         return self.watch.changed()
 
+    def give_up(self) -> None:
+        """After a capture that failed. It is tried again much later."""
+        self.watch = self.graph = None
+
     def successor(self) -> Slot[G]:
         """A capture costs some plain calls, so settings that keep changing make it wait longer."""
         paid_off = self.calls > 2 * self.patience + 8

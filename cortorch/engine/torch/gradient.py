@@ -116,7 +116,7 @@ class Gradient(Definition):
         for number, values in found.probes.items():
             request.probes[number].out.copy_(values)
         self.states[:], self.arrived = map(NeuronState, found.states), found.arrived
-        self.alarms = {key: start + step for key, step in found.alarms.items()}
+        self.alarms = {key: _shifted(step, start) for key, step in found.alarms.items()}
         with torch.no_grad():
             self._keep()
         return found.spikes, self._raised()
@@ -199,7 +199,7 @@ class Gradient(Definition):
             for own in (self.states, self.arrived)
         )
         sent = {k: self._sent_after(path.link, given.sent[k]) for k, path in enumerate(self.paths) if path.static}
-        alarms = {key: step - start for key, step in self.alarms.items()}
+        alarms = {key: _shifted(step, -start) for key, step in self.alarms.items()}
         spikes = [self.rasters[number] for number in range(count)]
         del self.courses, self.rasters, self.paths  # they hold every step
         return Flow(states, arrived, sent, spikes, [], recorded, alarms)
@@ -310,6 +310,11 @@ class Gradient(Definition):
                 spoilt = ~torch.stack([state[name].detach() for state in course]).isfinite().flatten(1).all(1)
                 first = torch.arange(start, start + len(course), device=spoilt.device).where(spoilt, QUIET).amin()
                 self.alarms[number, name, ""] = first
+
+
+def _shifted(step: Tensor | int, by: int) -> Tensor | int:
+    """The step of an alarm, unless it was never raised."""
+    return step + by * (step != QUIET)
 
 
 def _is_static(spec: Spec, link: Link) -> bool:

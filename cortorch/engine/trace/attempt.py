@@ -46,6 +46,8 @@ class _Attempt(Generic[T]):
         for tensor in self.reach.tensors if "tolist" in self.reach.users_names else ():  # no dispatcher hears of that
             self.reads.use(tensor)
             self.reads.unknown |= not tensor.is_cpu
+        for tensor in self.reach.tensors if self.reach.users_names & {"len", "shape", "size", "numel"} else ():
+            self.reach.watch.reading(tensor.size)
         self.reads.note(self.reach.watch)
         self.watch = self.reach.watch.ready()
 

@@ -25,6 +25,7 @@ import numpy as np
 import numpy.random
 import torch
 from torch import Tensor, nn
+from torch._subclasses.fake_tensor import is_fake
 
 from cortorch.engine.trace.watch import MISSING, Watch
 
@@ -33,8 +34,10 @@ VOLATILE = ("_cache", "_fast_state")  #: a module's attributes that no equation 
 _NOT_ENTERED = frozenset((*VOLATILE, *vars(nn.Module()))) - {"training"}
 _PLAIN = (int, float, complex, str, bytes, range, slice, type(None), type(...), np.generic, torch.dtype, torch.device)
 _PURE_MODULES = {"builtins", "math", "cmath", "_operator", "numpy", "torch", "cortorch"}
-_ANY_ATTRIBUTE = {"getattr", "hasattr", "vars", "attrgetter", "__dict__", "__getattribute__"}
+_ANY_ATTRIBUTE = {"getattr", "hasattr", "vars", "attrgetter", "__dict__", "__getattribute__", "format", "format_map"}
 _BEYOND_SIGHT = {"open", "input", "print", "breakpoint", "eval", "exec", "globals", "__import__"}
+#: Of torch, which is otherwise taken to read nothing but its arguments.
+_READS_THE_WORLD = {"load", "from_file", *(name for name in vars(torch) if name.startswith("get_"))}
 _CONTAINERS = (tuple, frozenset, list, set, dict, deque, types.MappingProxyType)
 _KNOWN_BASES = {*_CONTAINERS, OrderedDict, object, types.SimpleNamespace, Generic}
 _SHARED = (types.ModuleType, types.FunctionType)  # other code adds to their globals
@@ -88,6 +91,11 @@ def _mentions(code: types.CodeType, identity: int) -> _Mentions:
     used = {step.argval for step in steps if step.opname.endswith(("_GLOBAL", "_NAME"))}
     imports = {step.argval for step in steps if step.opname == "IMPORT_NAME"}
     return _Mentions(frozenset(names), frozenset(used - imports), frozenset(imports), tuple(codes))
+
+
+def _is_plain(thing: object) -> bool:
+    """Whether it cannot change, and holds nothing that can."""
+    return isinstance(thing, _PLAIN) and type(thing) is not np.void and not hasattr(thing, "__dict__")
 
 
 def _is_transparent(cls: type) -> bool:
@@ -181,6 +189,7 @@ class Reach:
         mentions = _mentions(code, id(code))
         self._ran |= {id(each): each for each in mentions.codes}
         self._users_code.update(map(id, mentions.codes))
+        self.watch.unknown |= bool(mentions.names & _READS_THE_WORLD)
         self._mention(mentions.names, by_user=True)
         for each in mentions.codes:
             for function in self._waiting.pop(id(each), ()):
@@ -204,7 +213,7 @@ class Reach:
             wanted = {
                 name
                 for name in wanted - _NOT_ENTERED
-                if name in self.users_names or not isinstance(space.names.get(name), _PLAIN)
+                if name in self.users_names or not _is_plain(space.names.get(name))
             }
         self._enter_entries(space, wanted)
 
@@ -221,12 +230,12 @@ class Reach:
         self._enter_named(space)
 
     def _enter_all(self, things: Iterable[Any]) -> None:
-        for thing in [thing for thing in things if not isinstance(thing, _PLAIN)]:
+        for thing in [thing for thing in things if not _is_plain(thing)]:
             self._enter(thing)
 
     def _enter(self, thing: Any) -> None:
         kind = type(thing)
-        if issubclass(kind, (*_PLAIN, Enum)) or id(thing) in self._seen:
+        if _is_plain(thing) or id(thing) in self._seen:
             return
         self._seen[id(thing)] = thing
         if len(self._seen) > _MOST:
@@ -234,7 +243,14 @@ class Reach:
         elif issubclass(kind, Tensor):
             self.tensors.append(thing)
             with contextlib.suppress(RuntimeError):  # it has no memory of its own
-                self.watch.reading(thing.data_ptr if kind in (Tensor, nn.Parameter) else int)
+                self.watch.reading(int if is_fake(thing) else thing.data_ptr)
+            if vars(thing) and kind in (Tensor, nn.Parameter):
+                self._add_space(thing, vars(thing))
+        elif kind is np.void:  # a row of a table, which shares its memory
+            self.watch.reading(thing.tobytes)
+        elif issubclass(kind, (*_PLAIN, Enum)):  # with attributes of its own
+            self._add_space(thing, vars(thing))
+            self._enter_bases(kind)
         elif kind is np.ndarray and not thing.dtype.hasobject:
             self.watch.reading(thing.tobytes)
             self._undo.append(functools.partial(np.copyto, thing, thing.copy()))
@@ -276,6 +292,7 @@ class Reach:
         elif id(function.__code__) in self._ran:
             self._enter_running(function)
         else:
+            self._add_space(vars(function), vars(function))
             self._waiting.setdefault(id(function.__code__), []).append(function)
 
     def _enter_running(self, function: types.FunctionType) -> None:

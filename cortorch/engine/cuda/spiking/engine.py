@@ -41,6 +41,7 @@ class Engine(RasterBackend):
         self.offsets = [link.synapses.state.clock - spec.clock.steps for link in spec.links]
         self.lead = Lead(self.device, self.schedule.longest_block(0))
         self.graphs: dict[tuple[int, tuple[Stage, ...]], Recording | None] = {}  #: None for a block that came once
+        self.may_capture = True  #: until one has failed
         self.made_in_capture = capturing()  #: then each replay makes it anew
         self.is_captured = False  #: whether a user's graph may advance it at any time
 
@@ -109,10 +110,11 @@ class Engine(RasterBackend):
 
     def _try_graph(self, steps: int, stages: tuple[Stage, ...], outputs: list[Tensor]) -> None:
         """Run a block, and capture it if it has come before. `outputs` is where its spikes and values go."""
-        if (steps, stages) in self.graphs:
+        if (steps, stages) in self.graphs and self.may_capture:
             own = self.layout.changed
             changed = Changed([self.call, *own.results, *outputs], own.unordered)
             self.graphs[steps, stages] = record(_KIND, self.device, partial(self._block, steps, stages), [], changed)[1]
+            self.may_capture = self.graphs[steps, stages] is not None
         else:
             if len(self.graphs) >= _MOST_GRAPHS:
                 self.graphs.clear()
