@@ -231,6 +231,7 @@ def test_the_simulator_catches_the_removal_of_the_barrier_between_steps():
 )
 def test_the_simulator_catches_a_lost_atomic_and_a_bad_address(edit, kind, monkeypatch):
     monkeypatch.setattr(schedule, "is_small", lambda jobs, trials: False)
+    monkeypatch.setattr(schedule, "_BRISK", 1e4)  # so that several programs share these spikes
     with Simulator(edit=edit).running() as simulator:
         summed(torch.rand(1000))
     assert kind in {fault.kind for fault in simulator.faults}
@@ -248,7 +249,9 @@ def coba_at_rest(chance):
     return instructions(simulator)
 
 
-def test_spiking_work_follows_spikes_and_not_synapses():
+def test_spiking_work_follows_spikes_and_not_synapses(monkeypatch):
+    """Denser wiring gets more programs, up to a limit. Here both have that many."""
+    monkeypatch.setattr(schedule, "_MOST_TASKS", 32)
     assert coba_at_rest(0.2) <= 1.2 * coba_at_rest(0.02)
 
 

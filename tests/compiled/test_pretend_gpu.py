@@ -11,6 +11,7 @@ from test_backends import close, spiking_network
 from test_kernels import everything
 
 import cortorch
+from cortorch.circuits._spiking.reports import Reporter
 from cortorch.cli import main
 from cortorch.data import ring_inputs
 from cortorch.models import Layer4Network, SynfireRing, VisualMemory
@@ -90,16 +91,17 @@ def test_an_update_takes_few_launches_and_no_wait(gpu, make, shape, most):
     assert not gpu.waits
 
 
-def test_the_host_waits_only_for_the_spikes_at_the_end_of_a_run(gpu):
+def test_the_host_waits_only_for_the_spikes_at_the_end_of_a_run(gpu, monkeypatch):
+    monkeypatch.setattr(Reporter, "is_due", lambda self, steps: False)  # the rare look at what float32 loses
     ring, net, waits = SynfireRing(device="cuda"), everything(device="cuda"), []
     x = torch.zeros(1, 20, 3, device="cuda")
-    for volleys in (1, 1, 4):
+    for volleys in (1, 1, 1, 4):  # the first calls check the kernel, and the first replay
         gpu.waits.clear()
         net(x)
         dense_waits = gpu.waits.total()
         ring.run(ring_inputs(torch.arange(volleys)), 25 * volleys)
         waits.append(gpu.waits.total())
-    assert dense_waits == 0 and waits[1] == waits[2]
+    assert dense_waits == 0 and waits[2] == waits[3]
 
 
 def test_a_network_moves_with_spikes_in_flight(gpu):
