@@ -1,4 +1,4 @@
-"""Run a model from benchmarks/spiking.py in Brian2's C++ standalone mode. This needs Brian2, and not cortorch.
+"""Run a model of examples/papers in Brian2's C++ standalone mode. This needs Brian2, and not cortorch.
 
 The wiring, the starting state and any input spikes are cortorch's own. The equations are written here anew.
 """
@@ -27,14 +27,14 @@ def connect(
 ) -> b.Synapses:
     """Projection `number`. A weight or a delay that all its synapses share is given as a constant, which is faster."""
     pre, post, delay, weight = (arrays[f"{number}.{name}"] for name in ("pre", "post", "delay", "weight"))
-    own = bool(model or weight.min() != weight.max())
+    own = bool((model and on_pre) or weight.min() != weight.max())
     options |= {} if own else {"namespace": {"w": float(weight[0])}}
-    options |= {"delay": float(delay[0]) * ms} if delay.min() == delay.max() else {}
-    synapses = b.Synapses(source, target, "w : 1\n" * own + model, on_pre=on_pre, **options)
+    options |= {"delay": float(delay[0]) * ms} if on_pre and delay.min() == delay.max() else {}
+    synapses = b.Synapses(source, target, "w : 1\n" * own + model, on_pre=on_pre or None, **options)
     synapses.connect(i=pre, j=post)
     if own:
         synapses.w = weight
-    if "delay" not in options:
+    if on_pre and "delay" not in options:
         synapses.delay = delay * ms
     return synapses
 
@@ -145,8 +145,59 @@ def diehl_cook() -> tuple[dict[str, b.Group], list]:
     return {"E": e, "I": i}, [pixels, fields, connect(1, e, i, "ge += w"), connect(2, i, e, "gi += w")]
 
 
+def summed(number: int, source: b.Group, target: b.Group, total: str) -> b.Synapses:
+    """Projection `number`, as a variable of its targets that is summed in every step."""
+    return connect(number, source, target, "", f"{total} : 1 (summed)")
+
+
+def ssn() -> tuple[dict[str, b.Group], list]:
+    equations = (
+        "dr/dt = (0.04 * clip(h + of_e + of_i, 0, inf)**2 - r) / ({} * ms) : 1\nh : 1 (constant)\nof_e : 1\nof_i : 1"
+    )
+    cells = {name: b.NeuronGroup(180, equations.format(tau), method="euler") for name, tau in (("e", 20), ("i", 10))}
+    for group in cells.values():
+        group.h = arrays["drive"]
+    pairs = enumerate(("ee", "ie", "ei", "ii"))
+    return cells, [summed(k, cells[source], cells[to], f"of_{source}_post = w * r_pre") for k, (source, to) in pairs]
+
+
+def gap_ring() -> tuple[dict[str, b.Group], list]:
+    equations = """
+    dv/dt = (0.8 + 0.02 * i + gap - 35 * m**3 * h * (v - 55) - 9 * n**4 * (v + 90) - 0.1 * (v + 65)) / ms : 1
+    dh/dt = 5 * (0.07 * exp(-(v + 58) / 20) * (1 - h) - h / (1 + exp(-0.1 * (v + 28)))) / ms : 1
+    dn/dt = 5 * (0.1 / exprel(-0.1 * (v + 34)) * (1 - n) - 0.125 * exp(-(v + 44) / 80) * n) / ms : 1
+    m = 1 / (1 + 4 * exp(-(v + 60) / 18) * exprel(-0.1 * (v + 35))) : 1
+    gap : 1"""
+    cells = b.NeuronGroup(20, equations, threshold="v > -20", refractory="v > -20", method="euler")
+    cells.v, cells.h = arrays["cells.v"], 1
+    return {"cells": cells}, [summed(0, cells, cells, "gap_post = w * (v_pre - v_post)")]
+
+
+def nmda() -> tuple[dict[str, b.Group], list]:
+    def population(size: int, capacitance: float, leak: float, bias: float, refractory: float, pulse: float) -> b.Group:
+        current = f"{bias} + 80 * k + {pulse} * int(abs(timestep(t, dt) - 1999.5) < 1000)"
+        synaptic = f"({leak} + gaba) * (v + 70) + gates * v / (1 + exp(-0.062 * v) / 3.57)"
+        equations = f"""
+        dv/dt = ({current} - ({synaptic})) / ({capacitance} * ms) : 1 (unless refractory)
+        dgate/dt = (0.5 * x * (1 - gate) - gate / 100) / ms : 1
+        dx/dt = -x / (2 * ms) : 1
+        dy/dt = -y / (5 * ms) : 1
+        k : 1 (constant)
+        gates : 1
+        gaba : 1"""
+        events = {"threshold": "v > -50", "reset": "v = -55; x += 1; y += 1", "refractory": refractory * ms}
+        group = b.NeuronGroup(size, equations, method="euler", **events)
+        group.k, group.v = np.linspace(0, 1, size), np.linspace(-70, -60, size)
+        return group
+
+    e, i = population(40, 500, 25, 400, 2, 200), population(10, 200, 20, 300, 1, 0)
+    excitation = [summed(k, e, to, "gates_post = w * gate_pre") for k, to in enumerate((e, i))]
+    inhibition = [summed(k, i, to, "gaba_post = w * y_pre") for k, to in enumerate((e, i), 2)]
+    return {"e": e, "i": i}, excitation + inhibition
+
+
 populations, others = globals()[spec["model"]]()
-monitors = {name: b.SpikeMonitor(group) for name, group in populations.items()}
+monitors = {name: b.SpikeMonitor(group) for name, group in populations.items() if group.events}
 b.Network(*populations.values(), *others, *monitors.values()).run(duration)
 b.device.build(directory=str(folder / "build"), run=False)
 times = []
@@ -154,4 +205,5 @@ for _ in range(spec["rounds"]):
     b.device.run(with_output=False)
     times.append(b.device._last_run_time)  # the loop alone: no compiling, loading or saving
 spikes = {name: np.stack([np.rint(m.t[:] / b.defaultclock.dt), m.i[:]]).astype(int) for name, m in monitors.items()}
-np.savez(folder / "brian.npz", seconds=min(times), **spikes)
+rates = {name: group.r[:] for name, group in populations.items() if not group.events}
+np.savez(folder / "brian.npz", seconds=min(times), **spikes, **rates)

@@ -1,4 +1,4 @@
-"""Handing one of our spiking networks to a peer that runs in an environment of its own."""
+"""Handing one of our networks to a peer that runs in an environment of its own."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cortorch.circuits import SpikingNetwork
+from cortorch.circuits import Network
 
 ROOT = Path(__file__).parent.parent
 
@@ -20,8 +20,8 @@ def paper(name: str) -> dict[str, Any]:
     return runpy.run_path(str(ROOT / "examples" / "papers" / f"{name}.py"))
 
 
-def in_brian(python: str, net: SpikingNetwork, spec: dict[str, Any], **more: Any) -> dict[str, np.ndarray]:
-    """The spikes (step, unit) by population, and the loop's `seconds`. The C++ is kept in build/, to be used again."""
+def in_brian(python: str, net: Network, spec: dict[str, Any], **more: Any) -> dict[str, np.ndarray]:
+    """By population the spikes (step, unit) or last rates, and the loop's `seconds`. The C++ is kept in build/."""
     dtype = str(net.projections[0].synapse.weight.dtype).removeprefix("torch.")
     spec = {"dt": net.dt, "dtype": dtype, "threads": 1, "rounds": 3} | spec
     folder = ROOT / "build" / "brian" / f"{spec['model']}-{dtype}-{spec['threads']}"

@@ -88,6 +88,26 @@ def rewarded(seed, **options):
     return circuits.SpikingNetwork({"x": 6}, populations, links, generator=0, **options)
 
 
+class Hebb(nn.LinearSynapse):
+    def on_settled(self, s):
+        s.weight = s.weight + 0.1 * s.batch_mean(s.target.r * (s.source.output - s.weight))
+
+
+def rate_layer(seed, **options):
+    weight = torch.rand(4, 6, generator=torch.Generator().manual_seed(seed), device="cpu")
+    links = [Projection("x", "a", Hebb(6, 4, weight=weight))]
+    cells, episode = {"a": nn.LeakyRate(4, torch.tanh, tau=0.5)}, circuits.Episode(0.5, "pooled")
+    return circuits.Network({"x": 6}, cells, links, episode=episode, generator=0, **options)
+
+
+def coupled(seed, **options):
+    links = [
+        Projection("x", "a", nn.StaticSynapse(6, 4, weight=4.0)),
+        Projection("a", "a", nn.GapJunction(4, 4, 0.2, 0.1)),
+    ]
+    return circuits.Network({"x": 6}, {"a": nn.LIF(4, input="delta")}, links, generator=0, **options)
+
+
 PAIRED = then_learn(pre_post)
 CASES = {
     nn.TwoCompartmentNeuron: Case(
@@ -139,6 +159,9 @@ CASES = {
     nn.TripletSynapse: synapse_case(nn.TripletSynapse, a2_plus=0.01),
     nn.ShortTermSynapse: synapse_case(nn.ShortTermSynapse, learns=False),
     nn.RewardSynapse: Case(rewarded, (12, 6), binary=True, fast_state=True),  # it needs a network around it
+    nn.LeakyRate: Case(lambda s, **o: nn.LeakyRate(6, torch.relu, **o), (6,), learns=False),
+    nn.LinearSynapse: Case(lambda s, **o: nn.LinearSynapse(6, 4, weight=0.5, **o), (6,), learns=False, fast_state=True),
+    nn.GapJunction: Case(coupled, (12, 6), binary=True, learns=False, fast_state=True),
     nn.StochasticPopulation: Case(
         lambda s, **o: nn.StochasticPopulation(30, [range(10), range(5, 20)], generator=s, **o),
         (2,),
@@ -151,6 +174,7 @@ CASES = {
     circuits.Macrocolumn: Case(lambda s, **o: circuits.Macrocolumn(6, 7, duration=5, generator=s, **o), (6,)),
     circuits.ColumnNetwork: Case(columns, (6,)),
     circuits.SpikingNetwork: Case(spiking, (12, 6), binary=True, fast_state=True),
+    circuits.Network: Case(rate_layer, (6,), fast_state=True),
     circuits.PathwayNetwork: Case(pathways, (2,), binary=True, fast_state=True),
     models.Layer4Network: Case(lambda s, **o: models.Layer4Network(19, 7, generator=s, **o), (19,)),
     models.VisualMemory: Case(memory, (2, 6)),

@@ -112,7 +112,14 @@ def test_models_that_a_release_pickled_whole_go_on_where_they_stopped():
         torch.testing.assert_close(found, outputs, rtol=1e-3, atol=1e-4)
 
 
-@pytest.mark.parametrize("cls", CASES, ids=lambda cls: cls.__name__)
+RELEASED = json.loads((FIXTURES / "ac89e30" / "interface.json").read_text())
+
+
+@pytest.mark.parametrize(
+    "cls",
+    [cls for cls in CASES if any(name.endswith(f".{cls.__name__}") for name in RELEASED)],
+    ids=lambda cls: cls.__name__,
+)
 def test_a_released_state_dict_loads_strictly(cls):
     stored = safetensors.torch.load_file(FIXTURES / "ac89e30" / "state_dicts.safetensors")
     own = {key.partition("/")[2]: value for key, value in stored.items() if key.startswith(f"{cls.__name__}/")}

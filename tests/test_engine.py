@@ -11,7 +11,7 @@ import torch
 from torch.utils._pytree import tree_leaves
 
 from cortorch import InputError, nn
-from cortorch.circuits import Projection, Record, SpikingNetwork, spiking_network
+from cortorch.circuits import Projection, Record, SpikingNetwork, network
 from cortorch.engine.trace import cache
 from cortorch.functional.step_order import STEP, Phase
 
@@ -44,10 +44,8 @@ class Digits(nn.Synapse):
 
 
 def two_steps(order, on, monkeypatch):
-    describe = spiking_network.describe
-    monkeypatch.setattr(
-        spiking_network, "describe", lambda *args, **more: describe(*args, **more)._replace(order=order)
-    )
+    describe = network.describe
+    monkeypatch.setattr(network, "describe", lambda *args, **more: describe(*args, **more)._replace(order=order))
     link = Projection("x", "a", Digits(1, 1, 0.0, 0.0))
     net = SpikingNetwork({"x": 1}, {"a": Adder()}, [link], **on)
     record = {"a": "v", "rule": Record(link, "weight")}

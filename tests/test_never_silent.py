@@ -177,11 +177,11 @@ def test_weights_that_are_not_finite_are_reported_in_their_call(on):
 
 @pytest.mark.parametrize("value", [-1.0, 0.25, 2.0])
 @pytest.mark.parametrize("gradients", [True, False])
-def test_a_value_other_than_0_or_1_is_one_spike_and_is_warned_of(value, gradients):
+def test_a_value_other_than_0_or_1_is_refused(value, gradients):
     cells = {"s": population(lambda self, s, current, dt: current, 1), "a": nn.LIF(1, input="delta", tau=1e9)}
     link = Projection("s", "a", nn.StaticSynapse(1, 1, weight=torch.nn.Parameter(torch.ones(1, 1))))
-    with pytest.warns(RuntimeWarning, match="other than 0 or 1"):
-        assert after(SpikingNetwork({}, cells, [link], gradients=gradients), 3, currents={"s": value}) == -63
+    with pytest.raises(cortorch.InputError, match='write output = "rate"'):
+        after(SpikingNetwork({}, cells, [link], gradients=gradients), 3, currents={"s": value})
 
 
 # Time and noise

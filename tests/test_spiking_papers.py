@@ -1,4 +1,4 @@
-"""The examples in examples/papers, against what Brian2 2.9 gave for the same specifications."""
+"""The examples in examples/papers, against what Brian2 2.9 or a NumPy script gave for the same specifications."""
 
 import json
 import re
@@ -49,13 +49,36 @@ EXPECTED = {
     "short_term": {"depressing/first_peak": approx(0.760, abs=1e-3), "depressing/last_peak": approx(0.125, abs=1e-3)}
     | {"facilitating/first_peak": approx(1.051, abs=1e-3), "facilitating/last_peak": approx(9.835, abs=1e-3)},
 }
+#: A plain NumPy script's figures.
+EXPECTED |= {
+    "ssn": {"steady_e": approx([0.069024, 1.663696, 11.737543, 35.126645], abs=1e-6)}
+    | {"two_stimuli": approx([0.073043, 2.238152, 9.192172, 23.777422], abs=1e-6)},
+    "gap_ring": {"mean_v": approx(-58.8228, abs=1e-4), "spikes": 275, "synchrony": approx(0.2104, abs=1e-4)},
+    "nmda": {
+        "mean_s_at_200_ms": approx(0.903483, abs=1e-6),
+        "e_spikes_in_pulse": 731,
+        "e_spikes_after": 151,
+        "i_spikes": 263,
+    },
+    "sacramento": {
+        "d_ip": approx(0.04791, abs=1e-5),
+        "d_pi": approx(0.08516, abs=1e-5),
+        "apical": approx(0.024035, abs=1e-6),
+    },
+    "rao_ballard": {"error_before": approx(0.88786, abs=1e-5), "error": approx(0.16793, abs=1e-5)},
+    "eprop": {"error_w_only": between(0.06, 0.16), "error_w_and_r": between(0.06, 0.14)},
+    "sailnet": {"bars_found": 16, "mean_match": between(0.95, 0.98), "mean_theta": approx(1.395, abs=0.04)},
+}
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error:.*torch back end", "ignore:.*dt is too coarse")
 @pytest.mark.parametrize("name", EXPECTED)
-def test_an_example_gives_brian2s_measures_with_public_names_only(name, tmp_path, monkeypatch, capsys):
+def test_an_example_gives_its_peers_measures_with_public_names_only(name, tmp_path, monkeypatch, capsys, request):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(
+        "sys.argv", [name, str(request.getfixturevalue("data") / "cifar10_subset")] if name == "rao_ballard" else [name]
+    )
     runpy.run_path(str(PAPERS / f"{name}.py"), run_name="__main__")
     measures = json.loads(capsys.readouterr().out.splitlines()[-1])
     for path, expected in EXPECTED[name].items():
@@ -133,3 +156,25 @@ def test_competitive_stdp_spike_for_spike(float64):
     expected = clock_driven(np.array([-74.0]), 0, 0, lambda v, e, i: (-74 - v - e * v) / 10, deliver, -54, 0)
     assert len(expected) > 10 and listed(net.run(inputs, 100).spikes["neuron"]) == expected
     np.testing.assert_allclose(matrix(net, 0)[0], w, atol=1e-15)
+
+
+def test_eprop_trial_for_trial(float64):
+    example = runpy.run_path(str(PAPERS / "eprop.py"))
+    net, x, target = example["build"](1e-4), torch.rand(1, 300, 20) < 0.05, example["TARGET"].numpy()
+    w, feedback = matrix(net, 0), net.populations["cells"].feedback.numpy()
+    exists, readout = w != 0, feedback.copy()
+    for _ in range(3):
+        net(x, currents={"cells.target": example["TARGET"][:, None]})
+        v, z, filtered, y, trace, eligibility, error = *np.zeros((3, 50)), 0, np.zeros(70), 0, 0
+        for step in range(300):
+            w = w - 1e-3 * error * feedback[:, None] * eligibility * exists
+            sources = np.concatenate([x[0, step], z])
+            v = 0.95 * v + w @ sources - z
+            z, trace = 1.0 * (v > 1), 0.95 * trace + sources
+            filtered, y = 0.95 * filtered + z, 0.95 * y + readout @ z
+            eligibility = 0.95 * eligibility + np.outer(0.3 * np.maximum(1 - abs(v - 1), 0), trace)
+            error = y - target[step]
+            readout = readout - 1e-4 * error * filtered
+    assert matrix(net, 0) == approx(w, abs=1e-9) and net.populations["cells"].readout.numpy() == approx(
+        readout, abs=1e-9
+    )

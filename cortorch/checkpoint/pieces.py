@@ -17,14 +17,14 @@ from torch import nn
 
 from cortorch._util import ranks
 from cortorch._util.locks import TakenError, locked
-from cortorch.circuits import SpikingNetwork
+from cortorch.circuits import Network
 from cortorch.circuits._spiking import partition
-from cortorch.circuits.spiking_network import parts_of
+from cortorch.circuits.network import parts_of
 from cortorch.distributed import rank, world_size
 
 
-def networks(module: nn.Module) -> list[SpikingNetwork]:
-    return [part for part in module.modules() if isinstance(part, SpikingNetwork)]
+def networks(module: nn.Module) -> list[Network]:
+    return [part for part in module.modules() if isinstance(part, Network)]
 
 
 def is_partitioned(module: nn.Module) -> bool:

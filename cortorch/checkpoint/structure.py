@@ -18,12 +18,13 @@ from cortorch._util import checks as check
 from cortorch._util.capture import GRAPHS
 from cortorch.checkpoint.checks import check_module
 from cortorch.checkpoint.classes import class_name, find_class, is_ours, mark_of
+from cortorch.circuits import Episode
 from cortorch.nn import Since, Trace
 
 _TORCH_FIELDS = frozenset(vars(nn.Module())) - {"training"}
 _PASSING = (GRAPHS, "_cache", "_collapse_watch", "_untaught", "_skipped")  # ours, also on a user's module
-_WORKINGS = ("_fast_state", "_recipe", "_left_out")  # of the classes that have `_export`
-_RECORDS: dict[str, Any] = {"trace": Trace, "since": Since}
+_WORKINGS = ("_fast_state", "_recipe", "_left_out", "_layout", "_transposed")  # of the classes that have `_export`
+_RECORDS: dict[str, Any] = {"trace": Trace, "since": Since, "episode": Episode}
 _ACTIVATIONS = ("relu", "relu6", "leaky_relu", "elu", "selu", "gelu", "silu", "mish", "softplus", "hardswish")
 #: The only functions and other objects of torch that a file can name.
 _CONSTANTS: dict[str, Any] = {f"functional.{name}": getattr(nn.functional, name) for name in _ACTIVATIONS}
@@ -50,7 +51,7 @@ class Writer:
             value = value.item()
         if value is None or isinstance(value, bool | int | float | str):
             return value
-        if type(value) in (list, tuple, torch.Size, Trace, Since):
+        if type(value) in (list, tuple, torch.Size, Trace, Since, Episode):
             items = [self.encode(item, f"{name}.{i}") for i, item in enumerate(value)]
             kind = next((kind for kind, cls in _RECORDS.items() if type(value) is cls), "tuple")
             return items if isinstance(value, list) else {kind: items}

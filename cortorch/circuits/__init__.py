@@ -2,7 +2,9 @@
 
 from cortorch.circuits.activity import Activity
 from cortorch.circuits.column_network import ColumnNetwork, Cycles
+from cortorch.circuits.episode import Episode
 from cortorch.circuits.macrocolumn import Macrocolumn
+from cortorch.circuits.network import Network
 from cortorch.circuits.nir import to_nir
 from cortorch.circuits.pathway_network import PathwayNetwork
 from cortorch.circuits.poisson_drive import PoissonDrive
@@ -14,7 +16,9 @@ __all__ = [
     "Activity",
     "ColumnNetwork",
     "Cycles",
+    "Episode",
     "Macrocolumn",
+    "Network",
     "PathwayNetwork",
     "PoissonDrive",
     "Projection",

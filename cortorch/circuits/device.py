@@ -9,11 +9,14 @@ from cortorch._util import checks as check
 from cortorch.circuits._columns.definition import work_of
 from cortorch.circuits.column_network import ColumnNetwork
 from cortorch.circuits.macrocolumn import Macrocolumn
-from cortorch.circuits.spiking_network import SpikingNetwork, parts_of
+from cortorch.circuits.network import Network, parts_of
 from cortorch.engine import work
 from cortorch.engine.device import resolve
 from cortorch.functional.time import to_steps
-from cortorch.nn import Whitening
+from cortorch.nn import Synapse, Whitening
+from cortorch.nn.synapse import count_of, is_continuous
+
+_EVERY_STEP = 30  # an on_step's synapse costs as much as so many that see a spike now and then
 
 
 def _work(model: nn.Module, batch: int) -> work.Work:
@@ -26,8 +29,9 @@ def _work(model: nn.Module, batch: int) -> work.Work:
             found.append(work.settling(batch, part.in_features, part.out_features, steps, whitened=whitened))
         elif isinstance(part, ColumnNetwork):
             found.append(work_of(part.columns, part.projections))
-        elif isinstance(part, SpikingNetwork):
-            synapses = sum(len(link.synapse.post) for link in part.projections if hasattr(link.synapse, "post"))
+        elif isinstance(part, Network):
+            own = [link.synapse for link in part.projections if isinstance(link.synapse, Synapse)]
+            synapses = sum(count_of(each) * (_EVERY_STEP if is_continuous(each) else 1) for each in own)
             found.append(work.spiking_step(sum(parts_of(part).sizes.values()), synapses, batch))
     return work.Work(*map(sum, zip(*found, strict=True))) if found else work.NO_KERNEL
 

@@ -10,13 +10,13 @@ from torch import nn
 from cortorch._util import checks as check
 from cortorch._util.devices import as_float64
 from cortorch.circuits._spiking.parts import Route, routes_of
-from cortorch.circuits.spiking_network import SpikingNetwork, parts_of
+from cortorch.circuits.network import Network, parts_of
 from cortorch.nn import LIF, StaticSynapse
 
 _SECOND = 1000.0  # ms
 
 
-def to_nir(network: SpikingNetwork, *, partial: bool = False) -> Any:
+def to_nir(network: Network, *, partial: bool = False) -> Any:
     """A spiking network as a ``nir.NIRGraph``, in seconds and mV. It needs the extra `nir`.
 
     NIR has :class:`~cortorch.nn.LIF` neurons with delta input, or with currents of one time constant, and with no
@@ -32,8 +32,8 @@ def to_nir(network: SpikingNetwork, *, partial: bool = False) -> Any:
         import nir
     except ImportError:
         raise check.fail("to_nir", 'it needs NIR. Install it with: pip install ".[nir]"') from None
-    if not isinstance(network, SpikingNetwork):
-        raise check.fail("to_nir", f"give a SpikingNetwork, got {type(network).__name__}.")
+    if not isinstance(network, Network):
+        raise check.fail("to_nir", f"give a Network or a SpikingNetwork, got {type(network).__name__}.")
     parts = parts_of(network)
     sizes, (links, drives) = parts.sizes, routes_of(parts)
     names = list(sizes)

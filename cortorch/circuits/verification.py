@@ -11,11 +11,14 @@ from torch import Tensor
 
 from cortorch._compat.spiking import learned_of, variables_of
 from cortorch._util import checks as check
+from cortorch.circuits.network import Currents, Inputs, Network
 from cortorch.circuits.record import Record
-from cortorch.circuits.spiking_network import Currents, Inputs, SpikingNetwork
+from cortorch.functional.keys import OUTPUT
 from cortorch.functional.spikes import Spikes
 from cortorch.functional.time import to_steps
 from cortorch.nn import Synapse
+from cortorch.nn.neuron import is_rate
+from cortorch.nn.synapse import count_of
 
 _FOLLOWED = 500  # synapses of a projection that are compared in every step. All are compared at the end.
 _STEPS = 200
@@ -38,7 +41,7 @@ class Verification(NamedTuple):
 
     backend: str
     duration: float
-    spikes: int  #: that the populations fired on the torch back end
+    spikes: int | None  #: that the populations fired on the torch back end. None if all give rates.
     difference: Difference | None
     only_rounding: bool = False  #: whether they differ in float32, and agree in float64
 
@@ -48,6 +51,8 @@ class Verification(NamedTuple):
     def __str__(self) -> str:
         both = f"The {self.backend} kernel and the torch back end"
         if (found := self.difference) is None:
+            if self.spikes is None:
+                return f"{both} agree over {self.duration:g} ms."
             idle = "" if self.spikes else " Nothing fired, so resets and rules were hardly tried. Give it more input."
             return f"{both} agree over {self.duration:g} ms and {self.spikes:,} spikes.{idle}"
         where = f"{found.variable} of {found.part}, number {found.unit} in trial {found.trial}"
@@ -57,7 +62,7 @@ class Verification(NamedTuple):
 
 
 def verify(
-    network: SpikingNetwork,
+    network: Network,
     inputs: Inputs | None = None,
     duration: float | None = None,
     *,
@@ -65,22 +70,22 @@ def verify(
     trials: int | None = None,
     tolerance: float | None = None,
 ) -> Verification:
-    """Run a stretch of a spiking network on its kernel and on the torch back end, and say where they first part.
+    """Run a stretch of a network on its kernel and on the torch back end, and say where they first part.
 
     Two copies go on from the network's present state, so it is not changed. Their spikes and their neurons' variables
     are compared in every step. So are 500 synapses of each projection, and at the end all of them. It raises if no
-    kernel can run the network. The other arguments are those of :meth:`SpikingNetwork.run`.
+    kernel can run the network. The other arguments are those of :meth:`Network.run`.
 
     Args:
         duration: the default is that of a dense input or of a current over time, or else 200 steps.
         tolerance: as a share of a variable's largest size. The default is 1e-3, and 1e-8 in float64.
 
     >>> from cortorch.nn import LIF
-    >>> print(verify(SpikingNetwork({}, {"cells": LIF(3)}, []), currents=60.0))
+    >>> print(verify(Network({}, {"cells": LIF(3)}, []), currents=60.0))
     The numba kernel and the torch back end agree over 20 ms and 6 spikes.
     """
-    if not isinstance(network, SpikingNetwork):
-        raise check.fail("verify", f"give a SpikingNetwork, got {type(network).__name__}.")
+    if not isinstance(network, Network):
+        raise check.fail("verify", f"give a Network or a SpikingNetwork, got {type(network).__name__}.")
     if duration is None and not (_has_length(inputs, 3) or _has_length(currents, 2)):
         duration = _STEPS * network.dt
     like = network.anchor
@@ -91,9 +96,9 @@ def verify(
         kernel, definition = (_run(network, name, dtype, call) for name in (backend, "torch"))
         bound = tolerance if tolerance is not None else 1e-8 if dtype == torch.float64 else 1e-3
         found = [_first(own, other, bound, network.dt) for own, other in zip(kernel, definition, strict=True)]
-        spikes = sum(int(course.values.sum()) for course in definition if course.variable == "spike")
+        counts = [int(course.values.sum()) for course in definition if course.variable == "spike"]
         first = min(filter(None, found), key=lambda difference: difference.time, default=None)
-        return Verification(backend, definition[0].values.shape[1] * network.dt, spikes, first)
+        return Verification(backend, definition[0].values.shape[1] * network.dt, sum(counts) if counts else None, first)
 
     result = compare(like.dtype)
     if result.difference is not None and like.dtype == torch.float32 and backend == "numba":
@@ -114,15 +119,17 @@ class _Course(NamedTuple):
     first_step: int = 0
 
 
-def _run(network: SpikingNetwork, backend: str, dtype: torch.dtype, call: dict[str, Any]) -> list[_Course]:
+def _run(network: Network, backend: str, dtype: torch.dtype, call: dict[str, Any]) -> list[_Course]:
     """All that a copy does, in the order of a step."""
     net: Any = copy.deepcopy(network).to(dtype)
     net.backend = backend
-    record: dict[str, Any] = {name: [*variables_of(own), *learned_of(own)] for name, own in net.populations.items()}
+    record: dict[str, Any] = {
+        name: [*variables_of(own), *learned_of(own), *[OUTPUT] * is_rate(own)] for name, own in net.populations.items()
+    }
     links = [(f"projection {k} ({link.extra_repr()})", link.synapse) for k, link in enumerate(net.projections)]
-    synapses = {label: synapse for label, synapse in links if isinstance(synapse, Synapse) and len(synapse.post)}
+    synapses = {label: synapse for label, synapse in links if isinstance(synapse, Synapse) and count_of(synapse)}
     for label, synapse in synapses.items():
-        which = torch.linspace(0, len(synapse.post) - 1, min(len(synapse.post), _FOLLOWED), dtype=torch.float64).long()
+        which = torch.linspace(0, count_of(synapse) - 1, min(count_of(synapse), _FOLLOWED), dtype=torch.float64).long()
         record[label] = Record(synapse, ["weight", *synapse.variables], which)
     with torch.no_grad(), torch.random.fork_rng(devices=[]), warnings.catch_warnings():
         if dtype != network.anchor.dtype:  # it has all been said
@@ -130,9 +137,9 @@ def _run(network: SpikingNetwork, backend: str, dtype: torch.dtype, call: dict[s
         activity = net.run(**call, record=record, show_progress=False)
     steps, courses = to_steps(activity.duration, net.dt), []
     for name, size in activity.sizes.items():
-        courses.append(
-            _Course(repr(name), "spike", _raster(activity.spikes[name], activity.trials, steps, size, net.dt))
-        )
+        if name in activity.spikes:
+            raster = _raster(activity.spikes[name], activity.trials, steps, size, net.dt)
+            courses.append(_Course(repr(name), "spike", raster))
         courses += [_Course(repr(name), *pair) for pair in activity.variables.get(name, {}).items()]
     for label in synapses:
         followed = activity.variables[label].items()

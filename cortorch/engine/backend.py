@@ -1,16 +1,16 @@
-"""The interface of a back end for spiking networks: what a call asks of it, and what it answers."""
+"""The interface of a back end for networks: what a call asks of it, and what it answers."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cortorch.engine.spec import Span, Spec
+from cortorch.engine.spec import Link, Span, Spec
 from cortorch.functional.keys import Key
 from cortorch.functional.spikes import Spikes
 
@@ -45,6 +45,9 @@ class Request(NamedTuple):
     probes: list[Probe]
     show_progress: bool | None = False  #: None shows it where a long run has a terminal
     dense: Sequence[Tensor | None] = ()  #: by input, what its events came from, if that wants a gradient
+    rates: Mapping[
+        int, Tensor
+    ] = {}  #: by group, the inputs whose values are read: (trials, steps, size), perhaps expanded
 
 
 class Alarm(NamedTuple):
@@ -68,6 +71,14 @@ class Backend(ABC):
 
     def holds(self) -> bool:
         """Whether it can take another call: its threads and its spikes in flight are as it left them."""
+        return False
+
+    def rewind(self) -> bool:
+        """Go back to step 0 and drop the spikes in flight, if it can do that and go on holding."""
+        return False
+
+    def multiplies(self, link: Link) -> bool:
+        """Whether it takes this projection's trials together, in a matrix product."""
         return False
 
     def diverged(self) -> list[Alarm]:

@@ -14,11 +14,11 @@ from torch import Tensor
 
 from cortorch.functional.keys import Key
 
-#: Whose value an array holds: each neuron's or synapse's own, that of a synapse's target, or one for all.
-Place = Literal["own", "target", "shared"]
+#: Whose value an array holds: each neuron's or synapse's own, that of a synapse's source or target, or one for all.
+Place = Literal["own", "source", "target", "shared"]
 #: What a loop visits: a range of neurons; the synapses that spikes arrive at; those onto a neuron that fired; the
-#: neurons that fired; all synapses.
-Loop = Literal["neurons", "arrivals", "incoming", "fired", "synapses"]
+#: neurons that fired; all synapses, at a period's end; or for an on_step all synapses, by their layout.
+Loop = Literal["neurons", "arrivals", "incoming", "fired", "synapses", "rows", "columns", "listed"]
 
 COMPARISONS = ("less", "less_equal", "equal", "unequal")
 AGE_COMPARISONS = {"less": "younger", "less_equal": "no_older"}  #: of two "since" nodes, done on their whole steps
@@ -82,6 +82,9 @@ class Program(NamedTuple):
     numbers: tuple[float, ...]
     messages: tuple[str, ...]  #: of the alarms
 
+    def writes(self, key: Key) -> bool:
+        return any(isinstance(source := self.sources[column], Key) and source == key for column, _ in self.code.stores)
+
     def reads(self, key: Key) -> bool:
         return any(isinstance(source, Key) and source == key for source in self.sources)
 
@@ -94,6 +97,11 @@ class Rule(NamedTuple):
     spike: Program | None
     fired: Program | None  #: moves the traces of the targets that fired
     period: Program | None
+    step: Program | None = None
+
+    @property
+    def events(self) -> tuple[Program | None, ...]:
+        return self[:-1]
 
 
 class Programs(NamedTuple):

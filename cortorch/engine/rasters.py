@@ -85,4 +85,5 @@ def _part_of(request: Request, first: int, last: int) -> Request:
     """The steps from `first`, which is a whole number of every probe's intervals, to `last`."""
     currents = [current._replace(values=current.values[:, first:last]) for current in request.currents]
     probes = [p._replace(out=p.out[:, first // p.interval : last // p.interval]) for p in request.probes]
-    return request if last - first == request.steps else Request(last - first, currents, probes)
+    rates = {group: values[:, first:last] for group, values in request.rates.items()}
+    return request if last - first == request.steps else Request(last - first, currents, probes, rates=rates)

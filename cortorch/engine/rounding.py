@@ -12,6 +12,7 @@ from torch import Tensor
 
 from cortorch._util.devices import on_the_host
 from cortorch.engine.graph import POOLS, Program
+from cortorch.engine.sources import standing
 from cortorch.engine.spec import Link, Population, Spec
 from cortorch.functional.keys import IN_DEGREE, WEIGHT_SUM, Key
 
@@ -48,9 +49,10 @@ def lost_updates(spec: Spec, part: Link | Population, program: Program, learned:
     def column(slot: int) -> np.ndarray:
         source, place = program.sources[slot], program.code.columns[slot].place
         places = units * (place == "own")
-        if place == "target" and isinstance(part, Link):
-            places = part.synapses.connectivity.post.cpu()[units].long()
-        array = spec.array(part, source)
+        if place in ("source", "target") and isinstance(part, Link):
+            places = part.synapses.connectivity.ends(units)[place == "target"]
+        is_source = place == "source" and isinstance(part, Link) and isinstance(source, Key)
+        array = standing(spec, part, source.name) if is_source else spec.array(part, source)  # type: ignore[arg-type, union-attr]
         values = (array[0] if array.ndim > 1 else array)[places.to(array.device)].numpy(force=True).astype(float)
         if isinstance(source, Tensor):
             return values

@@ -1,4 +1,4 @@
-"""A spiking network as its back ends see it: records, tensors, callables and traced programs."""
+"""A network as its back ends see it: records, tensors, callables and traced programs."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from torch import Tensor
 from cortorch._util.capture import count
 from cortorch.engine.graph import Programs
 from cortorch.functional.equations import NeuronEquations, Synapses
-from cortorch.functional.keys import WEIGHT, Key
+from cortorch.functional.keys import OUTPUT, WEIGHT, Key
 from cortorch.functional.step_order import STEP, StepOrder
 from cortorch.functional.world import World
 
@@ -45,6 +45,12 @@ class Population(NamedTuple):
     seed: int
     own: range  #: the neurons that this rank steps
     replicated: bool  #: whether every rank steps all of them
+    has_own_output: bool = False  #: whether `OUTPUT` names one of its own variables
+
+    @property
+    def keeps_output(self) -> bool:
+        """Whether its state has a place for what its step returns."""
+        return OUTPUT in self.state and not self.has_own_output
 
 
 class Link(NamedTuple):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeVar, cast
+from typing import Literal, NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
@@ -13,6 +13,9 @@ from cortorch._util.capture import capturing
 from cortorch.functional.time import to_steps
 
 T = TypeVar("T")
+#: How weights lie. All pairs are a matrix, target by target in "rows" or source by source in "columns", and need no
+#: indices. Any other wiring is "listed".
+Layout = Literal["rows", "columns", "listed"]
 _PIECE = 2**18  # synapses that are worked on at once
 
 
@@ -54,15 +57,40 @@ class Connectivity(NamedTuple):
     sources: int
     targets: int
     pre: Sources
-    post: Tensor  #: (synapses,)
+    post: Tensor  #: (synapses,). It and `pre` are empty for a matrix.
     delays: Tensor  #: in ms, (synapses,) or one for all. It may want a gradient.
     dt: float
     timing: Timing
     derived: dict[str, object]  #: each back end's own tables, for as long as the rest stays the same
+    layout: Layout = "listed"
 
     @property
     def synapses(self) -> int:
-        return len(self.post)
+        return len(self.post) if self.layout == "listed" else self.sources * self.targets
+
+    def matrix(self, weights: Tensor) -> Tensor:
+        """A matrix's weights (synapses,) as a view (sources, targets)."""
+        return weights.view(self.targets, -1).T if self.layout == "rows" else weights.view(self.sources, -1)
+
+    def ends(self, synapses: Tensor) -> tuple[Tensor, Tensor]:
+        """The sources and the targets of a few synapses, all on the CPU."""
+        if self.layout == "rows":
+            return synapses % self.sources, synapses // self.sources
+        if self.layout == "columns":
+            return synapses // self.targets, synapses % self.targets
+        there, pre = synapses.to(self.post.device), self.pre.values
+        sources = torch.searchsorted(pre, there.to(pre.dtype), right=True) - 1 if self.pre.is_sorted else pre[there]
+        return sources.long().cpu(), self.post[there].long().cpu()
+
+    def unwired(self) -> Connectivity:
+        """What spikes find of a projection that does not listen to them."""
+
+        def make() -> Connectivity:
+            none, timing = self.post.new_zeros(0), Timing(0, 0, torch.zeros_like(self.timing.reach), 0)
+            delays = self.delays.new_zeros(())
+            return Connectivity(self.sources, self.targets, Sources(none, False, 0), none, delays, self.dt, timing, {})
+
+        return self.table("unwired", make)
 
     def lags(self) -> Tensor:
         """The delays in steps, (synapses,)."""

@@ -15,7 +15,8 @@ from cortorch.functional.synapse_state import SynapseState
 from cortorch.functional.world import Outcome, World
 
 NOT_BINARY = (
-    "its step returned a value other than 0 or 1. Any such value counts as one spike, whatever its size or sign"
+    'its step returned a value other than 0 or 1, which is no spike. If it is a rate, write output = "rate" in the '
+    "class, and feed it to synapses with on_step. Otherwise return a comparison, such as v > threshold"
 )
 
 
@@ -51,6 +52,12 @@ class NeuronEquations(NamedTuple):
     advance: Callable[[Mapping[str, Tensor], NeuronState, Tensor], tuple[Outcome, NeuronState]]
     untraceable: str | None = None  #: why only `advance` may be used
     is_binary: bool = False  #: whether its spikes are known to be 0 and 1
+    #: For a step that gives a rate and no spikes: that rate for a state that stands still, shaped like the tensor.
+    standing: Callable[[Mapping[str, Tensor], Tensor], Tensor] | None = None
+
+    @property
+    def is_rate(self) -> bool:
+        return self.standing is not None
 
 
 class SynapseEquations(NamedTuple):
@@ -67,6 +74,11 @@ class SynapseEquations(NamedTuple):
     timed: tuple[Side, ...] = ()  #: the events whose last step a trace needs
     has_handlers: bool = True  #: without any, and without traces, it only delivers its weight
     untraceable: str | None = None  #: why only `deliver` and `finish` may be used
+    listens: bool = True  #: whether spikes arrive at it
+    has_events: bool = True  #: whether it has anything to do in a projection's phases
+    #: The phase COUPLING on tensors, if it has an on_step. With True that is known to send weight × f(source).
+    couple: Callable[[bool], Tensor | None] | None = None
+    borrows: bool = False  #: whether its weights are another projection's, which it must read before they change
 
 
 class Synapses(NamedTuple):
@@ -79,3 +91,9 @@ class Synapses(NamedTuple):
     trial_weight: Callable[[], Tensor]  #: (trials, synapses), what a rule changes in place
     learns: bool = False  #: whether a rule may change the weights
     wants_gradient: bool = False  #: whether any tensor of theirs does
+    separate: Callable[[], None] = lambda: None  #: gives each trial weights of its own, before a rule changes them
+
+    @property
+    def heard(self) -> Connectivity:
+        """The wiring that spikes travel along."""
+        return self.connectivity if self.equations.listens else self.connectivity.unwired()

@@ -1,4 +1,4 @@
-"""The order of work in a step of a spiking network. Every back end follows `STEP`, and so does a lone synapse."""
+"""The order of work in a network's step. Every back end follows `STEP`, and so does a lone synapse."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 
 class Phase(Enum):
+    COUPLING = "Every on_step reads the state as it stands, and adds what it sends to a port."
     INPUT = "Currents and Poisson drives are added to the ports."
     NEURONS = "Each population takes in its ports, advances and fires."
     ARRIVALS = "Spikes set out. Those that are due deliver to a port, and the rule sees them if arrivals come first."
@@ -20,6 +21,7 @@ class StepOrder(NamedTuple):
     """Projections do not affect each other within a step. So a back end may take them in turn, or phase by phase.
 
     >>> print(STEP)  # doctest: +ELLIPSIS
+    COUPLING         Every on_step reads the state as it stands, and adds what it sends to a port.
     INPUT            Currents and Poisson drives are added to the ports.
     NEURONS          Each population takes in its ports, advances and fires.
     for each projection:
@@ -44,7 +46,7 @@ class StepOrder(NamedTuple):
 
 
 STEP = StepOrder(
-    before=(Phase.INPUT, Phase.NEURONS),
+    before=(Phase.COUPLING, Phase.INPUT, Phase.NEURONS),
     each_projection=(Phase.ARRIVALS, Phase.SPIKES, Phase.LATE_ARRIVALS, Phase.PERIOD),
     after=(Phase.RECORD,),
 )

@@ -34,6 +34,8 @@ class Surroundings(NamedTuple):
     signals: Mapping[str, Tensor] = {}  #: each modulator's level, (trials, 1)
     seed: int | None = None
     offers: list[Tensor] | None = None  #: gains what each synapse would deliver in this step, had a spike arrived
+    #: Reads a variable of the sources, (trials, sources). With True, as it was before the first step.
+    source: Callable[[str, bool], Tensor] | None = None
 
 
 class SynapseState:
@@ -45,7 +47,7 @@ class SynapseState:
         self.trials = trials  #: None until the first step
         self.clock = 0
         self.origin = 0  #: the step that stamps are counted from
-        self.arrays: dict[Key, Tensor] = {}  #: each (trials, synapses) or (trials, targets)
+        self.arrays: dict[Key, Tensor] = {}  #: each (trials, synapses) or (trials, targets), or see `past`
         self.trial_weight: Tensor | None = None  #: (trials, synapses), when several trials learn
         # The spikes in flight are in at most one of these two.
         self.sent: Tensor | None = None  #: (trials, longest delay + 1, sources), newest first
@@ -77,6 +79,23 @@ class SynapseState:
         found[1].neg_()
         return found
 
+    def past(self, name: str, days: int, before: Tensor) -> Tensor:
+        """A ring of a source variable's last values, (trials, days × sources). Step t has row t % `days`.
+
+        A new one holds `before` throughout.
+        """
+        key = Key("past", name)
+        if key not in self.arrays or (self.clock == 0 and self.arrays[key].shape[1] != days * before.shape[1]):
+            check.fits("Network", f"delays of up to {days - 1:,} steps", days * before.numel() * before.element_size())
+            self.arrays[key] = before.repeat(1, days)
+        if self.arrays[key].shape[1] != days * before.shape[1]:
+            raise check.fail("Network", "the longest delay of an on_step cannot change once it has run. Call reset().")
+        return self.arrays[key]
+
+    def detach(self) -> None:
+        """After a call on tensors: no gradient passes from one call to the next."""
+        self.arrays.update({key: array.detach() for key, array in self.arrays.items() if array.requires_grad})
+
     def rebase(self) -> None:
         if self.clock - self.origin <= HORIZON:
             return
@@ -104,6 +123,7 @@ class SynapseState:
             "steps_since": {side: age.clamp(max=NEVER) for side, age in ages.items()},
             "each_synapse": {key.name: array for key, array in arrays.items() if key.kind == "synapse"},
             "each_target": {key.name: array for key, array in arrays.items() if key.kind == "target"},
+            **({"past": past} if (past := {k.name: array for k, array in arrays.items() if k.kind == "past"}) else {}),
             "trial_weight": self.trial_weight,
         }
 
@@ -121,6 +141,9 @@ class SynapseState:
             made.arrays[STAMPS[side]] = -age.int()
         for key, array in made.arrays.items():
             check.shape(owner, key.name.lstrip("_"), array, (trials, sizes[key.kind]))
+        for name, ring in state.get("past", {}).items():
+            check.shape(owner, f"the past of {name}", ring, (trials, "values"))
+            made.arrays[Key("past", name)] = ring
         if state["trial_weight"] is not None:
             check.shape(owner, "trial_weight", state["trial_weight"], (trials, synapses))
             made.trial_weight = state["trial_weight"]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple, Protocol
 
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 from cortorch._util import checks as check
 from cortorch._util.random import draw_seed
 from cortorch.functional import noise
-from cortorch.functional.keys import Key, Side
+from cortorch.functional.keys import OUTPUT, Key, Side
 
 LAST_FINE_STEP = 2**21  #: after it, the spacing of float32 times is more than an eighth of a step
 COARSE_TIME = "s.time has become too coarse in float32 to tell steps well apart. Use float64, or reset() more often."
@@ -124,3 +124,9 @@ def look_up(owner: object, key: Key, target: Mapping[str, Tensor], signals: Mapp
         need = f"the network needs a Modulator among its populations, named {key.name!r}"
         raise check.fail(owner, f"its rule reads the signal {key.name!r}, so {need}.")
     return (target if key.kind == "state" else signals)[key.name]
+
+
+def require_source(owner: object, name: str, group: str, variables: Iterable[str]) -> None:
+    """A synapse reads this variable of a `group` that has those `variables`, and like all groups an output."""
+    if name not in (known := list(dict.fromkeys([*variables, OUTPUT]))):
+        raise check.fail(owner, f"s.source.{name} does not exist in {group!r}. {check.suggest(name, known)}")

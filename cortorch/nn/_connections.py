@@ -6,7 +6,7 @@ import copy
 import os
 import zlib
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -16,8 +16,9 @@ from torch.distributions import Distribution
 from cortorch._util import checks as check
 from cortorch._util.devices import as_float64
 from cortorch._util.random import Device, Seed, derive, draw_seed
-from cortorch.functional.connectivity import Sources, Timing
+from cortorch.functional.connectivity import Layout, Sources, Timing
 from cortorch.functional.time import to_steps
+from cortorch.nn import _part
 from cortorch.nn._generate import MAX_DELAY, Recipe, Values, draw_now, evaluate, is_shared, kept, look_early
 from cortorch.nn._part import Part
 from cortorch.nn._settings import STEP_LENGTH, Rules
@@ -26,6 +27,7 @@ from cortorch.wiring import OtherNeurons, Twins, Wiring
 
 WIRING = ("pre", "pre_start", "post", "delays")
 _STORED = (*WIRING, "weight")
+_PIECE = 2**20  # weights of a matrix that are drawn at a time
 _MOST = 2**31 - 1  # units, and synapses in one projection
 
 
@@ -39,6 +41,9 @@ class LeftOut(NamedTuple):
 class Connections(Part):
     """Synapses that are given one by one keep their order, and hold `pre`. Those that a rule draws are sorted by
     source, and hold only where each source begins, in `pre_start`. There, a shared delay or weight is held once.
+
+    All pairs of a synapse that has no use for spikes are a matrix, which holds neither `pre` nor `post`. One that
+    uses another's weights holds nothing but its delays.
     """
 
     post: Tensor
@@ -46,6 +51,8 @@ class Connections(Part):
     weight: Tensor
     pre: Tensor
     plastic: bool
+    _layout: Layout = "listed"
+    _transposed = False  #: whether its sources are its lender's targets
     _recipe: Recipe | None = None
     _left_out: LeftOut | None = None
     _cache: Any
@@ -86,6 +93,9 @@ class Connections(Part):
             if any(getattr(value, "requires_grad", False) for value in values.values()):
                 self._build()  # an optimiser must find it among the parameters at once
             return
+        if mask is None and indices is None and self._may_be_a_matrix() and is_shared(values["delays"]):
+            self._fill_matrix(values["delays"], values["weight"], generator, device, dtype)
+            return
         post, pre = self._pairs(mask, indices)
         self.register_buffer("pre", pre.to(torch.int32, copy=True))
         self.register_buffer("post", post.to(torch.int32, copy=True))
@@ -94,6 +104,73 @@ class Connections(Part):
             each = self._each(name, value, indices is None, None if seed is None else derive(seed, name))
             self.register_buffer(name, each.to(pre.device, dtype, copy=True))
         self._finish(device)
+
+    def _fill_matrix(self, delays: Values, weight: Values, generator: Seed, device: Device, dtype: torch.dtype) -> None:
+        size = (self.out_features, self.in_features)
+        check.fits(self, f"{size[0]:,} x {size[1]:,} weights", 2 * dtype.itemsize * size[0] * size[1])
+        check.count(self, "the number of synapses", size[0] * size[1], 1, _MOST)
+        self._layout = "rows"
+        self.register_buffer("delays", as_float64(delays).detach().to(torch.get_default_device(), dtype, copy=True))
+        self.register_buffer("weight", torch.empty(size[0] * size[1], dtype=dtype))
+        if isinstance(weight, Tensor) and weight.ndim:
+            check.shape(self, "weight", weight, size)
+        if isinstance(weight, Tensor) or is_shared(weight):
+            self.weight.view(size).copy_(as_float64(weight).detach() if is_shared(weight) else weight.detach())  # type: ignore[union-attr]
+        else:
+            seed = None if generator is None else draw_seed(generator)
+            for first in range(0, len(self.weight), _PIECE):
+                own = torch.arange(first, min(first + _PIECE, len(self.weight)), device=self.weight.device)
+                noise = None if seed is None else derive(seed, "weight", first)
+                self.weight[own] = evaluate(self, "weight", weight, own % size[1], own // size[1], noise).to(
+                    self.weight
+                )
+        self._finish(device)
+
+    def _borrow(self, lender: Connections, transposed: bool, delays: Values) -> None:
+        sizes = (lender.out_features, lender.in_features) if transposed else (lender.in_features, lender.out_features)
+        if sizes != (self.in_features, self.out_features):
+            hint = "" if sizes[::-1] != (self.in_features, self.out_features) else " Did you mean to add or drop .T?"
+            raise check.fail(self, f"it shares weights from {sizes[0]} sources to {sizes[1]} targets.{hint}")
+        if lender._lender is not None:
+            lender, transposed = lender._lender, transposed != lender._transposed
+        if not is_shared(delays):
+            raise check.fail(self, "one that shares another's weights takes one number for its delays.")
+        if lender._layout != "listed" and not self._may_be_a_matrix():
+            raise check.fail(self, "it handles spikes, so it can share only weights that have a mask or a wiring.")
+        self._modules["shared_with"], self._transposed = lender, transposed
+        self._layout = "columns" if transposed and lender._layout == "rows" else lender._layout
+        self.register_buffer("delays", as_float64(delays).detach().to(lender.weight, copy=True))
+        self._route()
+
+    @property
+    def _lender(self) -> Any:
+        """The synapse whose weights it uses, or None."""
+        return vars(self).get("_modules", {}).get("shared_with")
+
+    def _inner_with(self, name: str) -> nn.Module | None:
+        return super()._inner_with(name) if self._lender is None else None
+
+    def _may_be_a_matrix(self) -> bool:
+        raise NotImplementedError
+
+    def _count(self) -> int:
+        return len(self.post) if self._layout == "listed" else self.in_features * self.out_features
+
+    def _spread(self, side: Literal["source", "target"], values: Tensor) -> Tensor:
+        """From (rows, the neurons of that side) to (rows, synapses)."""
+        if self._layout == "listed":
+            return values[:, self.pre if side == "source" else self.post]
+        others = self.out_features if side == "source" else self.in_features
+        is_inner = (side == "source") == (self._layout == "rows")
+        return values.repeat(1, others) if is_inner else values.repeat_interleave(others, 1)
+
+    def _sum_by_target(self, values: Tensor) -> Tensor:
+        """From (rows, synapses) to (rows, targets)."""
+        if self._layout == "listed":
+            return values.new_zeros(len(values), self.out_features).index_add_(1, self.post, values)
+        if self._layout == "rows":
+            return values.unflatten(1, (self.out_features, self.in_features)).sum(2)
+        return values.unflatten(1, (self.in_features, self.out_features)).sum(1)
 
     def _is_trained(self, name: str, value: Values) -> bool:
         """What is only computed from a Parameter is a mere starting value for a local rule."""
@@ -151,7 +228,7 @@ class Connections(Part):
     def _each(self, name: str, value: Values, dense: bool, seed: int | None = None) -> Tensor:
         """One value for each synapse. A tensor is a matrix if `dense`, and a list otherwise."""
         if is_shared(value):
-            return as_float64(value).detach().expand(len(self.post)).contiguous()
+            return as_float64(value).detach().expand(self._count()).contiguous()
         if isinstance(value, Tensor):
             check.shape(self, name, value, (self.out_features, self.in_features) if dense else self.post.shape)
             if not dense:
@@ -212,7 +289,9 @@ class Connections(Part):
         self._check_weight(self.weight)
         listed = vars(self).pop("_listed")
         for name, given in vars(self).pop("_trainable").items():
-            values = getattr(self, name).expand(len(self.post)).clone()
+            if name == "delays" and _part.defines(self, "on_step"):
+                raise check.fail(self, "the delays of an on_step are whole steps, and get no gradient. Detach them.")
+            values = getattr(self, name).expand(self._count()).clone()
             if isinstance(given, nn.Parameter):
                 setattr(self, name, nn.Parameter(values))
             else:  # its gradient goes on to what it was computed from
@@ -224,7 +303,7 @@ class Connections(Part):
         self.to(device)
 
     def _unshare_weight(self) -> None:
-        if self.plastic and self.weight.ndim == 0:
+        if self.plastic and self._lender is None and self.weight.ndim == 0:
             self.weight.data = self.weight.data.expand(len(self.post)).clone()
 
     def _check_weight(self, weight: Tensor) -> None:
@@ -235,6 +314,12 @@ class Connections(Part):
         raise NotImplementedError
 
     def __getattr__(self, name: str) -> Any:
+        if name in ("weight", "pre", "post") and (lender := self._lender) is not None:
+            return getattr(lender, {"pre": "post", "post": "pre"}.get(name, name) if self._transposed else name)
+        if name in ("pre", "post") and self._layout != "listed":
+            size = self.in_features if name == "pre" else self.out_features
+            numbers = torch.arange(size, dtype=torch.int32, device=self.weight.device)
+            return self._spread("source" if name == "pre" else "target", numbers[None])[0]
         if name in _STORED and self._recipe is not None:
             self._build()
         if name in WIRING and self._cache and self._cache.seal and not torch.compiler.is_compiling():
@@ -244,6 +329,10 @@ class Connections(Part):
         return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("weight", "pre", "post") and self._lender is not None:
+            raise check.fail(self, f"it shares another synapse's {name}. Set it there.")
+        if name in ("pre", "post") and self._layout != "listed":
+            raise check.fail(self, "it joins all pairs. For other wiring, make it with mask=, indices= or wiring=.")
         if name in _STORED:
             self._build()
             if isinstance(value, int | float):
@@ -276,7 +365,7 @@ class Connections(Part):
         """Make room for saved wiring, which another seed will have made of another size. Says whether there is any."""
         self._build()
         saved = {name: state_dict[prefix + name] for name in _STORED if prefix + name in state_dict}
-        if len(saved) != 4 or any(value.ndim > 1 for value in saved.values()):
+        if len(saved) != 4 or self._layout != "listed" or any(value.ndim > 1 for value in saved.values()):
             return False
         for name in ("pre", "pre_start"):
             if name not in saved:
@@ -292,10 +381,20 @@ class Connections(Part):
         """Changes whenever the wiring does. Holding the tensors keeps their ids from being used again."""
         self._build()
         tensors = [getattr(self, name) for name in WIRING if name in self._buffers or name in self._parameters]
+        tensors = tensors if self._lender is None else self._lender._stamp()[1] + tensors
         marks = [(id(tensor), tensor.dtype, None if tensor.is_inference() else tensor._version) for tensor in tensors]
         return (self.dt, self.in_features, self.out_features, *marks), tensors
 
     def _check_wiring(self) -> None:
+        check.choice(self, "layout", self._layout, ("listed", "columns" if self._transposed else "rows"))
+        if self._lender is not None:
+            sizes = self._lender.in_features, self._lender.out_features
+            fits = sizes[:: -1 if self._transposed else 1] == (self.in_features, self.out_features)
+            if not fits or (self._layout == "listed") != (self._lender._layout == "listed"):
+                raise check.fail(self, "its sizes are not those of the synapse whose weights it shares.")
+            return self._lender._check_wiring()
+        if self._layout != "listed":
+            return check.shape(self, "weight", self.weight, (self._count(),))
         check.shape(self, "post", self.post, ("synapses",))
         check.bounded(self, "post", self.post, 0, self.out_features - 1)
         for name in ("pre", "pre_start", "post"):
@@ -311,14 +410,23 @@ class Connections(Part):
             raise check.fail(self, "pre_start must rise from 0 to the number of synapses.")
 
     def _sources(self) -> Sources:
+        if self._layout != "listed":
+            return Sources(torch.zeros(0, dtype=torch.int32, device=self.weight.device), False, 0)
         is_sorted = "pre_start" in self._buffers
         return Sources(self.pre_start if is_sorted else self.pre, is_sorted, len(self.post))
 
     def _measure(self, delays: Tensor) -> Timing:
+        if delays.ndim and self._layout != "listed":
+            raise check.fail(
+                self, "it was made with one delay for all, and keeps to one. Make it with a tensor of them."
+            )
         if delays.ndim:
             check.shape(self, "delays", delays, self.post.shape)
         check.bounded(self, "delays", delays, 0, MAX_DELAY)
         reach = torch.zeros(self.in_features, dtype=torch.int64, device="cpu")
+        if self._layout != "listed":
+            lag = to_steps(float(delays), self.dt) if check.has_values(delays) else 0
+            return Timing(lag, lag, reach, lag)
         if check.has_values(delays) and not delays.ndim and "pre_start" in self._buffers:
             lag = to_steps(float(delays), self.dt) if len(self.post) else 0
             return Timing(lag, lag, lag * (self.pre_start.diff() > 0).cpu(), lag)
@@ -338,8 +446,12 @@ class Connections(Part):
         A pair with several synapses has the sum of their weights, and the mean of other values.
         """
         check.fits(self, "a dense matrix", 16 * self.in_features * self.out_features)
+        each = (self.weight if values is None else values).to(self.weight).expand(self._count())
+        if self._layout != "listed":
+            return (
+                each.reshape(self.out_features, -1) if self._layout == "rows" else each.reshape(self.in_features, -1).T
+            ).clone()
         place = (self.post, self.pre)
-        each = (self.weight if values is None else values).to(self.weight).expand(len(self.post))
         total = each.new_zeros(self.out_features, self.in_features).index_put_(place, each, accumulate=True)
         count = torch.zeros_like(total).index_put_(place, torch.ones_like(each), accumulate=True)
         return total.masked_fill(count == 0, torch.nan) if values is None else total / count

@@ -108,7 +108,8 @@ def is_shared(values: Values) -> bool:
 def evaluate(owner: object, name: str, values: Values, pre: Tensor, post: Tensor, seed: int | None) -> Tensor:
     """One value for each synapse. What is random comes from `seed`, or with None from torch's global stream."""
     if isinstance(values, Tensor):
-        return values.detach()[post.to(values.device), pre.to(values.device)]
+        values = values.detach().to(pre.device) if pre.is_meta else values.detach()
+        return values[post.to(values.device), pre.to(values.device)]
     with torch.random.fork_rng(devices=[], enabled=seed is not None):
         if seed is not None:
             torch.default_generator.manual_seed(seed)

@@ -19,7 +19,8 @@ from cortorch._util import checks as check
 from cortorch.nn._settings import Setting
 from cortorch.nn.base import FixedSettingError, PlasticModule, is_from_outside
 
-_EQUATIONS = ("step", "on_arrival", "on_spike", "on_period", "forward", "threshold")
+_EQUATIONS = ("step", "on_arrival", "on_spike", "on_period", "on_step", "forward", "threshold")
+_RENAMED = {"on_pre": "on_arrival", "on_post": "on_spike"}  # as other simulators have them
 _held: ContextVar[frozenset[int]] = ContextVar("held", default=frozenset())
 
 
@@ -101,16 +102,40 @@ def has_our_equations(part: nn.Module) -> bool:
     )
 
 
+def learns_when_settled(part: nn.Module) -> bool:
+    return isinstance(part, Part) and part.learning and defines(part, "on_settled")
+
+
+def defines(part: object, handler: str) -> bool:
+    """Whether it has such a handler of its own, beside its base class's empty one."""
+    return handler in vars(part) or sum(handler in vars(cls) for cls in type(part).__mro__) > 1
+
+
+def mentions(part: nn.Module, name: str) -> bool:
+    """Whether any method of the user's has this name in it."""
+    spaces = [vars(part), *map(vars, _users_classes(part))]
+    return any(name in _names_in(value) for space in spaces for value in space.values() if callable(value))
+
+
+def _users_classes(part: nn.Module) -> list[type]:
+    return [cls for cls in type(part).__mro__ if not cls.__module__.startswith(("cortorch.", "torch.", "builtins"))]
+
+
 def _warn_of_idle_methods(part: Part) -> None:
     """Other simulators have other names for the equations, and a method of such a name would never be called."""
-    classes = [cls for cls in type(part).__mro__ if not cls.__module__.startswith(("cortorch.", "torch.", "builtins"))]
+    classes = _users_classes(part)
     methods = {name: value for cls in classes for name, value in vars(cls).items() if isinstance(value, FunctionType)}
     called = {name for cls in classes for value in vars(cls).values() for name in _names_in(value)}
     for name in methods.keys() - called - set(part._CALLED):
         takes_scope = methods[name].__code__.co_varnames[1:2] == ("s",) and not name.startswith("_")
         ours = any(name in vars(cls) for cls in type(part).__mro__ if cls not in classes)
+        problem = f"nothing calls its method {name}. Write the equations in {' or '.join(part._CALLED)}."
+        if name in _RENAMED and _RENAMED[name] in part._CALLED:
+            raise check.fail(part, f"nothing calls its method {name}. Name it {_RENAMED[name]}.")
+        if name.startswith("on_") and takes_scope and not ours:
+            raise check.fail(part, problem)
         if (name.startswith("on_") or takes_scope) and not ours:
-            check.warn(part, f"nothing calls its method {name}. Write the equations in {' or '.join(part._CALLED)}.")
+            check.warn(part, problem)
 
 
 def _names_in(value: object) -> set[str]:

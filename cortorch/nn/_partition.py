@@ -50,7 +50,7 @@ def draw(synapse: Synapse, dtype: torch.dtype | None, own: range, advance: Calla
 def _each_synapse(synapse: Synapse) -> dict[str, Tensor]:
     """The weights, the delays and the settings that have a value for each synapse."""
     tensors = {**synapse._buffers, **synapse._parameters, **vars(synapse)}
-    count = len(synapse.post)
+    count = synapse._count()
     return {
         name: tensor
         for name, tensor in tensors.items()

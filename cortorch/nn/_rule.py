@@ -5,17 +5,19 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from functools import partial
 from types import SimpleNamespace
-from typing import Any, Protocol, get_args
+from typing import Any, Literal, Protocol, get_args
 
 import torch
 from torch import Tensor
 
 from cortorch._util import checks as check
+from cortorch.functional.connectivity import Connectivity
 from cortorch.functional.keys import IN_DEGREE, STAMPS, WEIGHT, WEIGHT_SUM, Event, Key, Side
 from cortorch.functional.spiking import NEVER
 from cortorch.functional.synapse_state import SynapseState
 from cortorch.functional.time import to_steps
 from cortorch.functional.world import Moment, Outcome, TensorWorld, World, look_up
+from cortorch.nn import _part
 from cortorch.nn._scope import Scope, check_names
 from cortorch.nn.traces import Since, Trace
 
@@ -33,8 +35,10 @@ class Rule(Protocol):
     period: float | None
     dt: float
     out_features: int
-    post: Tensor
     weight: Tensor
+
+    @property
+    def _lender(self) -> Any: ...
 
     @property
     def learning(self) -> bool: ...
@@ -42,11 +46,36 @@ class Rule(Protocol):
     @property
     def trial_weight(self) -> Tensor: ...
 
+    def _count(self) -> int: ...
+    def _spread(self, side: Literal["source", "target"], values: Tensor) -> Tensor: ...
+    def _sum_by_target(self, values: Tensor) -> Tensor: ...
+
 
 def defines(synapse: Rule, event: Event) -> bool:
     """Whether the synapse has a handler of its own for `event`."""
-    name = f"on_{event}"
-    return name in vars(synapse) or sum(name in vars(cls) for cls in type(synapse).__mro__) > 1
+    return _part.defines(synapse, f"on_{event}")
+
+
+def _has_trace_of(synapse: Rule, side: Side) -> bool:
+    """It is asked before the declarations are checked."""
+    traces = synapse.traces.values() if isinstance(synapse.traces, Mapping) else ()
+    return any(getattr(trace, "of", None) == side for trace in traces)
+
+
+def listens(synapse: Rule) -> bool:
+    """Whether spikes arrive at it. One with an on_step hears them only if it has a use for them."""
+    if not defines(synapse, "step"):
+        return True
+    return defines(synapse, "arrival") or _has_trace_of(synapse, "arrival")
+
+
+def watches_target(synapse: Rule) -> bool:
+    """Whether it has a use for its targets' spikes."""
+    return defines(synapse, "spike") or _has_trace_of(synapse, "spike")
+
+
+def has_events(synapse: Rule) -> bool:
+    return listens(synapse) or watches_target(synapse) or defines(synapse, "period")
 
 
 def period_steps(synapse: Rule) -> int:
@@ -107,56 +136,74 @@ def count(synapse: Rule, side: Side, world: World) -> dict[Key, Tensor]:
     return changes
 
 
-class _Target:
-    """``s.target``: the variables of a synapse's neuron, which can only be read."""
+class _Neuron:
+    """``s.source`` or ``s.target``: the variables of one of a synapse's neurons, which can only be read."""
 
     _owner: object
     _world: World
+    _side: str
 
-    def __init__(self, owner: object, world: World) -> None:
-        vars(self).update(_owner=owner, _world=world)
+    def __init__(self, owner: object, world: World, side: str) -> None:
+        vars(self).update(_owner=owner, _world=world, _side=side)
 
     def __getattr__(self, name: str) -> Tensor:
-        return self._world.read(Key("state", name))
+        return self._world.read(Key("source" if self._side == "source" else "state", name))
 
     def __setattr__(self, name: str, value: Any) -> None:
-        raise check.fail(self._owner, f"s.target.{name} can only be read. on_arrival returns what it delivers.")
+        raise check.fail(self._owner, f"s.{self._side}.{name} can only be read. A handler returns what it delivers.")
+
+
+def variables_of(synapse: Rule) -> dict[str, Key]:
+    return {name: Key("synapse", name) for name in ("weight", *synapse.variables)}
+
+
+def surroundings(synapse: Rule, world: World, totals: bool) -> dict[str, Callable[[], Any]]:
+    """What a handler's `s` has of all around the synapse."""
+    found: dict[str, Callable[[], Any]] = {"target": partial(_Neuron, synapse, world, "target")}
+    found["signal"] = lambda: lambda name: world.read(Key("signal", name))
+    if "source" not in synapse.variables:
+        found["source"] = partial(_Neuron, synapse, world, "source")
+    return found | {key.name: partial(world.read, key) for key in (WEIGHT_SUM, IN_DEGREE) if totals}
 
 
 def respond(synapse: Rule, event: Event, world: World) -> Outcome:
     """Call the handler of `event`, on whatever `world` supplies."""
-    variables = {name: Key("synapse", name) for name in ("weight", *synapse.variables)}
-    derived: dict[str, Callable[[], Any]] = {
-        name: partial(_read_trace, world, name, trace, synapse.dt) for name, trace in synapse.traces.items()
-    }
-    derived["target"] = lambda: _Target(synapse, world)
-    derived["signal"] = lambda: lambda name: world.read(Key("signal", name))
-    if event == "period":
-        derived |= {key.name: partial(world.read, key) for key in (WEIGHT_SUM, IN_DEGREE)}
-    scope = Scope(synapse, world, variables, () if synapse.learning else ("weight",), derived)
+    derived = surroundings(synapse, world, totals=event == "period")
+    derived |= {name: partial(_read_trace, world, name, trace, synapse.dt) for name, trace in synapse.traces.items()}
+    held = () if synapse.learning or synapse._lender is not None else ("weight",)
+    scope = Scope(synapse, world, variables_of(synapse), held, derived)
     scope._draws = get_args(Event).index(event) << 16  # so that the handlers of one step draw different noise
     result = getattr(synapse, f"on_{event}")(scope)
     if scope._alarms:
         raise check.fail(synapse, "s.warn_if works in a neuron's step, not in a rule.")
-    if event != "arrival":
-        if result is not None:
-            check.warn(synapse, f"what on_{event} returns is not delivered. Only on_arrival can deliver.")
-        return scope._outcome(None)
-    outcome = scope._outcome(scope.weight if result is None else result)
-    outcome.changes.update(count(synapse, "arrival", world))
+    if event == "arrival" and result is None:
+        result = 0.0 if defines(synapse, "step") else scope.weight
+    elif event not in ("arrival", "step") and result is not None:
+        check.warn(synapse, f"what on_{event} returns is not delivered. Only on_arrival and on_step can deliver.")
+        result = None
+    outcome = scope._outcome(result)._replace(changes=scope._assigned())
+    if synapse._lender is not None and WEIGHT in outcome.changes:
+        raise check.fail(synapse, "it sets weights that are another synapse's. Put the rule in that one.")
+    outcome.changes.update(count(synapse, "arrival", world) if event == "arrival" else {})
     return outcome
 
 
 class RuleWorld(TensorWorld):
     """A synapse's tensors, with one value for each synapse or, with `each_target`, for each of its targets."""
 
-    def __init__(self, synapse: Rule, state: SynapseState, each_target: bool = False) -> None:
+    def __init__(self, synapse: Rule, state: SynapseState, each_target: bool = False, begun: bool = True) -> None:
+        """The synapse's clock has counted the step once its arrivals have `begun`."""
         self.synapse = synapse
         self.state = state
         self.each_target = each_target
-        shape = (self.state.trials or 0, synapse.out_features if each_target else len(synapse.post))
-        moment = Moment(self.state.clock - 1, synapse.dt, self.state.surroundings.seed)
+        shape = (self.state.trials or 0, synapse.out_features if each_target else synapse._count())
+        moment = Moment(self.state.clock - begun, synapse.dt, self.state.surroundings.seed)
         super().__init__(synapse, synapse.weight, shape, moment)
+
+    def source(self, name: str, before: bool = False) -> Tensor:
+        if self.state.surroundings.source is None:
+            raise check.fail(self.synapse, f"s.source.{name} does not exist. Only a network's neurons have variables.")
+        return self.state.surroundings.source(name, before)
 
     def read(self, key: Key) -> Tensor:
         synapse = self.synapse
@@ -164,16 +211,17 @@ class RuleWorld(TensorWorld):
             return synapse.trial_weight.clone()
         if key.kind == "synapse":
             return self.state.arrays[key].clone()
+        if key.kind == "source":
+            return synapse._spread("source", self.source(key.name))
         if key in (WEIGHT_SUM, IN_DEGREE):
-            each = synapse.trial_weight if key == WEIGHT_SUM else self.fill(1)
-            value = each.new_zeros(len(each), synapse.out_features).index_add_(1, synapse.post, each)
+            value = synapse._sum_by_target(synapse.trial_weight if key == WEIGHT_SUM else self.fill(1))
         elif key.kind == "target":
             value = self.state.arrays[key]
         else:
             value = look_up(synapse, key, self.state.surroundings.target, self.state.surroundings.signals)
         if key.kind == "signal":
             return value.expand(self.shape).clone()
-        return value.clone() if self.each_target else value[:, synapse.post]
+        return value.clone() if self.each_target else synapse._spread("target", value)
 
     def since(self, side: Side) -> Tensor:
         return self._age(side) * self.synapse.dt
@@ -183,3 +231,40 @@ class RuleWorld(TensorWorld):
 
     def decay(self, side: Side, rate: float) -> Tensor:
         return torch.exp(-rate * self._age(side))
+
+
+class StepWorld(RuleWorld):
+    """For on_step, which reads its sources as they were a delay ago.
+
+    With `each_source` it has one value for each source, and weights of 1. The delays are then even.
+    """
+
+    def __init__(self, synapse: Rule, state: SynapseState, wiring: Connectivity, each_source: bool) -> None:
+        super().__init__(synapse, state, begun=False)
+        self.wiring, self.each_source = wiring, each_source
+        self.shape = (self.shape[0], wiring.sources) if each_source else self.shape
+        self._rings: dict[str, Tensor] = {}
+
+    def read(self, key: Key) -> Tensor:
+        if key.kind != "source":
+            return self.fill(1) if self.each_source else super().read(key)
+        timing, size = self.wiring.timing, self.wiring.sources
+        days, now = timing.longest + 1, self.moment.step
+        if timing.shortest != timing.longest:
+            places = (now - self.wiring.lags().long()) % days * size + self.wiring.pre.each()
+            return self._ring(key.name, days)[:, places]
+        values = self._ring(key.name, days).unflatten(1, (days, size))[:, (now + 1) % days]
+        return values.clone() if self.each_source else self.synapse._spread("source", values)
+
+    def _ring(self, name: str, days: int) -> Tensor:
+        """With this step's values. It is a new tensor, so that a gradient can pass through the old one."""
+        if name not in self._rings:
+            ring = now = self.source(name)
+            if days > 1:
+                if self.moment.step == 0:
+                    self.state.arrays.pop(Key("past", name), None)
+                first = self.moment.step % days * self.wiring.sources
+                ring = self.state.past(name, days, self.source(name, before=True))
+                ring = self.state.arrays[Key("past", name)] = ring.slice_scatter(now, 1, first, first + now.shape[1])
+            self._rings[name] = ring
+        return self._rings[name]

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from cortorch._util import checks as check
@@ -20,7 +21,7 @@ from cortorch.functional.world import Alarm, Outcome, World
 class Scope:
     """Variables by name, such as ``s.v``, and the few functions that need to know where and when they run."""
 
-    __slots__ = ("_alarms", "_derived", "_draws", "_held", "_owner", "_values", "_variables", "_world")
+    __slots__ = ("_alarms", "_derived", "_draws", "_held", "_owner", "_read", "_values", "_variables", "_world")
 
     def __init__(
         self,
@@ -37,6 +38,7 @@ class Scope:
         self._held = held
         self._derived = derived or {}
         self._values: dict[str, Tensor] = {}
+        self._read: dict[str, Tensor] = {}  # as they were first read
         self._alarms: list[Alarm] = []
         self._draws = 0
 
@@ -51,8 +53,15 @@ class Scope:
         if name in self._held:
             return self._world.read(self._variables[name])
         if name not in self._values:
-            self._values[name] = self._world.read(self._variables[name])
+            self._values[name] = self._read[name] = self._counting(self._variables[name])
         return self._values[name]
+
+    def _counting(self, key: Key) -> Tensor:
+        """A tensor that counts its changes in place, as one that is made in inference mode does not."""
+        if torch.compiler.is_compiling() or not torch.is_inference_mode_enabled():
+            return self._world.read(key)
+        with torch.inference_mode(False), torch.no_grad():
+            return self._world.read(key)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in Scope.__slots__:
@@ -73,6 +82,14 @@ class Scope:
     def _outcome(self, result: Any) -> Outcome:
         changes = {self._variables[name]: value for name, value in self._values.items()}
         return Outcome(None if result is None else self._number("the result", result), changes, self._alarms)
+
+    def _assigned(self) -> dict[Key, Tensor]:
+        """The variables that were set, or changed in place, and not merely read."""
+        return {
+            self._variables[name]: value
+            for name, value in self._values.items()
+            if value is not self._read.get(name) or torch.compiler.is_compiling() or value._version
+        }
 
     def _next_draw(self) -> int:
         self._draws += 1

@@ -13,6 +13,7 @@ from torch import Tensor
 from cortorch._util import checks as check
 from cortorch._util.devices import HALF
 from cortorch._util.random import Device, Seed, draw_seed
+from cortorch._util.swaps import Swaps
 from cortorch._util.transforms import refuse_learning
 from cortorch.functional.equations import NeuronEquations, NeuronState
 from cortorch.functional.keys import Key
@@ -23,7 +24,9 @@ from cortorch.nn._settings import STEP_LENGTH, Rules, Setting, checked_setting
 
 
 class Neuron(Part):
-    """A population of spiking neurons. Subclass it, and write the equations of one step in :meth:`step`.
+    """A population of neurons. Subclass it, and write the equations of one step in :meth:`step`.
+
+    The step gives spikes. With the class attribute ``output = "rate"`` it gives any number instead.
 
     The torch back end runs that code, and the kernels are generated from it. Any attribute is a setting: a number,
     or a tensor with one value for each neuron. Such a tensor becomes a buffer. Times are in ms.
@@ -60,7 +63,7 @@ class Neuron(Part):
     learned: tuple[str, ...] = ()
     seed: int | None = None
     trials_apart = False  #: one that an earlier release saved goes on with its noise, which trials may share
-    _CALLED = ("step",)
+    _CALLED = ("step", "on_settled")
     _SETTINGS: Rules = {"dt": STEP_LENGTH}
 
     def __init__(
@@ -134,7 +137,7 @@ class Neuron(Part):
         super().__setattr__(name, value)
 
     def step(self, s: Any, *inputs: Any, **named: Any) -> Any:
-        """Advance by `dt` ms, and return the spikes: boolean, or 0 and 1. None stands for no spikes.
+        """Advance by `dt` ms, and return the rate, or the spikes: boolean, or 0 and 1, or None for no spikes.
 
         Write it as ``step(self, s, first_port, ..., dt)``, in element-wise torch code. It may also reduce over
         the population, as in ``s.v.mean(-1, keepdim=True)``, with sum, mean, amax, amin or any.
@@ -145,6 +148,12 @@ class Neuron(Part):
             inputs: for each port, the sum of what arrived there in the last step, and of any injected current.
         """
         raise check.fail(self, f"define step(self, s, {', '.join([*self.ports, 'dt'])}) in a subclass.")
+
+    def on_settled(self, s: Any) -> None:
+        """Set `learned` variables at the end of an :class:`~cortorch.circuits.Episode`.
+
+        `s` also has ``s.batch_mean(x)`` over pooled rows, and ``s.step_sum(lambda s: x)`` over the episode's steps.
+        """
 
     def _start(self, like: Tensor) -> dict[str, Tensor]:
         """The starting state, with the shape, dtype and device of `like`."""
@@ -228,7 +237,41 @@ class Neuron(Part):
 def equations_of(neuron: Neuron) -> NeuronEquations:
     """All that a circuit may know of a neuron's insides."""
     methods = neuron._start, neuron._respond, neuron._advance
-    return NeuronEquations(type(neuron).__name__, *methods, is_binary=has_our_equations(neuron))
+    is_binary = has_our_equations(neuron)
+    standing = functools.partial(standing_output, neuron) if is_rate(neuron) else None
+    return NeuronEquations(type(neuron).__name__, *methods, is_binary=is_binary, standing=standing)
+
+
+def is_rate(neuron: object) -> bool:
+    """Its base has no `output`, which would hide a setting of that name."""
+    if isinstance(neuron, Neuron) and type(neuron).__module__.startswith("cortorch.") and "neuron" in neuron._modules:
+        return is_rate(neuron._modules["neuron"])
+    return isinstance(output := getattr(neuron, "output", None), str) and output == "rate"
+
+
+class _Standing(Scope):
+    """A scope in which whatever is assigned to a variable is, from then on, that variable's present value."""
+
+    __slots__ = ("_swaps",)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "_swaps":
+            return object.__setattr__(self, name, value)
+        if name not in Scope.__slots__ and name in self._variables and isinstance(value, Tensor):
+            self._swaps.add(value, getattr(self, name))
+        return super().__setattr__(name, value)
+
+
+def standing_output(neuron: Neuron, state: Mapping[str, Tensor], like: Tensor) -> Tensor:
+    """What a rate neuron's step returns for this `state`: with no input, and with no variable moving on."""
+    world = _NeuronWorld(neuron, like, tuple(like.shape), Moment(0, neuron.dt, 0))
+    world.arrays = {"state": state, "port": {}}
+    variables = {name: Key("state", name) for name in (*neuron.variables, *neuron.learned)}
+    scope, swaps = _Standing(neuron, world, variables, variables), Swaps()
+    scope._swaps = swaps
+    with swaps:
+        result = neuron._call_step(scope, {name: world.fill(0) for name in neuron.ports})
+    return world.fill(0.0 if result is None else swaps.of(result)).clone()
 
 
 @functools.lru_cache(maxsize=256)

@@ -12,16 +12,10 @@ from torch import Tensor
 from cortorch._util import checks as check
 from cortorch.functional.keys import STAMPS, Key
 from cortorch.nn._generate import Values
-from cortorch.nn._rule import defines
 from cortorch.nn._settings import POSITIVE, Number, Rules, require_order
-from cortorch.nn.synapse import Synapse
+from cortorch.nn.synapse import Synapse, has_a_rule
 from cortorch.nn.traces import Since, Trace
 from cortorch.wiring import OtherNeurons
-
-
-def _adds_a_rule(synapse: Synapse) -> bool:
-    """Whether a subclass of a synapse that does not learn has a handler that could only be there to learn."""
-    return defines(synapse, "spike") or defines(synapse, "period")
 
 
 class StaticSynapse(Synapse):
@@ -34,7 +28,7 @@ class StaticSynapse(Synapse):
     def __init__(
         self, in_features: int, out_features: int, delays: Values = 0.0, weight: Values | None = None, **options: Any
     ) -> None:
-        super().__init__(in_features, out_features, delays, weight, **{"plastic": _adds_a_rule(self), **options})
+        super().__init__(in_features, out_features, delays, weight, **{"plastic": has_a_rule(self), **options})
 
 
 class TripletSynapse(Synapse):
@@ -239,7 +233,7 @@ class ShortTermSynapse(Synapse):
         tau_active: float = 0.0,
         **options: Any,
     ) -> None:
-        super().__init__(in_features, out_features, delays, weight, **{"plastic": _adds_a_rule(self), **options})
+        super().__init__(in_features, out_features, delays, weight, **{"plastic": has_a_rule(self), **options})
         self.release = release
         self.tau_recovery = tau_recovery
         self.tau_facilitation = tau_facilitation

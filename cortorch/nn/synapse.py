@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from cortorch._util import checks as check
-from cortorch._util.devices import HALF
+from cortorch._util.devices import HALF, as_float64
 from cortorch._util.precision import full_precision
 from cortorch._util.random import Device, Seed
 from cortorch._util.transforms import guard_clock, guard_fast_state, note_reset
@@ -19,18 +19,20 @@ from cortorch.functional.equations import SynapseEquations, Synapses
 from cortorch.functional.keys import STAMPS, WEIGHT, Event, Key, Side
 from cortorch.functional.spikes import as_binary
 from cortorch.functional.step_order import STEP, Phase
-from cortorch.functional.synapse_state import SynapseState
+from cortorch.functional.synapse_state import Surroundings, SynapseState
 from cortorch.functional.time import to_steps
-from cortorch.functional.world import Outcome
+from cortorch.functional.world import Outcome, require_source
 from cortorch.nn import _rule
 from cortorch.nn._connections import Connections
 from cortorch.nn._generate import Values
-from cortorch.nn._part import trial_copies, trial_mean
+from cortorch.nn._part import defines, trial_copies, trial_mean
 from cortorch.nn._seal import Seal
 from cortorch.nn._settings import Choice, Number, Rules, checked_setting
 from cortorch.nn.base import also_when_not_learning
 from cortorch.nn.traces import Since, Trace
 from cortorch.wiring import Twins
+
+_IN_A_NETWORK = ", or put it in a Network"
 
 
 class Routes(NamedTuple):
@@ -43,8 +45,14 @@ class Routes(NamedTuple):
     seal: Seal | None = None
 
 
+class Transposed(NamedTuple):
+    """What ``synapse.T`` gives."""
+
+    synapse: Synapse
+
+
 class Synapse(Connections):
-    """Spiking synapses with delays. Subclass it, and write the rule in :meth:`on_arrival` and :meth:`on_spike`.
+    """Synapses with delays. Subclass it with :meth:`on_arrival` and :meth:`on_spike`, or for rates :meth:`on_step`.
 
     The torch back end runs that code, and the kernels are generated from it. Any attribute is a setting: a number,
     or a tensor with one value for each synapse. Delays go to the nearest step, and 0 arrives in the same step.
@@ -57,7 +65,8 @@ class Synapse(Connections):
         delays: in ms. One number; a tensor (out_features, in_features), or with `indices` or a sparse matrix
             (synapses,); a ``torch.distributions.Distribution``; or a function of the synapses' ``(pre, post)``.
         weight: the starting weights, in the same forms. Give either as an ``nn.Parameter`` for an optimiser to train
-            it. The module then has a Parameter of its own, (synapses,).
+            it. The module then has a Parameter of its own, (synapses,). Another synapse, or its ``.T``, makes
+            this one use that one's weights and wiring. Only that one's rule may change them.
         wiring: a rule from :mod:`cortorch.wiring`; or a SciPy sparse matrix (out_features, in_features), whose
             entries are the default weights. With none of this and the next two, every pair is joined.
         mask: boolean (out_features, in_features), which synapses exist.
@@ -95,7 +104,7 @@ class Synapse(Connections):
     first: Side = "arrival"
     period: float | None = None
     _cache: Routes | None = None
-    _CALLED = ("on_arrival", "on_spike", "on_period")
+    _CALLED = ("on_arrival", "on_spike", "on_period", "on_step", "on_settled")
     _SETTINGS: Rules = {"first": Choice(get_args(Side)), "period": Number(0, above=True, also=(None,))}
 
     def __init__(
@@ -103,7 +112,7 @@ class Synapse(Connections):
         in_features: int,
         out_features: int,
         delays: Values = 0.0,
-        weight: Values | None = None,
+        weight: Values | Shared | None = None,
         *,
         wiring: Any = None,
         mask: Tensor | None = None,
@@ -116,6 +125,12 @@ class Synapse(Connections):
     ) -> None:
         super().__init__(in_features, out_features, plastic, dt)
         self._fast_state = SynapseState()
+        if isinstance(weight, Synapse | Transposed):
+            if not all(choice is None for choice in (wiring, mask, indices)):
+                raise check.fail(self, "it shares another synapse's weights, and so has that one's wiring too.")
+            is_transposed = isinstance(weight, Transposed)
+            self._borrow(weight.synapse if isinstance(weight, Transposed) else weight, is_transposed, delays)
+            return
         self._connect(
             delays,
             weight,
@@ -131,11 +146,28 @@ class Synapse(Connections):
         """Handle a spike that arrives at a synapse, and return what it delivers. None stands for the weight.
 
         Args:
-            s: reads and sets ``s.weight`` and the `variables`, and reads the `traces`. ``s.target.v`` is a variable
-                of the synapse's neuron, and ``s.signal("dopamine")`` the level of the :class:`Modulator` of that
-                name. It has the time and the noise of :meth:`Neuron.step` too.
+            s: reads and sets ``s.weight`` and the `variables`, and reads the `traces`. ``s.target.v`` and
+                ``s.source.v`` are variables of the synapse's neurons, and ``s.source.output`` is what the source's
+                step last returned, or an input's value. ``s.signal("dopamine")`` is the level of the
+                :class:`Modulator` of that name. It has the time and the noise of :meth:`Neuron.step` too.
         """
         return None
+
+    def on_step(self, s: Any) -> Tensor | float | None:
+        """Act at the start of every step, and return what each synapse sends to its target's port.
+
+        It reads the state as it stands, and ``s.source`` as that was a delay ago. `s` is as in :meth:`on_arrival`.
+        With this handler, a spike delivers only what :meth:`on_arrival` returns.
+        """
+        return None
+
+    def on_settled(self, s: Any) -> None:
+        """Set ``s.weight`` at the end of an :class:`~cortorch.circuits.Episode`.
+
+        Beside what :meth:`on_period` has, apart from the traces, `s` has these reductions: ``s.batch_mean(x)`` over
+        pooled rows; ``s.step_sum(lambda s: x)`` over the episode's steps; ``s.source_mean(x)``, ``s.target_max(x)``
+        and ``s.target_sum(x)`` over the neurons of one side; and ``s.sum_by_target(x)`` over each target's synapses.
+        """
 
     def on_spike(self, s: Any) -> None:
         """Handle a spike of a synapse's target. `s` is as in :meth:`on_arrival`."""
@@ -154,7 +186,7 @@ class Synapse(Connections):
     @property
     def lags(self) -> Tensor:
         """The delays in steps, (synapses,)."""
-        return to_steps(self.delays.detach(), self.dt).int().expand(len(self.post))
+        return to_steps(self.delays.detach(), self.dt).int().expand(self._count())
 
     @property
     def longest(self) -> int:
@@ -170,9 +202,11 @@ class Synapse(Connections):
     def trial_weight(self) -> Tensor:
         """Each trial's own weights, (trials, synapses)."""
         fast = self._fast_state
+        if self._lender is not None and (lent := self._lender.trial_weight).stride(0) and len(lent) == fast.trials:
+            return lent
         if fast.trial_weight is not None and self.learning:
             return fast.trial_weight
-        return self.weight.expand(1 if fast.trials is None else fast.trials, len(self.post))
+        return self.weight.expand(1 if fast.trials is None else fast.trials, self._count())
 
     def get_state(self) -> dict[str, Tensor]:
         """A copy of each of the `variables`, (trials, synapses)."""
@@ -183,7 +217,7 @@ class Synapse(Connections):
         """Set `variables` until the next reset, each to a number, (synapses,) or (trials, synapses)."""
         for name in values:
             check.choice(self, "variable", name, self.variables)
-        checked = {name: checked_setting(self, name, value, len(self.post)) for name, value in values.items()}
+        checked = {name: checked_setting(self, name, value, self._count()) for name, value in values.items()}
         if self._fast_state.spent:
             self.reset()
         if any(isinstance(value, Tensor) and value.requires_grad for value in checked.values()):
@@ -194,16 +228,24 @@ class Synapse(Connections):
             fast.arrays[Key("synapse", name)][:] = value.detach() if isinstance(value, Tensor) else value
 
     def _has_handlers(self) -> bool:
-        return any(_rule.defines(self, event) for event in get_args(Event))
+        return any(_rule.defines(self, event) for event in get_args(Event)) or defines(self, "on_settled")
+
+    def _may_be_a_matrix(self) -> bool:
+        return not _rule.has_events(self)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "T" and name not in self._buffers and name not in self._parameters:  # a setting may be so called
+            return Transposed(self)
+        return super().__getattr__(name)
 
     def normalize(self, total: float) -> None:
         """Scale the weights onto each target so that they sum to `total`. A target whose sum is 0 is left alone."""
         check.number(self, "total", total)
         with torch.no_grad():
             if self.weight.ndim == 0:
-                self.weight = self.weight.expand(len(self.post)).clone()
-            sums = self.weight.new_zeros(self.out_features).index_add_(0, self.post, self.weight)
-            scaled = self.weight * torch.where(sums == 0, 1.0, total / sums)[self.post]
+                self.weight = self.weight.expand(self._count()).clone()
+            sums = self._sum_by_target(self.weight[None])
+            scaled = self.weight * self._spread("target", torch.where(sums == 0, 1.0, total / sums))[0]
             self.weight.copy_(self._within_bounds(scaled))
 
     def _within_bounds(self, weight: Tensor) -> Tensor:
@@ -211,7 +253,10 @@ class Synapse(Connections):
 
     def set_delays(self, delays: Tensor | float) -> None:
         """Change the delays. It is refused while a spike is in flight, which might arrive twice or never."""
-        new = self._each("delays", delays, isinstance(delays, Tensor) and delays.ndim == 2).to(self.delays)
+        if self._layout != "listed" or self._lender is not None:
+            new = as_float64(delays).to(self.delays)
+        else:
+            new = self._each("delays", delays, isinstance(delays, Tensor) and delays.ndim == 2).to(self.delays)
         self._allow(self._measure(new))
         with torch.no_grad():
             if self.delays.ndim:
@@ -256,9 +301,13 @@ class Synapse(Connections):
         """Check the module, and make the fast state ready for this many trials."""
         self._routes()
         _rule.check_declarations(self)
+        if self._layout != "listed" and _rule.has_events(self):
+            raise check.fail(
+                self, "it was made with on_step alone, and has since gained a use for spikes. Make it anew."
+            )
         self._unshare_weight()
         if self.weight.ndim:
-            check.shape(self, "weight", self.weight, self.post.shape)
+            check.shape(self, "weight", self.weight, (self._count(),))
         if check.readable(self.weight):
             self._check_weight(self.weight)
         if self._fast_state.trials != trials:
@@ -268,9 +317,12 @@ class Synapse(Connections):
         fast = self._fast_state
         fast.rebase()
         needed = _rule.arrays(self)
-        sizes = {"synapse": len(self.post), "target": self.out_features}
+        sizes = {"synapse": self._count(), "target": self.out_features}
         values = sum(sizes[key.kind] for key in needed if key not in fast.arrays)
-        values += (self.learning and trials > 1 and fast.trial_weight is None) * len(self.post)
+        # Trials whose rule may well change nothing share the weights until it does.
+        waits = _rule.defines(self, "step") or defines(self, "on_settled") or self._lender is not None
+        apart = self.learning and trials != 1 and not (waits and fast.trial_weight is None)
+        values += (apart and fast.trial_weight is None) * self._count()
         check.fits(self, f"{trials:,} trials", trials * values * self.weight.element_size())
         for key, start in needed.items():
             shape = (trials, sizes[key.kind])
@@ -278,14 +330,23 @@ class Synapse(Connections):
             if key not in fast.arrays or fast.arrays[key].shape != shape:
                 fast.arrays[key] = torch.full(shape, start, dtype=dtype, device=self.weight.device)
             fast.arrays[key] = fast.arrays[key].to(self.weight.device, dtype)
-        if self.learning and trials != 1:
+        if apart:
             fast.trial_weight = trial_copies(self.weight, fast.trial_weight, trials)
         return fast
 
+    def _separate(self) -> None:
+        """Before a rule changes the weights, give each trial its own."""
+        fast = self._fast_state
+        if self.learning and fast.trial_weight is None and (trials := fast.trials or 0) != 1:
+            check.fits(self, f"weights for each of {trials:,} trials", trials * self.weight.nbytes)
+            with torch.inference_mode(False):
+                fast.trial_weight = trial_copies(self.weight, None, trials)
+
     def _connectivity(self) -> Connectivity:
         _, _, timing, derived, _ = self._routes()
-        wiring = (self._sources(), self.post, self.delays, self.dt)
-        return Connectivity(self.in_features, self.out_features, *wiring, timing, derived)
+        sources = self._sources()
+        wiring = (sources, self.post if self._layout == "listed" else sources.values, self.delays, self.dt)
+        return Connectivity(self.in_features, self.out_features, *wiring, timing, derived, self._layout)
 
     def _history(self) -> Tensor:
         """The sources' last spikes, (trials, longest delay + 1, in_features), newest first."""
@@ -297,10 +358,52 @@ class Synapse(Connections):
         places = wiring.table("places", lambda: wiring.lags().long() * wiring.sources + wiring.pre.each())
         return self._fast_state.history(self, wiring).flatten(1)[:, places]
 
+    def _couple(self, scales_its_source: bool) -> Tensor | None:
+        """The phase COUPLING. It gives what each target gets."""
+        wiring = self._connectivity()
+        outcome = _rule.respond(self, "step", _rule.StepWorld(self, self._fast_state, wiring, scales_its_source))
+        sent = outcome.result
+        if sent is not None and scales_its_source:  # a rule may change the weights before a backward pass
+            sent = sent @ wiring.matrix(self.weight if self.weight.requires_grad else self.weight.clone())
+        elif sent is not None:
+            sent = self._sum_by_target(sent)
+        with torch.no_grad():
+            self._commit(outcome.changes)
+        return sent
+
+    def _step_alone(self, x: Tensor) -> Tensor:
+        """Called alone, one with an on_step takes its input for its sources' output."""
+        x = check.activity(self, "input", x.to(self.weight.dtype), ("batch", self.in_features), self.weight)
+
+        def source(name: str, before: bool) -> Tensor:
+            require_source(self, name, "its input", ())
+            return torch.zeros_like(x) if before else x
+
+        guard_fast_state(self)
+        guard_clock(self, _IN_A_NETWORK)
+        fast = self._prepare(len(x))
+        fast.surroundings = Surroundings(source=source)
+        try:
+            sent = self._couple(False)
+            total = x.new_zeros(len(x), self.out_features) if sent is None else sent
+            if _rule.has_events(self):
+                return total + self._deliver(x if _rule.listens(self) else torch.zeros_like(x))
+            fast.clock += 1
+            return total
+        finally:
+            fast.surroundings = Surroundings()
+            fast.detach()
+
     def forward(self, pre: Tensor) -> Tensor:
+        if _rule.defines(self, "step") and self._fast_state.surroundings.seed is None:
+            check.shape(self, "input", pre, ("batch", self.in_features))
+            return self._step_alone(pre)
+        return self._deliver(pre)
+
+    def _deliver(self, pre: Tensor) -> Tensor:
         pre = as_binary(self, "input", pre, ("batch", self.in_features), self.weight)
         guard_fast_state(self)
-        guard_clock(self, ", or put it in a SpikingNetwork")
+        guard_clock(self, _IN_A_NETWORK)
         if self.weight.dtype in HALF and (self.learning or _rule.arrays(self)):
             raise check.fail(self, f"{self.weight.dtype} has too little precision for its small steps. Use float32.")
         if self._fast_state.surroundings.seed is None and check.readable(pre):  # it is called alone
@@ -325,7 +428,7 @@ class Synapse(Connections):
         In ``eval()``, or frozen, the weights stay as they are, while traces and variables go on.
         """
         if self._fast_state.sent is None:
-            if not self.learning:
+            if not self.learning or not _rule.has_events(self):
                 return
             raise check.fail(self, "call the module with this step's input before learn.")
         post = as_binary(self, "post", post, (len(self._fast_state.sent), self.out_features), self.weight)
@@ -353,6 +456,8 @@ class Synapse(Connections):
     def _commit(self, changes: dict[Key, Tensor], where: Tensor | None = None, side: Side | None = None) -> None:
         """Store `changes` at the places `where` an event of this `side` happened."""
         fast = self._fast_state
+        if WEIGHT in changes:
+            self._separate()
         for key, value in changes.items():
             array = self.trial_weight.detach() if key == WEIGHT else fast.arrays[key]
             array.copy_(value.detach() if where is None else torch.where(where, value.detach(), array))
@@ -395,25 +500,31 @@ class Synapse(Connections):
         """The fast state, by public names, for a checkpoint."""
         look_at_wiring(self, thorough=True)
         reach = self._routes().timing.reach
-        return self._fast_state.export(reach)
+        storage = {"layout": self._layout, "transposed": self._transposed}
+        return self._fast_state.export(reach) | (storage if self._layout != "listed" or self._transposed else {})
 
     def _restore(self, state: dict[str, Any]) -> None:
         """The inverse of `_export`, on a module that has its settings and tensors."""
         self._fast_state = SynapseState()
+        if "layout" in state:
+            self._layout, self._transposed = state.pop("layout"), bool(state.pop("transposed"))
         check.count(self, "in_features", self.in_features, 1, 2**31 - 1)
         check.count(self, "out_features", self.out_features, 1, 2**31 - 1)
         check.number(self, "dt", self.dt, 1e-4)
         self._route()
         if self.weight.ndim:
-            check.shape(self, "weight", self.weight, self.post.shape)
+            check.shape(self, "weight", self.weight, (self._count(),))
         if state:
             self._fast_state = SynapseState.restore(
-                self, state, len(self.post), self.out_features, self._routes().timing.reach
+                self, state, self._count(), self.out_features, self._routes().timing.reach
             )
 
     def extra_repr(self) -> str:
-        count = len(self.post) if self._recipe is None else f"about {self._recipe.expected:.0f}"
+        count = self._count() if self._recipe is None else f"about {self._recipe.expected:.0f}"
         return f"{self.in_features}, {self.out_features}, synapses={count}"
+
+
+Shared = Synapse | Transposed  #: weights that are another synapse's
 
 
 def prepare(synapse: Synapse, trials: int) -> None:
@@ -427,7 +538,7 @@ def look_at_wiring(synapse: Synapse, thorough: bool = False, training: bool = Fa
     After a call that is `training` the delays, a user's own update is to be expected.
     """
     if synapse._cache is not None and (seal := synapse._cache.seal) is not None:
-        if (seal.opened and check.has_values(synapse.post)) or (thorough and check.readable(synapse.post)):
+        if (seal.opened and check.has_values(synapse.delays)) or (thorough and check.readable(synapse.delays)):
             seal.is_broken()
         seal.opened = training and seal.tensors[-1].requires_grad
 
@@ -477,12 +588,52 @@ def describe(synapse: Synapse) -> Synapses:
         offer=lambda: cast(Tensor, synapse._respond("arrival").result),
         first=synapse.first,
         timed=tuple(trace.of for trace in synapse.traces.values()),
-        has_handlers=synapse._has_handlers(),
+        has_handlers=any(_rule.defines(synapse, event) for event in get_args(Event)),
+        listens=_rule.listens(synapse),
+        has_events=_rule.has_events(synapse),
+        couple=synapse._couple if _rule.defines(synapse, "step") else None,
+        borrows=synapse._lender is not None,
     )
     weights = synapse.weight, lambda: synapse.trial_weight.detach()
     wants_gradient = any(tensor.requires_grad for tensor in (*synapse.parameters(), *synapse.buffers()))
-    learns = synapse.learning and equations.has_handlers
-    return Synapses(equations, synapse._connectivity(), synapse._fast_state, *weights, learns, wants_gradient)
+    learns = synapse.learning and equations.has_handlers and not equations.borrows
+    wiring, state = synapse._connectivity(), synapse._fast_state
+    return Synapses(equations, wiring, state, *weights, learns, wants_gradient, synapse._separate)
+
+
+def has_a_rule(synapse: Synapse) -> bool:
+    """Whether a subclass of one of our synapses that do not learn has a handler that could be there to learn."""
+    classes = [cls for cls in type(synapse).__mro__ if not cls.__module__.startswith("cortorch.")]
+    return any(name in vars(cls) for cls in classes for name in ("on_spike", "on_period", "on_step", "on_settled"))
+
+
+def rewind(synapse: Synapse, keep_queue: bool) -> None:
+    """A reset in place, which spares each trial's own weights. `keep_queue` says that a kernel has emptied its own."""
+    note_reset(synapse)
+    fast = synapse._fast_state
+    for key, start in _rule.arrays(synapse).items():
+        if key in fast.arrays:
+            fast.arrays[key].fill_(start)
+    fast.clock, fast.origin, fast.sent = 0, 0, None
+    fast.queue = fast.queue if keep_queue else None
+
+
+def has_own_trials(synapse: Synapse) -> bool:
+    """Whether each trial has weights of its own."""
+    return synapse.learning and synapse._fast_state.trial_weight is not None
+
+
+def is_continuous(synapse: object) -> bool:
+    """Whether it has an on_step. This is quick enough for every call."""
+    return isinstance(synapse, Synapse) and (type(synapse).on_step is not Synapse.on_step or "on_step" in vars(synapse))
+
+
+def lender_of(synapse: object) -> Synapse | None:
+    return synapse._lender if isinstance(synapse, Synapse) else None
+
+
+def count_of(synapse: Synapse) -> int:
+    return synapse._count()
 
 
 def share_weight(synapse: Synapse) -> None:

@@ -11,7 +11,7 @@ from cortorch._compat.spiking import equations_of, learned_of, ports_of, synapse
 from cortorch._util import checks as check
 from cortorch._util.ranks import rank, world_size
 from cortorch.circuits._spiking.parts import Parts, Routes
-from cortorch.circuits._spiking.state import NetworkState
+from cortorch.circuits._spiking.state import NetworkState, has_own_output
 from cortorch.circuits.poisson_drive import draw
 from cortorch.engine.spec import Drive, Input, Link, Population, Spec
 from cortorch.nn import Synapse
@@ -105,7 +105,8 @@ def describe(
         own = range(module.size) if shard is None else range(*shard.neurons[name])
         replicated = shard is not None and name in shard.whole
         equations, noise = equations_of(module), seed(name)
-        populations.append(Population(name, module.size, equations, variables, ports, noise, own, replicated))
+        described = (name, module.size, equations, variables, ports, noise, own, replicated)
+        populations.append(Population(*described, has_own_output(module)))
     take_learned(parts, state, like)
     links = [
         Link(sources, target, port, seed("projection", number), synapses_of(synapse, learning, like))

@@ -25,8 +25,13 @@ from cortorch.engine.trace.attempt import traced
 from cortorch.engine.trace.programs import trace_neuron
 from cortorch.nn import Neuron, Synapse
 from cortorch.nn import _partition as synapses
-from cortorch.nn.synapse import leave_out
+from cortorch.nn.neuron import is_rate
+from cortorch.nn.synapse import is_continuous, leave_out, lender_of
 
+NOT_ON_RANKS = (
+    "ranks pass only spikes between them, so one with rates, on_step, s.source, shared weights or episodes cannot be "
+    "dealt out. Run it in one process, on several threads or a GPU"
+)
 _MANY = 2e7  # synapses to draw, from which there is a progress bar
 
 
@@ -44,6 +49,9 @@ def own_shard(parts: Parts) -> Shard | None:
     """This rank's. A lone process has None, which stands for the whole network."""
     if ranks.world_size() == 1:
         return None
+    links = (link.synapse for link in parts.projections)
+    if any(map(is_rate, parts.populations.values())) or any(is_continuous(s) or lender_of(s) for s in links):
+        raise check.fail(parts.owner, NOT_ON_RANKS)
     whole = [name for name, population in parts.populations.items() if _is_whole(population, population.size)]
     neurons = {}
     for name, population in parts.populations.items():

@@ -13,7 +13,10 @@ from cortorch._util import checks as check
 from cortorch.circuits.poisson_drive import PoissonDrive, check_drive
 from cortorch.circuits.projection import Projection
 from cortorch.engine.spec import Span
-from cortorch.nn.synapse import excludes_itself
+from cortorch.functional.keys import OUTPUT
+from cortorch.nn._rule import has_events, listens, watches_target
+from cortorch.nn.neuron import is_rate
+from cortorch.nn.synapse import Synapse, excludes_itself, is_continuous, lender_of
 from cortorch.wiring import Twins
 
 _SLICE = re.compile(r"(.*?)\s*\[\s*(-?\d+)?\s*:\s*(-?\d+)?\s*\]")
@@ -111,14 +114,52 @@ def _projection(parts: Parts, sizes: Mapping[str, int], projection: Projection) 
     target = locate(owner, "target population", projection.target, sizes, parts.populations)
     port = _port(parts, target, projection.role or None, synapse)
     if not is_synapse(synapse):
-        need = "a cortorch.nn.Synapse, such as StaticSynapse, DelaySTDPSynapse or AntiHebbianSynapse"
-        other = "A rate synapse goes in a ColumnNetwork or a Macrocolumn, which SpikesToRates can feed"
+        need = "a cortorch.nn.Synapse, such as LinearSynapse, StaticSynapse, DelaySTDPSynapse or AntiHebbianSynapse"
+        other = "One with learn(pre, post) goes in a ColumnNetwork or a Macrocolumn, which SpikesToRates can feed"
         raise check.fail(owner, f"{projection.extra_repr()} needs {need}; got {type(synapse).__name__}. {other}.")
     expected = (sum(span.size for span in sources), target.size)
     got = (getattr(synapse, "in_features", expected[0]), getattr(synapse, "out_features", expected[1]))
     if got != expected:
         raise check.fail(owner, f"the synapse of {projection.extra_repr()} must have sizes {expected}, got {got}.")
-    return Route(synapse, sources, target, port)
+    route = Route(synapse, sources, target, port)
+    _check_signals(parts, projection, route)
+    return route
+
+
+def _check_signals(parts: Parts, projection: Projection, route: Route) -> None:
+    """Spikes must not be expected of neurons that have none, and shared weights must be the network's own."""
+    synapse, where = route.module, f"{projection.extra_repr()} ({type(route.module).__name__})"
+    rates = {name for name, population in parts.populations.items() if is_rate(population)}
+    hears = not isinstance(synapse, Synapse) or listens(synapse)
+    if hears and (name := next((name for name in map(parts.name, route.sources) if name in rates), None)):
+        advice = "Give it a synapse with on_step alone, such as LinearSynapse, or write the rule in on_step"
+        raise check.fail(parts.owner, f"{where} waits for spikes, and {name!r} gives rates. {advice}.")
+    if not isinstance(synapse, Synapse):
+        return
+    if watches_target(synapse) and parts.name(route.target) in rates:
+        advice = "Write the rule in on_step, where s.target.output is the rate"
+        raise check.fail(parts.owner, f"{where} learns from its target's spikes, and that gives rates. {advice}.")
+    if (lender := lender_of(synapse)) is not None:
+        if not any(link.synapse is lender for link in parts.projections):
+            raise check.fail(parts.owner, f"{where} shares the weights of a synapse that is in no projection here.")
+        if has_events(synapse) and has_events(lender) and lender.plastic:
+            need = "Make that one with plastic=False, or give this one on_step alone"
+            raise check.fail(parts.owner, f"{where} shares weights that spikes may change as it reads them. {need}.")
+
+
+def coupled(parts: Parts) -> set[str]:
+    """The groups that an on_step reads."""
+    names, sizes = set[str](), parts.sizes
+    for link in parts.projections:
+        if is_continuous(link.synapse):
+            names |= {parts.name(locate(parts.owner, "source", text, sizes)) for text in link.source}
+    return names
+
+
+def heard(parts: Parts) -> set[str]:
+    """The groups whose spikes some synapse waits for."""
+    links, sizes = [k for k in parts.projections if not is_continuous(k.synapse) or listens(k.synapse)], parts.sizes
+    return {parts.name(locate(parts.owner, "source", text, sizes)) for link in links for text in link.source}
 
 
 def twins_of(route: Route) -> Twins | None:
@@ -155,6 +196,8 @@ def routes_of(parts: Parts) -> Routes:
             kind = type(population).__name__
             need = "A population must be a cortorch.nn.Neuron, such as LIF" + _WRAPPERS.get(kind, "")
             raise check.fail(parts.owner, f"{name!r} is a {kind}. {need}.")
+        if is_rate(population) and OUTPUT in (*population.variables, *population.learned):
+            raise check.fail(parts.owner, f"{name!r} gives rates, so {OUTPUT!r} cannot name one of its variables.")
     if len({projection.synapse for projection in parts.projections} - {None}) < len(parts.projections):
         raise check.fail(parts.owner, "each projection needs a synapse of its own, such as a StaticSynapse.")
     sizes = parts.sizes

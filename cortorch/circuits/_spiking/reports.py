@@ -16,6 +16,7 @@ from cortorch.circuits._spiking.parts import Parts
 from cortorch.engine.backend import QUIET, Alarm
 from cortorch.engine.rounding import lost_updates
 from cortorch.engine.spec import Spec
+from cortorch.functional.equations import NOT_BINARY
 from cortorch.functional.keys import WEIGHT, Key
 from cortorch.functional.world import COARSE_TIME, LAST_FINE_STEP
 
@@ -77,6 +78,8 @@ class Reporter:
             if alarm.variable:
                 advice = "Check its equations and its input, or use a smaller dt. Then call reset()."
                 raise check.fail(parts.owner, f"{alarm.variable} of {where} became NaN or infinite at {when}. {advice}")
+            if alarm.message == NOT_BINARY:
+                raise check.fail(parts.owner, f"in {where} at {when}, {alarm.message}.")
             if key not in self.said:
                 self.said.add(key)
                 check.warn(parts.owner, f"in {where} at {when}, {alarm.message}.")
@@ -104,7 +107,8 @@ class Reporter:
                 self._warn_of_loss(group.equations.kind, f"its step changes {name}")
         for link, rule in zip(spec.links, rules, strict=False):
             kind = link.synapses.equations.kind
-            for handler, program in {"arrival": rule.arrival, "spike": rule.spike, "period": rule.period}.items():
+            handlers = {"arrival": rule.arrival, "spike": rule.spike, "period": rule.period, "step": rule.step}
+            for handler, program in handlers.items():
                 if program and program.code.uses("time") and spec.clock.steps > LAST_FINE_STEP:
                     self.warn_once(kind, COARSE_TIME)
                 if program and lost_updates(spec, link, program, [WEIGHT]):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,13 +13,15 @@ from torch import Tensor
 from cortorch._compat.spiking import learned_of, ports_of, variables_of
 from cortorch._util import checks as check
 from cortorch._util.devices import send
-from cortorch.circuits._spiking.parts import Parts
+from cortorch.circuits._spiking.parts import Parts, coupled, heard
 from cortorch.circuits.record import Record
 from cortorch.engine.backend import Current, Places, Probe
-from cortorch.functional.keys import Key
+from cortorch.functional.keys import OUTPUT, Key
 from cortorch.functional.spikes import Spikes, event_places
 from cortorch.functional.time import to_steps
 from cortorch.nn import Synapse
+from cortorch.nn.neuron import is_rate
+from cortorch.nn.synapse import count_of
 
 _MERGED = 0.01  # the share of an input's events that may fall together before it is reported
 
@@ -49,6 +52,43 @@ def events_of(owner: str, name: str, given: Spikes | Tensor, shape: tuple[int, i
     return places
 
 
+def take_rates(parts: Parts, given: dict[str, Any], like: Tensor) -> dict[str, Tensor]:
+    """Take out of `given` the tensors that only on_step reads, which may hold any numbers: (trials, steps, size).
+
+    One that has no axis of steps gets one of length 1, and stands for all of them.
+    """
+    rates = {}
+    for name in (coupled(parts) - heard(parts)) & given.keys():
+        if not isinstance(values := given[name], Spikes):
+            check.shape(parts.owner, f"input {name!r}", values, ("...", parts.inputs[name]))
+            if values.ndim > 3:
+                check.shape(parts.owner, f"input {name!r}", values, ("batch", "steps", parts.inputs[name]))
+            if values.ndim == 3 and values.stride(1) == 0:  # as in an episode: it is checked once, and not copied
+                values = values[:, :1]
+            values = check.activity(parts.owner, f"input {name!r}", values.to(like.dtype), ("...",), like)
+            values = values.expand(given.pop(name).shape)
+            rates[name] = values if values.ndim == 3 else values.reshape(-1, 1, values.shape[-1])
+    return rates
+
+
+def values_of(parts: Parts, name: str, given: Tensor | Places | None, trials: int, steps: int, like: Tensor) -> Tensor:
+    """An input as numbers (trials, steps, size), from its rates, its spikes or its events."""
+    shape = (trials, steps, parts.inputs[name])
+    if given is None:
+        return like.new_zeros(()).expand(shape)
+    if not isinstance(given, Tensor):
+        check.fits(parts.owner, f"the input {name!r}, which a synapse reads in every step,", 9 * math.prod(shape))
+        dense = np.zeros(shape, bool)
+        dense.flat[given] = True
+        given = send(torch.from_numpy(dense), like.device)
+    if not check.broadcasts(given.shape, shape):
+        wanted = f"(trials, steps, size) = {shape}, got {tuple(given.shape)}"
+        raise check.fail(
+            parts.owner, f"the input {name!r} must have shape {wanted}. Without steps it is held constant."
+        )
+    return given.to(like.dtype).expand(shape)
+
+
 def by_population(parts: Parts, given: Any) -> Mapping[str, Any]:
     """Where there is one population, a bare value stands for it."""
     if given is None or isinstance(given, Mapping):
@@ -72,18 +112,22 @@ def as_tensors(parts: Parts, currents: Any, like: Tensor) -> dict[str, Tensor]:
 def currents_of(parts: Parts, currents: Mapping[str, Tensor], trials: int, steps: int) -> list[Current]:
     found = []
     for text, values in currents.items():
-        target = parts.population(text)
+        where, dot, port = text.rpartition(".") if isinstance(text, str) and "." in text else (text, "", "")
+        target = parts.population(where)
         name, population = list(parts.populations.items())[target.group]
         ports = ports_of(population)
-        if "current" not in ports and len(ports) != 1:
+        if dot:
+            check.choice(parts.owner, f"port of {name!r}:", port, ports)
+        elif "current" not in ports and len(ports) != 1:
             have = f"{name!r} ({type(population).__name__}) has: {', '.join(ports) or 'none'}"
-            raise check.fail(parts.owner, f"a current needs a port named 'current', or a neuron with one port. {have}.")
+            need = f"a current needs a port named 'current', a neuron with one port, or a name such as '{name}.port'"
+            raise check.fail(parts.owner, f"{need}. {have}.")
         shape = (trials, steps, target.size)
         if not check.broadcasts(values.shape, shape):
             hint = " One course for all neurons has shape (steps, 1)." if values.shape == (steps,) else ""
             wanted = f"(trials, steps, size) = {shape}, got {tuple(values.shape)}"
             raise check.fail(parts.owner, f"the current of {text!r} must broadcast to {wanted}.{hint}")
-        found.append(Current(target, "current" if "current" in ports else ports[0], values.expand(shape)))
+        found.append(Current(target, port or ("current" if "current" in ports else ports[0]), values.expand(shape)))
     return found
 
 
@@ -113,13 +157,14 @@ def _source(parts: Parts, wanted: Record) -> tuple[int, str, Sequence[str], Tens
         owner, kind, start, size = span.group, "state", span.start, span.size
         population = parts.populations[parts.name(span)]
         known: Sequence[str] = (*variables_of(population), *learned_of(population))
+        known = (*known, OUTPUT) if is_rate(population) else known
     else:
         owners = [k for k, link in enumerate(parts.projections) if wanted.source in (link, link.synapse)]
         if not owners or not isinstance(synapse := parts.projections[owners[0]].synapse, Synapse):
             raise check.fail(
                 parts.owner, "a Record's source must be a population's name, or a Synapse of this network."
             )
-        owner, kind, start, size = owners[0], "synapse", 0, len(synapse.post)
+        owner, kind, start, size = owners[0], "synapse", 0, count_of(synapse)
         known = ["weight", *synapse.variables]
     if wanted.which is None:
         return owner, kind, known, torch.arange(start, start + size, device="cpu")

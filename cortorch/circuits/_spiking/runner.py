@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from cortorch._util import checks as check
 from cortorch.circuits._spiking.description import Port, share_learned, take_learned
+from cortorch.circuits._spiking.partition import NOT_ON_RANKS
 from cortorch.circuits._spiking.parts import Parts
 from cortorch.circuits._spiking.reports import Reporter
 from cortorch.circuits._spiking.state import NetworkState
@@ -19,6 +20,7 @@ from cortorch.engine.backend import Alarm, Backend, Request
 from cortorch.engine.choice import Probe, choose, load
 from cortorch.engine.graph import Programs
 from cortorch.engine.replay.gradients import GradientGraphs
+from cortorch.engine.sources import keys_of
 from cortorch.engine.spec import Spec
 from cortorch.engine.torch.gradient import Flow, Gradient
 from cortorch.engine.torch.spiking import Definition
@@ -26,6 +28,7 @@ from cortorch.engine.trace.attempt import NAMES
 from cortorch.engine.trace.reach import Reach
 from cortorch.engine.trace.tensors import UntraceableError
 from cortorch.engine.trace.watch import Watch
+from cortorch.functional.keys import WEIGHT
 from cortorch.functional.synapse_state import HORIZON
 from cortorch.nn._seal import Seal, seal_of
 
@@ -58,6 +61,10 @@ class Runner:
         self.has_parameters = False
         self.tensors: list[Tensor] | None = None  #: all that its equations may read and that may want a gradient
         self.sizes: dict[str, int] = {}  #: of the populations
+        self.rates: list[str] = []  #: the populations that give rates
+        self.read_inputs: set[int] = set()  #: the groups of the inputs whose values the back end reads
+        self.name = "torch"  #: of the back end
+        self.why_torch: str | None = None
 
     def holds(self, trials: int, steps: int, fed: Collection[Port]) -> bool:
         """Whether the back end of the last call can take this one."""
@@ -90,6 +97,18 @@ class Runner:
                 take_learned(self.parts, state, self.spec.like)
             self.versions = [weight._version for weight in self.weights]
 
+    def rewind(self) -> bool:
+        """Take the back end back to step 0, if it can then take an episode whose noise is another."""
+        if self.watch is None or self.backend is None or not self.backend.holds():
+            return False
+        steps, rules, drives = self.spec.programs
+        programs = filter(None, (*steps, *drives, *(program for rule in rules for program in rule)))
+        in_step = all(link.synapses.state.clock == self.spec.clock.steps for link in self.spec.links)
+        fresh = in_step and not any(link.synapses.state.origin for link in self.spec.links)
+        return (
+            fresh and not any(program.code.uses("uniform", "poisson") for program in programs) and self.backend.rewind()
+        )
+
     def wanting_gradient(self, network: nn.Module, parts: Callable[[], Parts]) -> list[Tensor]:
         """The network's own tensors that want one, and those that its code finds elsewhere."""
         if self.tensors is None:
@@ -101,13 +120,18 @@ class Runner:
         """Choose and start a back end. The `network` is only watched for changes."""
         self.parts, self.spec, self.watch = parts, spec, None
         self.sizes = {population.name: population.size for population in spec.populations}
+        self.rates = [group.name for group in spec.populations if group.equations.is_rate]
+        coupled = (span for link in spec.links for span in link.sources if link.synapses.equations.couple)
+        self.read_inputs = {span.group for span in coupled if not spec.is_population(span)}
+        self.name, self.why_torch = "torch", None
         if requested == "gradients":
             self.backend = Gradient(spec, self.graphs, self._watch_all)
             return
         self.long = max(5000, _LONG * len(parts.modules) / max(spec.trials * (200 + sum(self.sizes.values())), 1))
 
         def limit(name: str) -> str | None:
-            return self._limit(name, anew=steps >= self.long)
+            self.why_torch = self._limit(name, anew=steps >= self.long)
+            return self.why_torch
 
         if spec.partitioned:
             reason = limit("numba") if requested in ("auto", "numba") else f"its backend is {requested!r}"
@@ -115,10 +139,17 @@ class Runner:
                 need = "a network that is dealt out to ranks needs the Numba kernel"
                 raise check.fail(parts.owner, f"{need}, and {reason}.")
             requested = "numba"
-        name = choose(parts.owner, requested, spec.like, limit, self.probe, self.reporter.said)
+        self.name = name = choose(parts.owner, requested, spec.like, limit, self.probe, self.reporter.said)
         if name == "torch":
             self.backend = Definition(spec)
             return
+        for link, rule in zip(spec.links, self.spec.programs.rules, strict=True):
+            if any(program and program.writes(WEIGHT) for program in rule):
+                link.synapses.separate()
+            if keys_of(rule):
+                self.read_inputs |= {span.group for span in link.sources if not spec.is_population(span)}
+        if spec.partitioned and any(map(keys_of, self.spec.programs.rules)):
+            raise check.fail(parts.owner, NOT_ON_RANKS)
         self.backend = load(name, "spiking").start(self.spec)
         ages = (link.synapses.state.clock - link.synapses.state.origin for link in spec.links)
         self.expires = spec.clock.steps + HORIZON - max(ages, default=0)

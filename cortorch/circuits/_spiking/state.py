@@ -7,16 +7,23 @@ from torch import Tensor
 
 from cortorch._compat.spiking import equations_of, learned_of, ports_of, variables_of
 from cortorch._util import checks as check
-from cortorch.circuits._spiking.parts import Parts
+from cortorch.circuits._spiking.parts import Parts, coupled
 from cortorch.engine.spec import Clock
+from cortorch.functional.keys import OUTPUT
+from cortorch.nn.neuron import is_rate, standing_output
 
 Arrays = dict[str, dict[str, Tensor]]  #: by population and name, each (trials, size)
+
+
+def has_own_output(population: Any) -> bool:
+    return OUTPUT in (*variables_of(population), *learned_of(population))
 
 
 class NetworkState(Clock):
     """A network's fast state. None of it is in buffers, so tools that walk those leave it alone."""
 
     dt: float | None = None  #: of the steps so far
+    episodes = 0  #: that were learned from since the reset
 
     def __init__(self, trials: int | None = None) -> None:
         super().__init__()
@@ -50,19 +57,45 @@ class NetworkState(Clock):
 
     def fill(self, parts: Parts, like: Tensor) -> None:
         """Give every population its variables. Those that are new get their starting values."""
+        read = coupled(parts)
         for name, population in parts.populations.items():
             own, needed = self.variables.get(name, {}), variables_of(population)
             if any(variable not in own for variable in needed):
                 start = equations_of(population).start(like.new_zeros(self.trials or 0, population.size))
                 own = {variable: value.detach().to(like).contiguous() for variable, value in start.items()} | own
-            self.variables[name] = {variable: own[variable].to(like) for variable in needed}
+            self.variables[name] = state = {variable: own[variable].to(like) for variable in needed}
+            if (is_rate(population) or name in read) and not has_own_output(population):
+                state[OUTPUT] = own[OUTPUT].to(like) if OUTPUT in own else self.output_of(population, state, like)
+
+    def output_of(self, population: Any, variables: Mapping[str, Tensor], like: Tensor) -> Tensor:
+        """What its step would return while these `variables` stand still. Spiking neurons give 0."""
+        zeros = like.new_zeros(self.trials or 0, population.size)
+        if not is_rate(population):
+            return zeros
+        learned = {name: getattr(population, name).expand_as(zeros) for name in learned_of(population)}
+        return standing_output(population, {**variables, **learned}, zeros).detach().contiguous()
+
+    def rewind(self, parts: Parts, like: Tensor) -> None:
+        """A reset in place, which spares what each trial has learned."""
+        self.steps = 0
+        for name, population in parts.populations.items():
+            own = self.variables.get(name, {})
+            start = equations_of(population).start(like.new_zeros(self.trials or 0, population.size))
+            for variable in start.keys() & own.keys():
+                own[variable].copy_(start[variable])
+            if OUTPUT in own and not has_own_output(population):
+                own[OUTPUT].copy_(self.output_of(population, own, like))
+            for port in self.arrived.get(name, {}).values():
+                port.zero_()
 
     def export(self, populations: Iterable[str]) -> dict[str, Any]:
         if self.trials is None:
             return {}
         arrays = {"variables": self.variables, "arrived": self.arrived, "trial_learned": self.learned}
         arrays = {kind: {name: own[name] for name in populations if name in own} for kind, own in arrays.items()}
-        return {"trials": self.trials, "steps": self.steps, **arrays}
+        return {"trials": self.trials, "steps": self.steps, **arrays} | (
+            {"episodes": self.episodes} if self.episodes else {}
+        )
 
     @staticmethod
     def restore(owner: object, state: dict[str, Any], sizes: Mapping[str, int], like: Tensor) -> NetworkState:
@@ -70,6 +103,7 @@ class NetworkState(Clock):
         trials = check.count(owner, "trials", state["trials"], 0)
         made = NetworkState(trials)
         made.steps = check.count(owner, "steps", state["steps"], 0)
+        made.episodes = check.count(owner, "episodes", state.get("episodes", 0), 0)
         made.variables, made.arrived, made.learned = state["variables"], state["arrived"], state["trial_learned"]
         for arrays in (made.variables, made.arrived, made.learned):
             for population, own in arrays.items():

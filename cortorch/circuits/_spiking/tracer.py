@@ -11,12 +11,14 @@ from torch import Tensor, nn
 from cortorch._compat.spiking import learned_of
 from cortorch.circuits._spiking.parts import Parts
 from cortorch.engine.graph import Programs
+from cortorch.engine.sources import keys_of
 from cortorch.engine.spec import Spec
 from cortorch.engine.trace.attempt import NAMES, Outcome, traced
 from cortorch.engine.trace.programs import trace_drive, trace_neuron, trace_synapse
 from cortorch.engine.trace.reach import VOLATILE, Reach
 from cortorch.engine.trace.tensors import UntraceableError
 from cortorch.engine.trace.watch import Watch
+from cortorch.functional.keys import OUTPUT, Key
 
 T = TypeVar("T")
 
@@ -57,13 +59,18 @@ class Tracer:
             return entry.outcome.result
 
         steps, rules, drives = [], [], []
+        for number, (projection, link) in enumerate(zip(parts.projections, spec.links, strict=True)):
+            groups = [span.group for span in (link.target, *link.sources) if spec.is_population(span)]
+            readable = (link.sources, *(tuple(spec.populations[group].state) for group in groups), tuple(spec.signals))
+            rules.append(get(("projection", number), projection.synapse, readable, partial(trace_synapse, spec, link)))
+        for link, rule in zip(spec.links, rules, strict=True):
+            if Key("source", OUTPUT) in keys_of(rule.events):  # these see this very step's, so it need not be kept
+                for group in (spec.populations[span.group] for span in link.sources if spec.is_population(span)):
+                    group.state.setdefault(OUTPUT, spec.like.new_zeros(spec.trials, group.size))
         for neuron, group in zip(parts.populations.values(), spec.populations, strict=True):
             fed = tuple(group.ports)
-            step = partial(trace_neuron, group.equations, (spec.trials, group.size), spec.like, fed)
-            steps.append(get(("population", group.name), neuron, fed, step))
-        for number, (projection, link) in enumerate(zip(parts.projections, spec.links, strict=True)):
-            readable = (tuple(spec.populations[link.target.group].state), tuple(spec.signals))
-            rules.append(get(("projection", number), projection.synapse, readable, partial(trace_synapse, spec, link)))
+            step = partial(trace_neuron, group.equations, (spec.trials, group.size), spec.like, fed, group.keeps_output)
+            steps.append(get(("population", group.name), neuron, (fed, group.keeps_output), step))
         for number, (module, drive) in enumerate(zip(parts.drives, spec.drives, strict=True)):
             drives.append(get(("drive", number), module, drive.target.size, partial(trace_drive, spec, drive)))
         self._entries = entries

@@ -19,6 +19,7 @@ from cortorch._util.devices import send
 from cortorch._util.pace import Pace
 from cortorch.engine.backend import QUIET, Alarm, Request
 from cortorch.engine.graph import Programs
+from cortorch.engine.lowering import scales_its_source
 from cortorch.engine.replay.gradients import GradientGraphs
 from cortorch.engine.spec import Link, Spec
 from cortorch.engine.torch.spiking import Definition, Fired, Stage
@@ -27,10 +28,11 @@ from cortorch.engine.trace.attempt import traced
 from cortorch.engine.trace.programs import trace_synapse
 from cortorch.engine.trace.watch import Watch
 from cortorch.functional.equations import NeuronState
-from cortorch.functional.keys import WEIGHT
+from cortorch.functional.keys import OUTPUT, WEIGHT
 
 # Of a call that is replayed. Its graphs hold all its memory, and a larger one keeps the GPU busy anyway.
 _MOST_STEPS, _MOST_VALUES = 2000, 2**26
+_CHANGING = ("age", "time", "uniform", "poisson")
 
 
 class Delivers(Enum):
@@ -39,25 +41,38 @@ class Delivers(Enum):
     VARYING = "what depends on its state, its target or noise, or is not known"
 
 
-def _classify(spec: Spec, link: Link) -> tuple[Delivers, bool]:
-    """What a link's synapses deliver, and whether they do nothing else."""
-    equations = link.synapses.equations
+class Kind(NamedTuple):
+    delivers: Delivers
+    stateless: bool  #: whether its synapses change nothing
+    is_even: bool = True  #: whether its on_step, if it has one, is the same function of the state in every step
+    scales_its_source: bool = False  #: whether that is a matrix product
+
+    @property
+    def is_static(self) -> bool:
+        """Whether it needs no clock, and its handlers of events need not be called."""
+        return self.stateless and self.is_even and self.delivers is not Delivers.VARYING
+
+
+def _classify(spec: Spec, link: Link) -> Kind:
+    equations, wiring = link.synapses.equations, link.synapses.connectivity
     if not (equations.untraceable or equations.has_handlers or equations.timed):
-        return Delivers.WEIGHT, True
+        return Kind(Delivers.WEIGHT, True)
     rule = None
     if not equations.untraceable:
         rule = traced(equations.kind, equations.respond, partial(trace_synapse, spec, link)).result
     if rule is None:
-        return Delivers.VARYING, False
-    code, sources = rule.arrival.code, rule.arrival.sources
+        return Kind(Delivers.VARYING, False)
+    code, sources, step = rule.arrival.code, rule.arrival.sources, rule.step
     nodes = [code.nodes[number] for number in code.ancestors(code.result or 0)]
     read = [sources[node.slot] for node in nodes if node.op == "read"]
-    stateless = not code.stores and not any(rule[1:])
+    stateless = not code.stores and not any(rule.events[1:]) and not (step and step.code.stores)
+    is_even = not (step and (wiring.timing.longest or step.code.uses(*_CHANGING)))
+    scales = bool(step and wiring.layout != "listed" and scales_its_source(step))
     if len(nodes) == 1 and read == [WEIGHT]:
-        return Delivers.WEIGHT, stateless
+        return Kind(Delivers.WEIGHT, stateless, is_even, scales)
     same_always = all(source.ndim == 1 if isinstance(source, Tensor) else source == WEIGHT for source in read)
-    is_fixed = stateless and same_always and not code.uses("age", "time", "uniform", "poisson")
-    return Delivers.FIXED if is_fixed else Delivers.VARYING, stateless
+    is_fixed = stateless and is_even and same_always and not code.uses(*_CHANGING)
+    return Kind(Delivers.FIXED if is_fixed else Delivers.VARYING, stateless, is_even, scales)
 
 
 class _Path:
@@ -66,15 +81,15 @@ class _Path:
     def __init__(self, spec: Spec, link: Link, sent: Tensor, offer: Callable[[Link], Tensor]) -> None:
         """`sent` is its sources' spikes before the call, newest first."""
         self.link, synapses = link, link.synapses
-        self.delivers, stateless = _classify(spec, link)
-        self.static = stateless and self.delivers is not Delivers.VARYING  #: whether its handlers need not be called
+        self.kind = _classify(spec, link)
+        self.delivers, self.static = self.kind.delivers, self.kind.is_static
         self.transfer: Transfer | None = None
         self.history: list[Tensor] = []  #: its sources' spikes so far
         self.ahead: Sequence[Tensor] | None = None  #: what it delivers in each step, where that is known beforehand
-        if synapses.wants_gradient and not stateless:
+        if synapses.wants_gradient and not self.kind.stateless:
             need = "Gradients train synapses that change nothing as they run, such as StaticSynapse"
             raise check.fail(synapses.equations.kind, f"it has a Parameter, and also a rule or a hook. {need}.")
-        if synapses.connectivity.sources:  # it has none if its wiring is not known
+        if synapses.connectivity.sources and synapses.equations.listens:  # it has none if its wiring is not known
             weight = synapses.weight if self.delivers is Delivers.WEIGHT else spec.like.new_ones(())
             weight = offer(link)[0] if self.delivers is Delivers.FIXED and spec.trials else weight
             self.transfer = Transfer(synapses.connectivity, weight)
@@ -89,6 +104,7 @@ class Flow(NamedTuple):
     sent: dict[int, Tensor]  #: by link, as `SynapseState.sent`. Only those of static synapses come out.
     spikes: list[Tensor]  #: of the inputs, or of the populations
     currents: list[Tensor]
+    rates: dict[int, Tensor]  #: of the inputs, by group
     probes: dict[int, Tensor]  #: of neurons' variables, by number: their places, or their values
     alarms: dict[tuple[int, str | None, str], Tensor | int]  #: the steps into the call
 
@@ -136,6 +152,7 @@ class Gradient(Definition):
             sent={k: own.state.history(own.equations.kind, own.connectivity) for k, own in known.items()},
             spikes=[x.to(spec.like.dtype) for x in inputs],
             currents=[current.values for current in request.currents],
+            rates=dict(request.rates),
             probes={k: send(probe.places, spec.like.device) for k, probe in probes.items()},
             alarms={},
         )
@@ -149,7 +166,7 @@ class Gradient(Definition):
             return None
 
         def look() -> Watch | None:
-            if (seen := self.look()) is None or not all(_is_static(spec, link) for link in spec.links):
+            if (seen := self.look()) is None or not all(_classify(spec, link).is_static for link in spec.links):
                 return None
             (steps, _, drives), watch = seen
             frozen = ("poisson", "time", "uniform") if start else ("poisson",)  # the first waits, and the host counts
@@ -184,7 +201,9 @@ class Gradient(Definition):
         try:
             for populations in stages:
                 spec.clock.steps = start
-                self._run_stage(self._stage(populations, request._replace(currents=currents)), request.steps)
+                self._run_stage(
+                    self._stage(populations, request._replace(currents=currents, rates=given.rates)), request.steps
+                )
                 pace.advance(request.steps // len(stages))
         finally:
             spec.clock.steps = now
@@ -202,10 +221,12 @@ class Gradient(Definition):
         alarms = {key: _shifted(step, -start) for key, step in self.alarms.items()}
         spikes = [self.rasters[number] for number in range(count)]
         del self.courses, self.rasters, self.paths  # they hold every step
-        return Flow(states, arrived, sent, spikes, [], recorded, alarms)
+        return Flow(states, arrived, sent, spikes, [], {}, recorded, alarms)
 
     def _sent_after(self, link: Link, before: Tensor) -> Tensor:
         """As static synapses would have it, had they been called."""
+        if not link.synapses.equations.listens:
+            return before
         length = before.shape[1]
         return torch.cat([(self._sources(link).detach()[:, -length:] != 0).flip(1), before], 1)[:, :length]
 
@@ -215,6 +236,9 @@ class Gradient(Definition):
             for name, start in group.equations.start(self.spec.like.new_zeros(self.spec.trials, group.size)).items():
                 if start.requires_grad:
                     state[name] = torch.where(state[name] == start, start.to(self.spec.like), state[name])
+            if group.equations.standing is not None:
+                output = group.equations.standing(state, state[OUTPUT])
+                state[OUTPUT] = torch.where(state[OUTPUT] == output, output, state[OUTPUT])
 
     def _offer(self, link: Link) -> Tensor:
         with self._surrounded(link, dict(enumerate(self.states))):
@@ -230,7 +254,14 @@ class Gradient(Definition):
         drives = [drive for drive in self.spec.drives if drive.target.group in populations]
         currents = [(each, each.values.unbind(1)) for each in request.currents if each.target.group in populations]
         probes = [probe for probe in request.probes if probe.key.kind != "state" and probe.owner in links]
-        return Stage(populations, links, drives, currents, probes)
+        rates = {group: values.unbind(1) for group, values in request.rates.items()}
+        return Stage(populations, links, drives, currents, probes, rates)
+
+    def _count_step(self, number: int) -> None:
+        self.spec.links[number].synapses.state.clock += not self.paths[number].static
+
+    def _scales_its_source(self, number: int) -> bool:
+        return self.paths[number].kind.scales_its_source
 
     def _run_stage(self, stage: Stage, steps: int) -> None:
         spec, paths = self.spec, [self.paths[number] for number in stage.links]
@@ -249,11 +280,7 @@ class Gradient(Definition):
     def _advance_neurons(self, stage: Stage, step: int, fired: Fired) -> None:
         super()._advance_neurons(stage, step, fired)
         for number in stage.populations:
-            spikes = fired[number].to(self.spec.like.dtype)
-            if not self.spec.populations[number].equations.is_binary:  # any value but 0 is one spike, as on a kernel
-                size = torch.where(spikes < 0, -spikes, spikes)
-                spikes = (spikes != 0) + (size - size.detach())
-            fired[number] = spikes
+            fired[number] = fired[number].to(self.spec.like.dtype)
 
     def _look_at(self, number: int, before: NeuronState) -> None:
         self.courses[number].append(self.states[number])
@@ -280,7 +307,7 @@ class Gradient(Definition):
             path.history.append(pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1))
             linear = None if path.delivers is Delivers.VARYING else path.transfer.step(path.history)
         if path.static:
-            return linear  # type: ignore[return-value]
+            return self.spec.like.new_zeros(self.spec.trials, link.target.size) if linear is None else linear
         states = {group: course[step] for group, course in enumerate(self.courses) if len(course) > step}
         offers: list[Tensor] = []
         with torch.set_grad_enabled(path.delivers is Delivers.VARYING):
@@ -317,14 +344,11 @@ def _shifted(step: Tensor | int, by: int) -> Tensor | int:
     return step + by * (step != QUIET)
 
 
-def _is_static(spec: Spec, link: Link) -> bool:
-    delivers, stateless = _classify(spec, link)
-    return stateless and delivers is not Delivers.VARYING
-
-
 def _stages(spec: Spec, paths: list[_Path]) -> list[list[int]]:
     """The populations in groups that feed each other, each group after those that feed it."""
     count = len(spec.populations)
+    if any(path.link.synapses.equations.couple for path in paths):  # it reads its sources within each step
+        return [list(range(count))]
     modulators = {number for number, group in enumerate(spec.populations) if group.name in spec.signals}
     before: list[set[int]] = [{number} for number in range(count)]
     for path in paths:

@@ -1,9 +1,11 @@
-"""The definition of a spiking network's run: every part's own code is called on tensors, one step at a time."""
+"""The definition of a network's run: every part's own code is called on tensors, one step at a time."""
 
 from __future__ import annotations
 
+from collections import ChainMap
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from itertools import zip_longest
 from typing import NamedTuple
 
@@ -18,9 +20,10 @@ from cortorch.engine.backend import QUIET, Alarm, Current, Probe, Request
 from cortorch.engine.rasters import Events, RasterBackend
 from cortorch.engine.spec import Drive, Link, Population, Span
 from cortorch.functional.equations import NOT_BINARY, NeuronState
+from cortorch.functional.keys import OUTPUT
 from cortorch.functional.step_order import Phase
 from cortorch.functional.synapse_state import Surroundings
-from cortorch.functional.world import Moment, TensorWorld
+from cortorch.functional.world import Moment, TensorWorld, require_source
 
 Fired = dict[int, Tensor]  #: one step's spikes, by group
 
@@ -33,6 +36,7 @@ class Stage(NamedTuple):
     drives: Sequence[Drive]
     currents: Sequence[tuple[Current, Tensor | Sequence[Tensor]]]  #: each with its values by step
     probes: Sequence[Probe]
+    rates: Mapping[int, Tensor | Sequence[Tensor]]  #: by input, its values by step
 
 
 class Definition(RasterBackend):
@@ -42,7 +46,8 @@ class Definition(RasterBackend):
         spec, count = self.spec, len(self.spec.populations)
         self._begin()
         currents = [(current, current.values.transpose(0, 1)) for current in request.currents]
-        everything = Stage(range(count), range(len(spec.links)), spec.drives, currents, request.probes)
+        rates = {group: values.transpose(0, 1) for group, values in request.rates.items()}
+        everything = Stage(range(count), range(len(spec.links)), spec.drives, currents, request.probes, rates)
         shape = (spec.trials, request.steps)
         rasters = [spec.like.new_zeros(*shape, group.size, dtype=torch.bool) for group in spec.populations]
         try:
@@ -71,6 +76,7 @@ class Definition(RasterBackend):
     def _begin(self) -> None:
         self.states = [self._state(group) for group in self.spec.populations]
         self.arrived = [dict(group.ports) for group in self.spec.populations]
+        self.given: Fired = {}  #: in the step under way: the groups' spikes, or an input's values
         self.alarms: dict[tuple[int, str | None, str], int | Tensor] = {}
 
     def _state(self, group: Population) -> NeuronState:
@@ -83,6 +89,8 @@ class Definition(RasterBackend):
 
     def _keep(self) -> None:
         """Store the state where the next call, on any back end, will find it."""
+        for link in self.spec.links:
+            link.synapses.state.detach()
         for group, state, arrived in zip(self.spec.populations, self.states, self.arrived, strict=True):
             for kept, new in ((group.state, state), (group.ports, arrived)):
                 for name, array in kept.items():
@@ -95,14 +103,34 @@ class Definition(RasterBackend):
         """`fired` has the spikes of the groups outside the stage, and gains those of its own."""
         order = self.spec.order
         work = {Phase.INPUT: self._take_input, Phase.NEURONS: self._advance_neurons, Phase.RECORD: self._record}
+        work[Phase.COUPLING] = self._couple
+        self.given = ChainMap({group: values[step] for group, values in stage.rates.items()}, fired)  # type: ignore[assignment]
         for phase in order.before:
             work[phase](stage, step, fired)
         for number in stage.links:
             link = self.spec.links[number]
-            self._add(link.target, link.port, self._project(number, step, fired))
+            if not link.synapses.equations.has_events:
+                self._count_step(number)
+            else:
+                self._add(link.target, link.port, self._project(number, step, fired))
         for phase in order.after:
             work[phase](stage, step, fired)
         self.spec.clock.steps += 1
+
+    def _count_step(self, number: int) -> None:
+        self.spec.links[number].synapses.state.clock += 1
+
+    def _scales_its_source(self, number: int) -> bool:
+        return False
+
+    def _couple(self, stage: Stage, step: int, fired: Fired) -> None:
+        links, states = self.spec.links, dict(enumerate(self.states))
+        for number in sorted(stage.links, key=lambda number: not links[number].synapses.equations.borrows):
+            if (couple := links[number].synapses.equations.couple) is not None:
+                with self._surrounded(links[number], states):
+                    sent = couple(self._scales_its_source(number))
+                if sent is not None:
+                    self._add(links[number].target, links[number].port, sent)
 
     def _take_input(self, stage: Stage, step: int, fired: Fired) -> None:
         spec = self.spec
@@ -128,8 +156,14 @@ class Definition(RasterBackend):
             self.states[number], self.arrived[number] = following, {}
             for condition, message in outcome.alarms:
                 self._raise(number, None, message, condition.any())
-            fired[number] = silence if outcome.result is None else outcome.result
-            if not group.equations.is_binary and (spikes := fired[number].detach()).is_floating_point():
+            result = silence if outcome.result is None else outcome.result
+            if group.keeps_output:
+                following[OUTPUT] = result.to(silence)
+            fired[number] = silence if group.equations.is_rate else result
+            if (
+                not (group.equations.is_binary or group.equations.is_rate)
+                and (spikes := fired[number].detach()).is_floating_point()
+            ):
                 self._raise(number, None, NOT_BINARY, ((spikes != 0) & (spikes != 1)).any())
             self._look_at(number, state)
 
@@ -157,7 +191,7 @@ class Definition(RasterBackend):
         self, link: Link, fired: Fired, states: Mapping[int, NeuronState], offers: list[Tensor] | None = None
     ) -> Tensor:
         equations = link.synapses.equations
-        pre = torch.cat([span.of(fired[span.group]) != 0 for span in link.sources], 1)
+        pre = torch.cat([span.of(fired[span.group]) != 0 for span in link.sources], 1) & equations.listens
         with self._surrounded(link, states, offers):
             delivered = equations.deliver(pre)
             with torch.no_grad():
@@ -168,15 +202,29 @@ class Definition(RasterBackend):
     def _surrounded(
         self, link: Link, states: Mapping[int, NeuronState], offers: list[Tensor] | None = None
     ) -> Iterator[None]:
-        """Within it, the link's rule sees its target and the signals."""
+        """Within it, the link's rule sees its sources, its target and the signals."""
         target = {name: link.target.of(value) for name, value in states[link.target.group].items()}
         named = {self.spec.populations[number].name: own for number, own in states.items()}
         signals = {name: own["level"] for name, own in named.items() if name in self.spec.signals}
-        link.synapses.state.surroundings = Surroundings(target, signals, link.seed, offers)
+        source = partial(self._source, link, states)
+        link.synapses.state.surroundings = Surroundings(target, signals, link.seed, offers, source)
         try:
             yield
         finally:
             link.synapses.state.surroundings = Surroundings()
+
+    def _source(self, link: Link, states: Mapping[int, NeuronState], name: str, before: bool) -> Tensor:
+        spec, pieces = self.spec, []
+        for span in link.sources:
+            state = states[span.group] if spec.is_population(span) else NeuronState()
+            require_source(link.synapses.equations.kind, name, spec.groups[span.group].name, state)
+            if name in state:
+                pieces.append(span.of(state[name]))
+            elif before or span.group not in self.given:
+                pieces.append(spec.like.new_zeros(spec.trials, span.size))
+            else:
+                pieces.append(span.of(self.given[span.group]).to(spec.like.dtype))
+        return pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1)
 
     def _record(self, stage: Stage, step: int, fired: Fired) -> None:
         for probe in stage.probes:

@@ -18,7 +18,18 @@ from cortorch.engine.trace.watch import Watch
 
 T = TypeVar("T")
 #: What is read of a part before it is traced, or by a name that is put together.
-NAMES = ("step", "on_arrival", "on_spike", "on_period", "forward", "learn", "first", "period", "traces", "variables")
+NAMES: tuple[str, ...] = (
+    "step",
+    "on_arrival",
+    "on_spike",
+    "on_period",
+    "on_step",
+    "on_settled",
+    "forward",
+    "learn",
+    "output",
+)
+NAMES += ("first", "period", "traces", "variables")
 _OWN_NOISE = "Use s.uniform(), s.normal() or s.poisson()"
 
 

@@ -1,4 +1,4 @@
-"""Tracing the parts of a spiking network into programs."""
+"""Tracing the parts of a network into programs."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ from cortorch.engine.spec import Drive, Link, Spec
 from cortorch.engine.trace.symbols import Recorder, Symbol
 from cortorch.engine.trace.tensors import UntraceableError
 from cortorch.functional.equations import NOT_BINARY, NeuronEquations
-from cortorch.functional.keys import STAMPS, WEIGHT, Event, Key, Side
-from cortorch.functional.world import look_up
+from cortorch.functional.keys import OUTPUT, STAMPS, WEIGHT, Event, Key, Side
+from cortorch.functional.world import look_up, require_source
 
 _MOST_ALARMS = 30
 
@@ -67,13 +67,18 @@ class _SymbolWorld(Recorder):
         return stores
 
 
-def trace_neuron(equations: NeuronEquations, shape: tuple[int, int], like: Tensor, fed: Collection[str]) -> Program:
+def trace_neuron(
+    equations: NeuronEquations, shape: tuple[int, int], like: Tensor, fed: Collection[str], keeps_output: bool = False
+) -> Program:
     """A step of (trials, size) neurons, which also empties the ports that are `fed`. The others are 0."""
     world = _SymbolWorld(shape, like, lambda key: "own" if key.kind != "port" or key.name in fed else None)
     world.pools = True
     spikes, changes, alarms = equations.respond(world)
     if len(alarms) > _MOST_ALARMS:
         raise UntraceableError(f"it has more than {_MOST_ALARMS} calls of warn_if")
+    if keeps_output:
+        changes = changes | {Key("state", OUTPUT): world.fill(0.0 if spikes is None else spikes)}
+    spikes = None if equations.is_rate else spikes
     stores = world.stores(changes)
     watched = list(stores.values())
     stores |= {world.column_of(Key("port", name)): world.zero for name in fed}
@@ -93,6 +98,11 @@ def trace_synapse(spec: Spec, link: Link) -> Rule:
     equations, connectivity = link.synapses.equations, link.synapses.connectivity
 
     def place(key: Key) -> Place:
+        if key.kind == "source":
+            for span in link.sources:
+                variables = spec.populations[span.group].state if spec.is_population(span) else ()
+                require_source(equations.kind, key.name, spec.groups[span.group].name, variables)
+            return "source"
         if key.kind in ("state", "signal"):
             look_up(equations.kind, key, spec.populations[link.target.group].state, spec.signals)
         if key.kind == "signal" or (key == WEIGHT and link.synapses.weight.ndim == 0):
@@ -127,4 +137,12 @@ def trace_synapse(spec: Spec, link: Link) -> Rule:
     arrival = world.finish("arrivals", stores, result, sink, new_weight(world, stores))
     spikes_first = equations.first == "spike" and (spike or fired)
     delivery = world.finish("arrivals", {}, result, sink) if spikes_first else None
-    return Rule(arrival, delivery, spike, fired, update("period", "synapses"))
+
+    step = None
+    if equations.couple is not None:
+        world = new_world()
+        sent, changes, _ = equations.respond("step", world)
+        stores, outputs = world.stores(changes), () if sent is None else (world.node(sent), world.column_of(SINK))
+        if stores or outputs:
+            step = world.finish(connectivity.layout, stores, *outputs, watched=new_weight(world, stores))
+    return Rule(arrival, delivery, spike, fired, update("period", "synapses"), step)

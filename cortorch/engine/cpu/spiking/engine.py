@@ -13,12 +13,14 @@ import torch
 from torch import Tensor
 
 from cortorch._util.pace import Pace
+from cortorch._util.precision import full_precision
 from cortorch.engine.backend import Alarm, Backend, Current, Places, Probe, Request
 from cortorch.engine.cpu.spiking import tables
 from cortorch.engine.cpu.spiking.layout import Layout
 from cortorch.engine.cpu.spiking.printer import advance_for, entry
 from cortorch.engine.cpu.spiking.shares import costs, count_shares
-from cortorch.engine.spec import Spec
+from cortorch.engine.sources import begin_histories, has_delayed_steps
+from cortorch.engine.spec import Link, Spec
 from cortorch.functional.spikes import Spikes
 from cortorch.functional.time import HALF
 
@@ -46,6 +48,7 @@ class Engine(Backend):
         self.events = layout.events.view(np.int64).data
         self.kept = layout.kept.ravel().data
         self.spoilt = layout.spoilt.data
+        self.has_delayed_steps = has_delayed_steps(spec)
         self.posted: list[Any] = []
         self.pieces: list[Any] = []  #: the spikes of this call that have left the loop's buffers
         self.reading = np.zeros(1, tables.READING)
@@ -59,6 +62,16 @@ class Engine(Backend):
             if state.queue is not queues or queues.user is not self.jobs:
                 return False
         return self.threads == torch.get_num_threads()
+
+    def rewind(self) -> bool:
+        for _, queues in self.pairs:
+            queues.empty()
+        self.reached[:] = 0
+        self.layout.projections["busy_until"] = self.layout.projections["longest"]
+        return True
+
+    def multiplies(self, link: Link) -> bool:
+        return any(self.spec.links[number] is link for number in self.layout.products)
 
     def diverged(self) -> list[Alarm]:
         if not self.spoilt[0]:
@@ -125,6 +138,10 @@ class Engine(Backend):
             events[2 * number + 1] = 0 if places is None else len(places)
             events[2 * number] = 0 if places is None else _address(places)
         self.request[0], self.request[1] = self.spec.clock.steps, request.steps
+        for group, values in request.rates.items():
+            self.layout.rates[group] = (values.data_ptr(), *values.stride())
+        if self.has_delayed_steps:
+            begin_histories(self.spec)
         if request.currents or request.probes or self.posted:
             self._post(request)
 
@@ -152,7 +169,16 @@ class Engine(Backend):
             self._attend(status, alarms)
             if any(alarm.variable for alarm in alarms):
                 return False
+            if self.layout.products and (self.layout.jobs["pause"] == tables.PAUSED).all():
+                self._multiply()
         return True
+
+    def _multiply(self) -> None:
+        with full_precision():
+            for products in self.layout.products.values():
+                for product in products:
+                    product.add()
+        self.layout.jobs["pause"] = tables.GO_ON
 
     def _attend(self, status: int, alarms: list[Alarm]) -> None:
         """Do what the loop stopped for."""
@@ -171,7 +197,7 @@ class Engine(Backend):
         """Bring the clocks up to date, however the call ended."""
         now = self.reached.item() if self.reached.size == 1 else int(self.reached.max(initial=start))
         if self.reached.size > 1:
-            self.reached[:] = now
+            self.reached[:], self.layout.jobs["pause"] = now, 0
         self.spec.clock.steps = now
         for state, queues in self.pairs:
             state.clock = queues.clock = state.clock + now - start
@@ -195,7 +221,7 @@ class Engine(Backend):
         if probe.key.kind == "state":
             return probe.places
         link = self.spec.links[probe.owner]
-        return link.synapses.connectivity.post[probe.places].long() + link.target.start
+        return link.synapses.connectivity.ends(probe.places)[1] + link.target.start
 
     def _probe(self, probe: Probe, owners: torch.Tensor) -> tuple[int, ...]:
         array, places = probe.array(self.spec), probe.places

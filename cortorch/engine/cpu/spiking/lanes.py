@@ -232,6 +232,7 @@ def _larger(b: Any, x: Any, y: Any) -> Any:
 larger = _operation(_larger)
 pool_max = _operation(lambda b, x: _across(b, x, lambda y, z: _larger(b, y, z)))
 pool_sum = _operation(lambda b, x: _across(b, x, b.fadd))
+first_lane = _operation(lambda b, x: b.extract_element(x, _INT(0)), lambda vector: vector.scalar)
 #: A mask as an integer, with a bit for each lane.
 bits = _operation(_bits, lambda mask: types.int64)
 lowest_bit = _operation(lambda b, x: b.cttz(x, _BIT(1)))

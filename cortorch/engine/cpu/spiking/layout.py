@@ -13,8 +13,9 @@ from torch import Tensor
 from cortorch._util import checks as check
 from cortorch._util.random import derive
 from cortorch._util.ranks import rank
-from cortorch.engine.cpu.spiking import tables
-from cortorch.engine.cpu.spiking.printer import address_of
+from cortorch.engine import sources
+from cortorch.engine.cpu.spiking import couplings, tables
+from cortorch.engine.cpu.spiking.matrices import address_of
 from cortorch.engine.cpu.spiking.queues import Queues, addresses, delivery_of, incoming_of
 from cortorch.engine.cpu.spiking.shares import LONG_RUN, bounds, cut
 from cortorch.engine.graph import SINK, Program, Rule
@@ -52,6 +53,8 @@ class Layout:
         self.request = np.zeros(1, tables.REQUEST)
         self.events = np.zeros(len(spec.groups), tables.EVENTS)
         self.request["events"] = self.events.ctypes.data
+        self.rates = np.zeros(len(spec.groups), tables.RATES)
+        self.request["rates"] = self.rates.ctypes.data
         self.team = self._aligned((*self.shape,), tables.MEMBER)
         self.team["halt"] = tables.NO_HALT
 
@@ -72,8 +75,17 @@ class Layout:
             drives["program"][..., number] = addresses(self._program(program, drive))
             drives["start"][..., number], drives["stop"][..., number] = edges[:-1], edges[1:]
 
+        self.products: dict[int, list[couplings.Product]] = {}  #: by link
+        self._copies: list[tuple[Link, sources.Copy]] = []  # for on_step
+        self._snapshots: list[tuple[Link, sources.Copy]] = []  # for the other handlers
+        coupled = [(k, rule.step) for k, rule in enumerate(spec.programs.rules) if rule.step]
+        coupled.sort(key=lambda pair: not spec.links[pair[0]].synapses.equations.borrows)
+        steps = self._table(tables.COUPLING, len(coupled))
+        for place, (number, step) in enumerate(coupled):
+            self._lay_coupling(steps[..., place], number, step)
+
         self.queues: list[Queues] = []
-        projections = self._table(tables.PROJECTION, len(spec.links))
+        projections = self.projections = self._table(tables.PROJECTION, len(spec.links))
         for number, (link, rule) in enumerate(zip(spec.links, spec.programs.rules, strict=True)):
             self._lay_projection(projections[..., number], link, rule)
 
@@ -84,10 +96,16 @@ class Layout:
         jobs["request"] = self.request.ctypes.data
         jobs["batch"] = addresses(self._aligned((*self.shape, tables.BATCH + 64), np.dtype(np.int32)))
         # A signal belongs to one thread, which must not move it on while another still reads it.
-        events = [program for rule in spec.programs.rules for program in (rule.arrival, rule.spike) if program]
+        events = [
+            program for rule in spec.programs.rules for program in (rule.arrival, rule.spike, rule.step) if program
+        ]
         jobs["lockstep"] = any(program.reads(Key("signal", name)) for program in events for name in spec.signals)
         for name, table in (("population", self.populations), ("drive", drives), ("projection", projections)):
             jobs[f"{name}s"], jobs[f"{name}_count"] = addresses(table), table.shape[2]
+        jobs["couplings"], jobs["coupling_count"], jobs["pauses"] = addresses(steps), len(coupled), bool(self.products)
+        jobs["borrowers"] = sum(spec.links[number].synapses.equations.borrows for number, _ in coupled)
+        jobs["copies"], jobs["copy_count"] = self._lay_copies(self._copies), len(self._copies)
+        jobs["snapshots"], jobs["snapshot_count"] = self._lay_copies(self._snapshots), len(self._snapshots)
 
     def _aligned(self, shape: tuple[int, ...], dtype: np.dtype) -> Array:
         """Zeros that start on a cache line."""
@@ -144,7 +162,10 @@ class Layout:
             state = owner.synapses.state
             record["spoilt"] = self.spoilt.ctypes.data
             record["step_offset"] = state.clock - self.spec.clock.steps
-            record["stamp_offset"] = state.clock + 1 - state.origin - self.spec.clock.steps
+            begun = code.loop not in ("listed", "rows", "columns")  # an on_step comes before the step is counted
+            record["stamp_offset"] = state.clock + begun - state.origin - self.spec.clock.steps
+            if begun and any(column.place == "source" for column in code.columns):
+                record["sources"] = self._address(sources.places(owner.synapses.connectivity, delayed=False))
         return record
 
     def _lay_group(self, number: int, group: Population | Input) -> None:
@@ -175,9 +196,54 @@ class Layout:
         group, start, stop = target
         return tuple(min(max(bound, start), stop) - start for bound in self._bounds[group])
 
+    def _lay_copies(self, copies: list[tuple[Link, sources.Copy]]) -> Array:
+        table = self._table(tables.COPY, len(copies))
+        for number, (link, copy) in enumerate(copies):
+            row, fields = table[..., number], copy._asdict() | {"to": self._address(copy.to)}
+            origin = copy.origin
+            del fields["origin"]
+            fields |= {"input": origin} if isinstance(origin, int) else {"origin": self._address(origin)}
+            for name, value in fields.items():
+                row[name] = value
+            row["step_offset"] = link.synapses.state.clock - self.spec.clock.steps
+        return addresses(table)
+
+    def _lay_coupling(self, row: Array, number: int, step: Program) -> None:
+        spec, link = self.spec, self.spec.links[number]
+        wiring, edges = link.synapses.connectivity, self._target_bounds(link.target)
+        own, copies = sources.plan(spec, link, sources.keys_of([step]), delayed=True)
+        self._copies += [(link, copy) for copy in copies]
+        terms, sweep = couplings.lower(spec, link, step)
+        for side, program in terms.items():
+            size = wiring.sources if side == "source" else wiring.targets
+            for k in range(len(program.code.stores)):
+                own[Key(f"{side} term", str(k))] = spec.like.new_zeros(spec.trials, size)
+            row[f"{side}_terms"] = addresses(self._program(program, link, own))
+        row["sources"], row["start"], row["stop"] = wiring.sources, edges[:-1], edges[1:]
+        if sweep is None:
+            port, matrix = spec.array(link, SINK), wiring.matrix(link.synapses.weight.detach())
+            pairs = (
+                [own[Key(f"{side} term", str(k))] for side in terms] for k in range(len(terms["source"].code.stores))
+            )
+            self.products[number] = [couplings.Product(port, matrix, *pair) for pair in pairs]
+            return
+        record = self._program(sweep, link, own)
+        record["row"], record["days"] = wiring.sources, 1 + wiring.timing.longest * sources.has_uneven_delays(wiring)
+        row["sweep"] = addresses(record)
+        if wiring.layout != "listed":
+            row["a"], row["b"], row["c"], row["d"] = edges[:-1], edges[1:], wiring.sources, wiring.targets
+            return
+        self._held.append(visits := couplings.visits_of(wiring, edges))
+        row["a"] = [len(each.sources) for each in visits]
+        row["b"] = [0 if each.order is None else each.order.ctypes.data for each in visits]
+        row["c"], row["d"] = (
+            [each.sources.ctypes.data for each in visits],
+            [each.targets.ctypes.data for each in visits],
+        )
+
     def _queues(self, link: Link) -> Queues:
         """The projection's queues. Spikes in flight move into them from whatever form they have."""
-        wiring, state = link.synapses.connectivity, link.synapses.state
+        wiring, state = link.synapses.heard, link.synapses.state
         delivery = delivery_of(wiring, self._target_bounds(link.target))
         if not isinstance(state.queue, Queues) or state.queue.delivery is not delivery:
             spikes = state.in_flight(wiring.timing.reach)
@@ -188,20 +254,26 @@ class Layout:
     def _lay_projection(self, row: Array, link: Link, rule: Rule) -> None:
         wiring, queues = link.synapses.connectivity, self._queues(link)
         self.queues.append(queues)
-        delivery, count = queues.delivery, wiring.synapses
-        sources = self._aligned((len(link.sources),), tables.SOURCE)
+        delivery, count, listens = queues.delivery, wiring.synapses, link.synapses.equations.listens
+        post = delivery.post if listens else wiring.post.int().contiguous().numpy()
+        seen, copies = sources.plan(self.spec, link, sources.keys_of(rule.events), delayed=False)
+        self._snapshots += [(link, copy) for copy in copies]
+        self._held.append(post)
+        spans = self._aligned((len(link.sources),), tables.SOURCE)
         offsets = np.cumsum([0, *(span.size for span in link.sources)])
-        sources[:] = [(*span, offset) for span, offset in zip(link.sources, offsets, strict=False)]
-        row["sources"], row["source_count"] = sources.ctypes.data, len(sources)
+        spans[:] = [(*span, offset) for span, offset in zip(link.sources, offsets, strict=False)]
+        row["sources"], row["source_count"] = spans.ctypes.data, len(spans)
         bundles = sum(len(share.delays) for share in delivery.shares)
         row["long_runs"] = delivery.order is None and count >= LONG_RUN * bundles
         row["population"], row["start"], row["stop"] = link.target
         row["longest"], row["busy_until"] = delivery.longest, self.spec.clock.steps + delivery.longest
         row["queue"] = addresses(queues.table)
-        row["targets"], row["post"], row["synapses"] = delivery.targets.ctypes.data, delivery.post.ctypes.data, count
+        row["targets"], row["post"], row["synapses"] = delivery.targets.ctypes.data, post.ctypes.data, count
         remote = self.spec.partitioned and any(map(self.spec.is_population, link.sources))
         row["remote"] = remote
-        row["source_bits"] = 0 if remote else sum({1 << min(span.group, tables.BITS) for span in link.sources})
+        row["source_bits"] = (
+            0 if remote or not listens else sum({1 << min(span.group, tables.BITS) for span in link.sources})
+        )
         row["target_bit"] = bool(rule.spike or rule.fired) << min(link.target.group, tables.BITS)
         weights = self.spec.array(link, WEIGHT)
         if delivery.order is None:
@@ -213,7 +285,7 @@ class Layout:
             row["beside"], row["beside_stride"] = delivery.order.ctypes.data, 1
 
         def on_arrivals(program: Program, own: dict[Key, Tensor] | None = None) -> Array:
-            record = self._program(program, link, own)
+            record = self._program(program, link, seen | (own or {}))
             record["targets"] = delivery.targets.ctypes.data
             record["order"] = 0 if delivery.order is None else delivery.order.ctypes.data
             record["form"] = tables.LISTED * (row["long_runs"] == 0) | tables.REORDERED * (delivery.order is not None)
@@ -225,14 +297,15 @@ class Layout:
             return addresses(record)
 
         like = self.spec.like
-        row["arrival"] = on_arrivals(rule.arrival)
-        if rule.delivery:
+        if listens:
+            row["arrival"] = on_arrivals(rule.arrival)
+        if rule.delivery and listens:
             nowhere = {SINK: like.new_zeros(self.shape[0], link.target.size)}
             row["delivery"] = on_arrivals(rule.delivery)
             row["muted"] = on_arrivals(rule.arrival, nowhere)
         if rule.spike:
-            spike = self._program(rule.spike, link)
-            incoming = wiring.table("incoming", lambda: incoming_of(wiring.targets, delivery.post))
+            spike = self._program(rule.spike, link, seen)
+            incoming = wiring.table("incoming", lambda: incoming_of(wiring.targets, post))
             spike["starts"], spike["order"] = incoming.starts.ctypes.data, incoming.members.ctypes.data
             self._held.append(incoming)
             row["spike"] = addresses(spike)
@@ -240,7 +313,7 @@ class Layout:
             row["fired"] = addresses(self._program(rule.fired, link))
         if not rule.period:
             return
-        totals = {}
+        totals = dict(seen)
         if rule.period.reads(WEIGHT_SUM):
             totals[WEIGHT_SUM] = like.new_zeros(self.shape[0], link.target.size)
             row["weight_sums"], row["weights"] = self._address(totals[WEIGHT_SUM]), self._address(weights)

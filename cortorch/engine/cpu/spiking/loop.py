@@ -11,16 +11,21 @@ from cortorch.engine.cpu.spiking.raw import give_way, inlined, observe, pointer,
 from cortorch.engine.cpu.spiking.tables import (
     ALARMED,
     BITS,
+    COPY,
+    COUPLING,
     CURRENT,
     DRIVE,
     EVENTS,
+    GO_ON,
     JOB,
     MEMBER,
+    PAUSED,
     POPULATION,
     PROBE,
     PROGRAM,
     PROJECTION,
     QUEUE,
+    RATES,
     READING,
     REQUEST,
     SEGMENT,
@@ -61,6 +66,64 @@ def halted(job: Any, t: int) -> bool:
         if observe(job.team + share * _MEMBER + 8) <= t:
             return True
     return False
+
+
+@inlined
+def _copy_words(to: Any, origin: Any, stride: int, count: int) -> None:
+    if stride == 1:
+        for k in range(count):
+            to[k] = origin[k]
+    else:
+        for k in range(count):
+            to[k] = origin[k * stride]
+
+
+@inlined
+def _copy(job: Any, request: Any, copies: int, count: int, t: int) -> None:
+    size = 8 if job.wide else 4
+    for number in range(count):
+        copy = row(copies, COPY, number)
+        step, stride = t + copy.step_offset, 1
+        to = copy.to + size * (step % copy.to_days) * copy.width
+        origin = copy.origin + size * ((step - copy.lag) % copy.origin_days) * copy.width
+        if not copy.origin:
+            rates = row(request.rates, RATES, copy.input)
+            stride = rates.unit_stride
+            place = job.trial * rates.trial_stride + (t - request.start) * rates.step_stride + copy.start * stride
+            origin = rates.values + size * place
+        if job.wide:
+            _copy_words(pointer(to, int64), pointer(origin, int64), stride, copy.size)
+        else:
+            _copy_words(pointer(to, int32), pointer(origin, int32), stride, copy.size)
+
+
+@inlined
+def coupling_phase(job: Any, request: Any, t: int) -> bool:
+    """It gives True while the job must wait for the engine."""
+    if not job.coupling_count:
+        return False
+    if job.pause:
+        job.pause = PAUSED * (job.pause != GO_ON)
+        return job.pause == PAUSED
+    if job.share == 0:
+        _copy(job, request, job.copies, job.copy_count, t)
+        for k in range(job.coupling_count):
+            coupling = row(job.couplings, COUPLING, k)
+            if coupling.source_terms:
+                run(coupling.source_terms, t, 0, coupling.sources, 0, 0)
+    _barrier(job)
+    for k in range(job.coupling_count):
+        coupling = row(job.couplings, COUPLING, k)
+        if k and k == job.borrowers:
+            _barrier(job)
+        if coupling.target_terms:
+            run(coupling.target_terms, t, coupling.start, coupling.stop, 0, 0)
+        if coupling.sweep:
+            run(coupling.sweep, t, coupling.a, coupling.b, coupling.c, coupling.d)
+    if job.lockstep:
+        _barrier(job)
+    job.pause = PAUSED * job.pauses
+    return job.pause == PAUSED
 
 
 @inlined
@@ -182,6 +245,10 @@ def _keep_spikes(job: Any, request: Any, t: int, active: int) -> None:
 def neurons_phase(job: Any, request: Any, t: int) -> None:
     job.active = _fire(job, request, t)
     _barrier(job)
+    if job.snapshot_count:
+        if job.share == 0:
+            _copy(job, request, job.snapshots, job.snapshot_count, t)
+        _barrier(job)
     _keep_spikes(job, request, t, job.active)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
@@ -130,6 +131,21 @@ _LOOPS = {
     return 0
 """,
     ),
+    "listed": (
+        "count, order_at, sources_at, targets_at",
+        """\
+    zero = real(0)
+    order, pre, post = pointer(order_at, int32), pointer(sources_at, int32), pointer(targets_at, int32)
+    today, ring = step % program.days * program.row, program.days * program.row
+    {before}
+    for k in range(count):
+        own, source, target = int64(order[k]) if order_at else k, pre[k] + today, post[k]
+        source = source - ring if source >= ring else source
+        {body}
+    {after}
+    return 0
+""",
+    ),
 }
 
 _SPIKES = """\
@@ -152,13 +168,13 @@ _SPECIAL = {
     "read": "{read}",
     "since": "mul(real({0}), step_length)",
     "from_mask": "from_mask({0}, zero)",
-    "uniform": "uniform(mix(key, {slot}), own, zero)",
-    "poisson": "poisson({0}, mix(key, {slot}), own)",
+    "uniform": "uniform(mix(key, {slot}), {own}, zero)",
+    "poisson": "poisson({0}, mix(key, {slot}), {own})",
     "decay": "decay(table{slot}, last{slot}, {0})",
     "no_older": "{0} <= {1}",
     "younger": "{0} < {1}",
 }
-_INDEX = {"own": "own", "target": "target", "shared": "0"}
+_INDEX = {"own": "own", "source": "source", "target": "target", "shared": "0"}
 
 
 _CHECK = """\
@@ -189,12 +205,12 @@ def _pool(code: Code, number: int, depths: list[str]) -> list[str]:
     return cache.fill(text, {"operand": operand}).splitlines()
 
 
-def _fused(code: Code, node: Node) -> str | None:
+def _fused(code: Code, node: Node, name: Callable[[int], str]) -> str | None:
     """A sum or a difference with a product in it, as one operation."""
-    for side in (1, 0) if node.op in ("add", "sub") and code.loop == "neurons" else ():
-        product, other = code.nodes[node.args[side]], f"v{node.args[1 - side]}"
+    for side in (1, 0) if node.op in ("add", "sub") and code.loop in ("neurons", "rows", "columns") else ():
+        product, other = code.nodes[node.args[side]], name(node.args[1 - side])
         if product.op == "mul":
-            x, y = (f"v{arg}" for arg in product.args)
+            x, y = map(name, product.args)
             if node.op == "sub":
                 x, other = (f"neg({x})", other) if side else (x, f"neg({other})")
             return f"mul_add({x}, {y}, {other})"
@@ -214,17 +230,38 @@ def _finite_check(code: Code, lines: dict[str, list[str]]) -> None:
     lines["after"] += cache.fill(_CHECK, {"look": look}).splitlines()
 
 
-def _expression(code: Code, node: Node) -> str:
-    if fused := _fused(code, node):
+def expression(code: Code, node: Node, read: str, name: Callable[[int], str] = "v{}".format, own: str = "own") -> str:
+    """`read` gets the node's column if it has one, `name` gives a node's variable, and `own` is the unit's number."""
+    if fused := _fused(code, node, name):
         return fused
-    args = [f"v{arg}" for arg in node.args]
+    args = list(map(name, node.args))
     if node.op not in _SPECIAL:  # `lanes` has a function of this name
         return f"{node.op}({', '.join(args)})"
+    return _SPECIAL[node.op].format(*args, slot=node.slot, read=read, own=own)
+
+
+def _expression(code: Code, node: Node) -> str:
     read = ""
     if node.op in ("read", "age"):
-        index = _INDEX[code.columns[node.slot].place]
-        read = f"load(c{node.slot}, own, keep)" if code.loop == "neurons" else f"c{node.slot}[{index}]"
-    return _SPECIAL[node.op].format(*args, slot=node.slot, read=read)
+        column, place = f"c{node.slot}", code.columns[node.slot].place
+        if code.loop == "neurons":
+            read = f"spread({column}[0], zero)" if place == "shared" else f"load({column}, own, keep)"
+        elif place == "source" and code.loop != "listed":
+            read = f"{column}[pointer(program.sources, int32)[own]]"
+        else:
+            read = f"{column}[{_INDEX[place]}]"
+    return expression(code, node, read)
+
+
+def pointers(code: Code) -> list[str]:
+    kinds = ("int32" if column.stamps else "real" for column in code.columns)
+    return [f"c{slot} = pointer(columns[{slot}], {kind})" for slot, kind in enumerate(kinds)]
+
+
+def whole(arguments: str, loop: str, lines: dict[str, list[str]], dtype: torch.dtype) -> str:
+    """The source of a module, whose `loop` takes these four `arguments`."""
+    text = _HEAD.format(version=numba.__version__, register=REGISTER, real=str(dtype)[6:], arguments=arguments)
+    return cache.fill(text + loop, {"forms": [], **lines}).replace("{lanes}", str(REGISTER // dtype.itemsize))
 
 
 def _depth(code: Code, node: Node, depths: list[str]) -> str:
@@ -241,9 +278,7 @@ def _depth(code: Code, node: Node, depths: list[str]) -> str:
 
 
 def source(code: Code, dtype: torch.dtype) -> str:
-    lines: dict[str, list[str]] = {"before": [], "each_target": [], "body": [], "after": []}
-    for slot, column in enumerate(code.columns):
-        lines["before"].append(f"c{slot} = pointer(columns[{slot}], {'int32' if column.stamps else 'real'})")
+    lines: dict[str, list[str]] = {"before": pointers(code), "each_target": [], "body": [], "after": []}
     for k, node in enumerate(node for node in code.nodes if node.op == "decay"):
         slot = len(code.columns) + 2 * k
         lines["before"].append(
@@ -292,11 +327,9 @@ def source(code: Code, dtype: torch.dtype) -> str:
         body.append(f"alarm{bit} = either(alarm{bit}, both(v{mask}, keep))")
         lines["after"].append(f"program.alarms |= int64(bits(alarm{bit}) != 0) << {bit}")
 
-    arguments, loop = _LOOPS[code.loop]
-    text = _HEAD.format(version=numba.__version__, register=REGISTER, real=str(dtype)[6:], arguments=arguments)
     forms = (LISTED, LISTED | REORDERED) if code.loop == "arrivals" else ()
     lines["forms"] = [f"if form == {form}: return loop(address, t, a, b, c, d, int64({form}))" for form in forms]
-    return cache.fill(text + loop, lines).replace("{lanes}", str(REGISTER // dtype.itemsize))
+    return whole(*_LOOPS[code.loop], lines, dtype)
 
 
 def compile_source(text: str, arguments: int) -> Any:
@@ -307,11 +340,6 @@ def compile_source(text: str, arguments: int) -> Any:
         module.compiled = numba.cfunc(signature, cache=on_disk, **OPTIONS)(module.function)  # type: ignore[attr-defined]
 
     return cache.load(text, finish).compiled
-
-
-@functools.cache
-def address_of(code: Code, dtype: torch.dtype) -> int:
-    return compile_source(source(code, dtype), 6).address
 
 
 _MACHINE = f"# For Numba {numba.__version__} and registers of {REGISTER} bytes.\n"
@@ -346,7 +374,8 @@ def advance_for(order: StepOrder) -> Any:
     """The time loop. It takes each job from `first` to `last` up to step `until`, or until it needs the engine."""
 
     def calls(phases: tuple[Phase, ...], subject: str) -> list[str]:
-        return [f"{phase.name.lower()}_phase(job, {subject}, t)" for phase in phases]
+        own = {phase: f"{phase.name.lower()}_phase(job, {subject}, t)" for phase in phases}
+        return [f"if {call}: break" if phase is Phase.COUPLING else call for phase, call in own.items()]
 
     lines = {"before": calls(order.before, "request"), "after": calls(order.after, "request")}
     lines["each_projection"] = calls(order.each_projection, "projection")

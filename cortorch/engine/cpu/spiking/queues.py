@@ -165,6 +165,11 @@ class Queues:
         self.entries[trial, number, np.arange(len(column)) - np.searchsorted(column, column), day] = share.spans[bundle]
         np.add.at(self.counts, (trial, number, day), 1)
 
+    def empty(self) -> None:
+        """As before the first step."""
+        self.counts.fill(0)
+        self.clock = 0
+
     def make_room(self, entries: int = 0) -> None:
         """Have room in each day for twice what the fullest holds, or `entries`, and for two more steps' spikes.
 

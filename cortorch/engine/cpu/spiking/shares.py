@@ -13,10 +13,15 @@ _LINE = 16  # neurons. Shares begin at multiples of this, so that no two threads
 
 
 def costs(spec: Spec) -> np.ndarray:
-    """A guess at each population's ns in a step: one for each neuron, and one for each arrival at 10 Hz."""
+    """A guess at each population's ns in a step: one for each neuron, and one for each arrival at 10 Hz.
+
+    An on_step takes one for each listed synapse, or for ten of a matrix.
+    """
     found = np.array([len(group.own) for group in spec.populations], float)
     for link in spec.links:
-        found[link.target.group] += link.synapses.connectivity.synapses * spec.dt / 100
+        wiring, each = link.synapses.connectivity, 1 if link.synapses.connectivity.layout == "listed" else 0.1
+        found[link.target.group] += link.synapses.heard.synapses * spec.dt / 100
+        found[link.target.group] += wiring.synapses * each * (link.synapses.equations.couple is not None)
     return found
 
 
@@ -37,7 +42,7 @@ def bounds(spec: Spec, shares: int) -> list[list[int]]:
     bundles are short, the populations are laid end to end instead, and only that line is cut.
     """
     even, work = np.linspace(0, 1, shares + 1), costs(spec)
-    wirings = [link.synapses.connectivity for link in spec.links]
+    wirings = [link.synapses.heard for link in spec.links]
     bundles = sum(min(w.synapses, w.sources * (w.timing.longest - w.timing.shortest + 1)) for w in wirings)
     short = sum(wiring.synapses for wiring in wirings) < LONG_RUN * bundles
     found = []

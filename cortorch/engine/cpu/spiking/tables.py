@@ -18,9 +18,11 @@ def _table(names: str, **others: type) -> np.dtype:
 #: and a further bit for each alarm. A rule sets the word at `spoilt` if it stores a weight that is not finite.
 #: A loop over synapses visits them in some `order`, or with none as they are stored.
 #: In that order, `targets` has each one's neuron, or `starts` has where each neuron's begin. Long runs are taken
-#: in 2 ** `cuts` rounds, a part of each at a time.
+#: in 2 ** `cuts` rounds, a part of each at a time. `sources` has each synapse's, in a ring of `days` of a `row` each.
 PROGRAM = _table(
-    "function columns numbers key step_offset stamp_offset alarms spoilt order targets starts form cuts", dt=np.float64
+    "function columns numbers key step_offset stamp_offset alarms spoilt order targets starts form cuts "
+    "sources days row",
+    dt=np.float64,
 )
 
 #: A population or an input, of which the job has the neurons from `start` to `stop`. An input has no `step`.
@@ -59,6 +61,16 @@ PROJECTION = _table(
     "period_steps sweep_start sweep_stop post synapses weights weight_stride weight_sums"
 )
 
+#: An `engine.sources.Copy`. `origin` is an address, or 0 for the group `input` from `start` on.
+COPY = _table("origin input start to size width origin_days lag to_days step_offset")
+
+#: An on_step, with the programs of `engine.lowering.Lowered`. The job has the targets from `start` to `stop`, and its
+#: sweep takes the arguments `a` to `d`.
+COUPLING = _table("source_terms sources target_terms start stop sweep a b c d")
+
+#: An input's values. The strides are in values.
+RATES = _table("values trial_stride step_stride unit_stride")
+
 #: Injected current. The strides are in values, and the port's in bytes.
 CURRENT = _table("population start stop port port_stride values trial_stride step_stride unit_stride")
 
@@ -76,7 +88,7 @@ READING = np.dtype(
 )
 
 #: What one call asks for, from step `start` on.
-REQUEST = _table("start steps events currents current_count probes probe_count")
+REQUEST = _table("start steps events currents current_count probes probe_count rates")
 
 #: A thread's word to the others: the barriers that it has reached, and the step before which all must stop.
 MEMBER = _table("reached halt a b c d e f")
@@ -84,7 +96,11 @@ MEMBER = _table("reached halt a b c d e f")
 #: `active` has a bit for each population that may have fired in the step under way.
 JOB = _table(
     "t trial share shares team request wide lockstep batch active populations population_count drives "
-    "drive_count projections projection_count",
+    "drive_count projections projection_count "
+    # The copies for on_step and for the other handlers. The first `borrowers` couplings read others' weights.
+    "copies copy_count snapshots snapshot_count couplings coupling_count borrowers "
+    # A job that `pauses` waits after its couplings, for the engine's matrix products.
+    "pauses pause",
     dt=np.float64,
 )
 
@@ -94,4 +110,5 @@ BATCH = 2048  #: synapses that are gathered for one call of a rule
 FINE = 8  #: a decay is looked up in two parts: for this many low bits of the age, and for the rest
 BITS = 62  #: populations beyond so many share one bit
 NO_HALT = 2**62
+PAUSED, GO_ON = 1, 2
 UNFINISHED, ALARMED = 1, 2  #: the bits of the loop's result

@@ -10,7 +10,7 @@ import triton
 import triton.language as tl
 
 from cortorch.engine.cuda.spiking import tables
-from cortorch.engine.cuda.spiking.tables import Call, Current, Header, Listener, Port, Probe, Task
+from cortorch.engine.cuda.spiking.tables import Call, Copy, Current, Header, Listener, Port, Probe, Rates, Task
 
 LANES = tl.constexpr(tables.LANES)
 
@@ -251,6 +251,28 @@ def sum_weights(header, task, clock):  # type: ignore[no-untyped-def]
                 own = synapse_at(order, start + k, k < length) * tl.load(header + Header.weight_stride)
                 total += tl.load(floats(header + Header.weights) + own, k < length, 0.0)
             tl.store(floats(header + Header.weight_sums) + target, total, target < size)
+
+
+@triton.jit
+def copy(header, task, call, trial, t, clock):  # type: ignore[no-untyped-def]
+    step, row, count = (
+        clock + tl.load(header + Copy.step_offset),
+        tl.load(header + Copy.width),
+        field(header + Copy.size),
+    )
+    to = floats(header + Copy.to) + step % tl.load(header + Copy.to_days) * row
+    days = tl.load(header + Copy.origin_days)
+    origin = floats(header + Copy.origin) + (step + days - tl.load(header + Copy.lag)) % days * row
+    unit_stride = tl.full((), 1, tl.int64)
+    if tl.load(header + Copy.origin) == 0:
+        rates = longs(call + Call.rates) + tl.load(header + Copy.input) * Rates.length
+        unit_stride = tl.load(rates + Rates.unit_stride)
+        place = trial * tl.load(rates + Rates.trial_stride) + t * tl.load(rates + Rates.step_stride)
+        origin = floats(rates + Rates.values) + place + tl.load(header + Copy.start) * unit_stride
+    begin, stride = blocks_of(task)
+    for first in range(begin, count, stride):
+        unit = first + tl.arange(0, LANES)
+        tl.store(to + unit, tl.load(origin + unit * unit_stride, unit < count, 0.0), unit < count)
 
 
 @triton.jit

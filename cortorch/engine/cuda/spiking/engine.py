@@ -20,9 +20,10 @@ from cortorch.engine.cuda.spiking.raster import Raster
 from cortorch.engine.cuda.spiking.schedule import Launch, Schedule, Stage
 from cortorch.engine.rasters import Events, RasterBackend
 from cortorch.engine.replay.recording import Changed, Recording, can_replay, record
+from cortorch.engine.sources import begin_histories
 from cortorch.engine.spec import Spec
 
-_KIND = "SpikingNetwork"
+_KIND = "Network"
 _BLOCK = 32  # steps in a graph. The GPU takes ten times as long for them as the host does for a replay.
 _MOST_GRAPHS = 64
 
@@ -54,6 +55,17 @@ class Engine(RasterBackend):
         parts = zip(states, self.layout.logs, self.offsets, strict=True)
         return all(state.queue is log and state.clock == now + offset for state, log, offset in parts)
 
+    def rewind(self) -> bool:
+        if self.is_captured or capturing():
+            return False
+        for log in self.layout.logs:
+            log.rows.zero_()
+            log.clock = 0
+        for rows in self.layout.changed.unordered:
+            rows.zero_()
+        self.call[0].zero_()
+        return True
+
     def run_rasters(self, request: Request, inputs: list[Tensor], pace: Pace) -> tuple[list[Tensor], list[Alarm]]:
         raster, populations = Raster(self.spec, request.steps), len(self.spec.populations)
         for group, spikes in enumerate(inputs, populations):
@@ -84,14 +96,18 @@ class Engine(RasterBackend):
             }
             strides = dict(zip(("trial_stride", "step_stride", "unit_stride"), values.stride(), strict=True))
             currents += tables.Current.row(values=launch.address(values), **where, **strides)
-        for probe, own in zip(request.probes, held, strict=True):
+        for probe, places in zip(request.probes, held, strict=True):
             array = probe.array(spec)
             where = {"array": launch.address(array), "trial_stride": array.stride(0), "unit_stride": array.stride(1)}
             out = {"out": launch.address(probe.out), "out_stride": probe.out.stride(0), "interval": probe.interval}
-            probes += tables.Probe.row(places=launch.address(own), size=len(own), **where, **out)
+            probes += tables.Probe.row(places=launch.address(places), size=len(places), **where, **out)
+        rates: list[int] = []
+        for group in range(len(spec.groups) if request.rates else 0):
+            own = request.rates.get(group)
+            rates += tables.Rates.row() if own is None else [launch.address(own), *own.stride()]
         fields = {"steps": request.steps, "raster": launch.address(raster.bytes), "words": raster.bytes.shape[2] // 4}
         fields |= {"current_count": len(request.currents), "probe_count": len(request.probes)}
-        for name, rows in (("currents", currents), ("probes", probes)):
+        for name, rows in (("currents", currents), ("probes", probes), ("rates", rates)):
             if rows:
                 held.append(self._upload(rows))
                 fields[name] = launch.address(held[-1])
@@ -124,6 +140,8 @@ class Engine(RasterBackend):
     def _advance(self, request: Request, raster: Raster, pace: Pace) -> list[Alarm]:
         schedule, start, done = self.schedule, self.spec.clock.steps, 0
         held = self._describe(request, raster)
+        if not (capturing() and not self.made_in_capture):
+            begin_histories(self.spec)
         recording = {(probe.interval, -start) for probe in request.probes}
         longest = schedule.longest_block(sum(-(-len(probe.places) // tables.LANES) for probe in request.probes))
         in_capture = capturing()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,15 @@ import torch
 from torch import Tensor
 
 from cortorch._util.devices import send
+from cortorch.engine import sources
 from cortorch.engine.backend import QUIET, Alarm
 from cortorch.engine.cuda import launch
 from cortorch.engine.cuda.spiking import routes
 from cortorch.engine.cuda.spiking.printer import Inlet, Kind
 from cortorch.engine.cuda.spiking.raster import first_words
 from cortorch.engine.cuda.spiking.routes import Bundles, Log
-from cortorch.engine.cuda.spiking.schedule import Job, Load
-from cortorch.engine.cuda.spiking.tables import BANDS, LISTENERS_AT_ONCE, Header, Listener, Port
+from cortorch.engine.cuda.spiking.schedule import FIRST, LAST, SECOND, Job, Load
+from cortorch.engine.cuda.spiking.tables import BANDS, LISTENERS_AT_ONCE, Copy, Header, Listener, Port
 from cortorch.engine.graph import POOLS, Program, Rule
 from cortorch.engine.replay.recording import Changed
 from cortorch.engine.spec import Drive, Input, Link, Part, Span, Spec
@@ -58,6 +60,7 @@ class Layout:
         self._trial = np.arange(spec.trials)
         self._held: list[Tensor] = []  # all that the table points to
         self._slots: list[Any] = []
+        self._seen: dict[Key, Tensor] = {}  # what the handlers that are being added read of their sources
         self._listeners: dict[int, list[list[Any]]] = defaultdict(list)  # by group
         self._sums: dict[int, dict[str, Tensor]] = defaultdict(dict)  # by group and port, (trials, BANDS, size)
 
@@ -78,9 +81,9 @@ class Layout:
 
     def _add(self, program: Program, owner: Part, header: Fields, own: dict[Key, Tensor] | None = None) -> int:
         """Append a program's header and columns, and return their place. `own` has arrays that the spec lacks."""
-        place, arrays = len(self._slots), []
+        place, arrays, own = len(self._slots), [], self._seen | (own or {})
         for source in program.sources:
-            is_own = own and isinstance(source, Key) and source in own
+            is_own = isinstance(source, Key) and source in own
             arrays.append(own[source] if is_own else self.spec.array(owner, source))  # type: ignore[index]
         numbers = torch.tensor(
             [*program.numbers, *[0.0] * (len(program.numbers) % 2)], dtype=torch.float32, device="cpu"
@@ -147,22 +150,55 @@ class Layout:
         offset = state.clock - self.spec.clock.steps
         header: Fields = {"size": link.target.size, "units": wiring.synapses, "step_offset": offset}
         header |= {"stamp_offset": offset + 1 - state.origin, "post": self._address(wiring.post.int().contiguous())}
-        self._add_arrivals(link, rule, header | self._listen(log, link.sources, offset))
+        header |= {"source_count": wiring.sources} | self._sums_of(link)
+        if rule.step:
+            self._add_step(link, rule.step, header | {"stamp_offset": offset - state.origin})
+        if self._see(link, rule.events, Phase.ARRIVALS):
+            header["pre"] = self._address(sources.places(wiring, delayed=False))
+        if link.synapses.equations.listens:
+            self._add_arrivals(link, rule, header | self._listen(log, link.sources, offset))
         if rule.spike or rule.fired:
             fired = Log(self.spec.trials, link.target.size, 0, state.clock, self.device)
             self._add_spikes(link, rule, header | self._listen(fired, (link.target,), offset))
         if rule.period:
             self._add_period(link, rule.period, header | {"period": link.synapses.equations.period_steps()})
 
-    def _add_arrivals(self, link: Link, rule: Rule, header: Fields) -> None:
-        wiring, size = link.synapses.connectivity, self.spec.groups[link.target.group].size
-        sums = self._sums[link.target.group]
+    def _sums_of(self, link: Link) -> Fields:
+        sums, size = self._sums[link.target.group], self.spec.groups[link.target.group].size
         if link.port not in sums:
             sums[link.port] = torch.zeros(self.spec.trials, BANDS, size, dtype=torch.int64, device=self.device)
             self.changed.results.append(sums[link.port])
+        return {"sums": self._address(link.target.of(sums[link.port])), "sums_stride": size}
+
+    def _see(self, link: Link, programs: Sequence[Program | None], phase: Phase) -> bool:
+        """Have what these `programs` read of their sources at hand in their phase. Says whether they read any."""
+        keys, offset = sources.keys_of(programs), link.synapses.state.clock - self.spec.clock.steps
+        self._seen, copies = sources.plan(self.spec, link, keys, delayed=phase is Phase.COUPLING, in_place=True)
+        for copy in copies:
+            fields = copy._asdict() | {"to": self._address(copy.to), "step_offset": offset}
+            origin = copy.origin
+            del fields["origin"]
+            fields |= {"input": origin} if isinstance(origin, int) else {"origin": self._address(origin)}
+            self.jobs.append(Job(phase, Kind("copy"), len(self._slots), Load.of_units(copy.size), turn=FIRST))
+            self._slots += Copy.row(**fields)
+            self.changed.results.append(copy.to)
+        return bool(keys)
+
+    def _add_step(self, link: Link, step: Program, header: Fields) -> None:
+        wiring, spec = link.synapses.connectivity, self.spec
+        self._see(link, [step], Phase.COUPLING)
+        if wiring.layout == "listed":
+            days = 1 + wiring.timing.longest * sources.has_uneven_delays(wiring)
+            header = header | {"pre": self._address(sources.places(wiring, delayed=True)), "days": days}
+        learning = any(rule.step and rule.step.writes(WEIGHT) for rule in spec.programs.rules)
+        turn = SECOND if link.synapses.equations.borrows and learning else LAST
+        place = self._add(step, link, header)
+        self.jobs.append(Job(Phase.COUPLING, Kind("rule", (step.code,)), place, Load.of_step(wiring), turn=turn))
+
+    def _add_arrivals(self, link: Link, rule: Rule, header: Fields) -> None:
+        wiring = link.synapses.connectivity
         bundles = routes.by_arrival(wiring)
         header = header | self._bundle_fields(bundles) | {"shortest": wiring.timing.shortest}
-        header |= {"sums": self._address(link.target.of(sums[link.port])), "sums_stride": size}
         passes = {Phase.ARRIVALS: rule.delivery or rule.arrival}
         if rule.delivery:
             passes[Phase.LATE_ARRIVALS] = rule.arrival._replace(code=rule.arrival.code._replace(result=None, sink=None))
@@ -197,5 +233,5 @@ class Layout:
         due = (header["period"], header["step_offset"])
         if WEIGHT_SUM in totals:
             load = Load.of_units(size, passes=header["units"] / size)
-            self.jobs.append(Job(Phase.PERIOD, Kind("weight sums"), place, load, due, ahead=True))
+            self.jobs.append(Job(Phase.PERIOD, Kind("weight sums"), place, load, due, FIRST))
         self.jobs.append(Job(Phase.PERIOD, Kind("rule", (program.code,)), place, Load.of_units(header["units"]), due))

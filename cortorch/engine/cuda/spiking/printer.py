@@ -26,7 +26,7 @@ class Kind(NamedTuple):
     A population has one, its step, and the headers of its inlets' drives follow that.
     """
 
-    job: Literal["population", "input", "rule", "weight sums", "record", "collect"]
+    job: Literal["population", "input", "rule", "weight sums", "record", "collect", "copy"]
     codes: tuple[Code, ...] = ()
     inlets: tuple[Inlet, ...] = ()
 
@@ -73,6 +73,7 @@ _DRIVE = """\
 _RULE = """\
     post, alarms = integers(header + Header.post), longs(header + Header.alarms)
     sums, band_stride = longs(header + Header.sums), tl.load(header + Header.sums_stride)
+    pre, sources = integers(header + Header.pre), field(header + Header.source_count)
 """
 
 # The lanes are rows of 2**fan_bits. Each row takes one spike, and goes along its bundle of synapses.
@@ -122,6 +123,40 @@ _RULE_LOOPS = {
             target = tl.load(post + own, keep, 0)
             {body}
 """,
+    "listed": """\
+    today, ring = (step % tl.load(header + Header.days)).to(tl.int32) * sources, field(header + Header.days) * sources
+    begin, stride = blocks_of(task)
+    units = tl.load(header + Header.units)
+    for first in range(begin, units, stride):
+        own = first + lane
+        keep = own < units
+        target, source = tl.load(post + own, keep, 0), tl.load(pre + own, keep, 0) - (ring - today)
+        source = tl.where(source < 0, source + ring, source)
+        {body}
+""",
+    # A task adds up a row, or a part of some columns, in one order. Only that sum goes to the port.
+    "rows": """\
+    for row in range(field(task + Task.share), field(header + Header.size), field(task + Task.shares)):
+        total, target = zero, zero.to(tl.int32) + row
+        for first in range(0, sources, 4 * LANES):
+            for piece in tl.static_range(4):
+                source = first + piece * LANES + lane
+                own, keep = row * sources + source, source < sources
+                {body}
+        total, keep = zero + tl.sum(total), lane == 0
+        {close}
+""",
+    "columns": """\
+    size = field(header + Header.size)
+    begin, stride = blocks_of(task)
+    for first in range(begin, size, stride):
+        total, target = zero, first + lane
+        keep = target < size
+        for column in range(field(task + Task.fan_share), sources, field(task + Task.fan_shares)):
+            own, source = column * size + target, zero.to(tl.int32) + column
+            {body}
+        {close}
+""",
 }
 
 #: Loops ahead of a step that has reductions: one fills its ports, and one works out each reduction's operand.
@@ -163,6 +198,7 @@ _FIXED = {
     "weight sums": "sum_weights(header, task, clock)",
     "record": "record(task, call, trial, t)",
     "collect": "collect(header, task)",
+    "copy": "copy(header, task, call, trial, t, clock)",
 }
 
 _OPERATIONS = {
@@ -204,7 +240,7 @@ _OPERATIONS = {
     "uniform": "uniform(mix(key, tl.full((), {slot}, tl.int32)), own)",
     "poisson": "poisson(tl.where(keep, {0}, 0.0), mix(key, tl.full((), {slot}, tl.int32)), own)",
 }
-_INDEX = {"own": "own", "target": "target", "shared": "zero.to(tl.int32)"}
+_INDEX = {"own": "own", "source": "source", "target": "target", "shared": "zero.to(tl.int32)"}
 
 
 def _numbers(code: Code) -> int:
@@ -253,10 +289,16 @@ def _function(name: str, arguments: str, code: Code, loop: str, scalars: list[st
 
 
 def _rule(name: str, code: Code) -> str:
-    body = _body(code, {}, [])
-    if code.sink is not None:
-        body.append(f"deliver(sums, band_stride, column{code.sink}, target, v{code.result}, keep)")
-    return _function(name, "task", code, _RULE + _RULE_LOOPS[code.loop], [], body=body)
+    body, close = _body(code, {}, []), []
+    if code.loop not in ("listed", "rows", "columns") and any(column.place == "source" for column in code.columns):
+        body.insert(0, "source = tl.load(pre + own, keep, 0)")
+    deliver = f"deliver(sums, band_stride, column{code.sink}, target, {{}}, keep)"
+    if code.sink is not None and code.loop in ("rows", "columns"):
+        body.append(f"total += tl.where(keep, v{code.result}, 0.0)")
+        close.append(deliver.format("total"))
+    elif code.sink is not None:
+        body.append(deliver.format(f"v{code.result}"))
+    return _function(name, "task", code, _RULE + _RULE_LOOPS[code.loop], [], body=body, close=close)
 
 
 def _drive(name: str, code: Code) -> str:

@@ -82,7 +82,7 @@ class Log:
     @staticmethod
     def of(synapses: Synapses, trials: int, device: torch.device) -> Log:
         """The log of their sources. It takes over the spikes in flight, whichever back end left them."""
-        state, timing = synapses.state, synapses.connectivity.timing
+        state, timing = synapses.state, synapses.heard.timing
         log = state.queue
         if not isinstance(log, Log) or log.rows.device != device or log.longest != timing.longest:
             log = Log(trials, synapses.connectivity.sources, timing.longest, state.clock, device)

@@ -11,6 +11,7 @@ from cortorch.engine.cuda import launch
 from cortorch.engine.cuda.spiking.printer import Kind, kernel_for
 from cortorch.engine.cuda.spiking.routes import Bundles
 from cortorch.engine.cuda.spiking.tables import LANES, Task
+from cortorch.functional.connectivity import Connectivity
 from cortorch.functional.step_order import Phase, StepOrder
 
 _PASS = 4e-6  # seconds for one pass of the lanes, on a weak GPU whose every load misses the cache
@@ -18,10 +19,12 @@ _MOST_TASKS = 4096  # in a launch. They fill a large GPU about three times, and 
 _MANY_TRIALS = 216  # which fill a large GPU by themselves
 _TASKS_A_LAUNCH = 6  # that one program gets through in the time of a launch
 _BRISK = 100.0  # Hz. Up to this rate each of a step's spikes has lanes of its own.
+_COLUMN_PART = 16  # sources that one task of a transposed matrix adds up
 _RECORDERS = 108  # tasks
 
 Due = tuple[int, int]  #: a period, and what is added to the network's clock to count it
-Stage = tuple[Phase | None, bool]  #: a phase, and whether these are the jobs that go ahead in it
+Stage = tuple[Phase | None, int]  #: a phase, and a turn in it
+FIRST, SECOND, LAST = _TURNS = range(3)
 
 
 class Load(NamedTuple):
@@ -35,6 +38,15 @@ class Load(NamedTuple):
         return Load(max(blocks, 1), blocks * passes)
 
     @staticmethod
+    def of_step(wiring: Connectivity) -> Load:
+        if wiring.layout == "rows":
+            return Load(wiring.targets, wiring.targets * (1 + wiring.sources / LANES))
+        if wiring.layout == "listed":
+            return Load.of_units(wiring.synapses)
+        blocks, parts = -(-wiring.targets // LANES), -(-wiring.sources // _COLUMN_PART)
+        return Load(blocks * parts, blocks * wiring.sources, parts)
+
+    @staticmethod
     def of_spikes(bundles: Bundles, dt: float) -> Load:
         fan_tasks, blocks = max(int(bundles.mean_length / LANES), 1), (len(bundles.starts) - 1) * bundles.fan / LANES
         usual = max(math.ceil(blocks * min(_BRISK * dt / 1000, 1)), 1)
@@ -42,14 +54,14 @@ class Load(NamedTuple):
 
 
 class Job(NamedTuple):
-    """The tasks of one phase may run at the same time. INPUT has none: a population's task begins with it."""
+    """The tasks of one turn may run at the same time. INPUT has none: a population's task begins with it."""
 
     phase: Phase | None  #: None is once, at the end of the call
     kind: Kind
     header: int
     load: Load
     due: Due = (1, 0)
-    ahead: bool = False  #: whether it must end before the other jobs of its phase begin
+    turn: int = LAST  #: the jobs of a turn end before those of the next begin
 
 
 class Launch(NamedTuple):
@@ -80,7 +92,7 @@ def is_small(jobs: Sequence[Job], trials: int) -> bool:
     if _PASS * sum(job.load.passes for job in stepped) > launch.LONGEST:
         return False
     always = sum(job.load.tasks / job.due[0] for job in stepped)
-    launches = len({(job.phase, job.ahead) for job in stepped if job.due[0] == 1})
+    launches = len({(job.phase, job.turn) for job in stepped if job.due[0] == 1})
     return always <= _TASKS_A_LAUNCH * launches or trials >= _MANY_TRIALS
 
 
@@ -99,8 +111,8 @@ class Schedule:
         self.rows: list[list[int]] = []  #: the kernels' tasks
         self._stages: dict[Stage, _Tasks] = {}  # in order
         jobs = [*jobs, Job(Phase.RECORD, Kind("record"), 0, Load(_RECORDERS, 0))]
-        for stage in product((*order.phases, None), (True, False)):
-            if own := [job for job in jobs if (job.phase, job.ahead) == stage]:
+        for stage in product((*order.phases, None), _TURNS):
+            if own := [job for job in jobs if (job.phase, job.turn) == stage]:
                 kinds = tuple(dict.fromkeys(job.kind for job in (jobs if self.whole_trials else own)))
                 first, wanted = len(self.rows), max(trials, 1) * sum(job.load.tasks for job in own)
                 for job in own:
@@ -142,8 +154,8 @@ class Schedule:
             yield Launch(kernel, 1, trials, 0, last.first + last.number, first_trial, 0, steps)
 
     def end_of_call(self) -> Iterator[Launch]:
-        if (None, False) in self._stages:
-            yield from self._spread(self._stages[None, False], 0)
+        if (None, LAST) in self._stages:
+            yield from self._spread(self._stages[None, LAST], 0)
 
     def _spread(self, tasks: _Tasks, step: int) -> Iterator[Launch]:
         kernel = kernel_for(tasks.kinds, self.whole_trials)

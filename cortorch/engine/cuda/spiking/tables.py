@@ -47,6 +47,9 @@ class Header(Row):
     weights: int
     weight_stride: int
     weight_sums: int
+    pre: int  #: each synapse's source, in a ring of `days` rows
+    source_count: int
+    days: int
 
 
 @numbered
@@ -93,6 +96,7 @@ class Call(Row):
     current_count: int
     probes: int  #: the address of the rows of `Probe`
     probe_count: int
+    rates: int  #: the address of the rows of `Rates`, one for each group
 
 
 @numbered
@@ -121,3 +125,29 @@ class Probe(Row):
     out: int
     out_stride: int
     interval: int
+
+
+@numbered
+class Copy(Row):
+    """An `engine.sources.Copy`, in the place of a header."""
+
+    origin: int  #: an address, or 0 for an input
+    input: int
+    start: int
+    to: int
+    size: int
+    width: int
+    origin_days: int
+    lag: int
+    to_days: int
+    step_offset: int
+
+
+@numbered
+class Rates(Row):
+    """An input's values. Strides are in values."""
+
+    values: int
+    trial_stride: int
+    step_stride: int
+    unit_stride: int

@@ -1,0 +1,54 @@
+"""How the CPU runs a projection's ``on_step``: in the compiled loop, or for a batch as torch's matrix products."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cortorch.engine import lowering, sources
+from cortorch.engine.graph import Program
+from cortorch.engine.spec import Link, Spec
+from cortorch.functional.connectivity import Connectivity
+
+_BATCH, _WEIGHTS = 8, 2**14  # from which a matrix product repays a return to Python in every step
+
+
+def lower(spec: Spec, link: Link, step: Program) -> lowering.Lowered:
+    wiring, weights = link.synapses.connectivity, link.synapses.trial_weight()
+    is_batch = spec.trials >= _BATCH and wiring.synapses >= _WEIGHTS and weights.stride(0) == 0
+    if is_batch and wiring.layout != "listed" and (products := lowering.as_products(step)):
+        return products
+    return lowering.hoisted(step, ("target",) if sources.has_uneven_delays(wiring) else ("source", "target"))
+
+
+class Product(NamedTuple):
+    port: Tensor  #: (trials, targets)
+    matrix: Tensor  #: (sources, targets)
+    source_term: Tensor
+    target_term: Tensor
+
+    def add(self) -> None:
+        self.port.addcmul_(self.source_term @ self.matrix, self.target_term)
+
+
+class Visits(NamedTuple):
+    """One thread's listed synapses: those onto its neurons, in the order in which they are stored."""
+
+    order: np.ndarray | None  #: None if it has them all
+    sources: np.ndarray
+    targets: np.ndarray
+
+
+def visits_of(wiring: Connectivity, bounds: tuple[int, ...]) -> list[Visits]:
+    def deal() -> list[Visits]:
+        pre, post = sources.places(wiring, delayed=True).numpy(), wiring.post.to(torch.int32).contiguous().numpy()
+        if len(bounds) == 2:
+            return [Visits(None, pre, post)]
+        orders = (np.flatnonzero((post >= start) & (post < stop)).astype(np.int32) for start, stop in pairwise(bounds))
+        return [Visits(order, pre[order], post[order]) for order in orders]
+
+    return wiring.table(f"visits {bounds}", deal)
