@@ -1,4 +1,4 @@
-"""Print ANNarchy's seconds for a step of a rate network of benchmarks/rates.py. This needs ANNarchy, and not cortorch."""
+"""Print ANNarchy's seconds for a step of a network of benchmarks/rates.py. This needs ANNarchy, and not cortorch."""
 
 import sys
 import time

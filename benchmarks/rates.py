@@ -1,6 +1,6 @@
 """Networks with continuous synapses on one thread, beside bare products, Brian2's C++ loop and ANNarchy.
 
-The two simulators are optional, and each has an environment of its own. benchmarks/spiking.py says how to make Brian2's.
+Each simulator is optional, and has an environment of its own. benchmarks/spiking.py says how to make Brian2's.
 
     python3 -m venv .venv-annarchy && .venv-annarchy/bin/pip install ANNarchy==5.0.4.1
     python benchmarks/rates.py --brian .venv-brian/bin/python --annarchy .venv-annarchy/bin/python
@@ -11,6 +11,7 @@ from __future__ import annotations
 import copy
 import os
 import subprocess
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -100,6 +101,7 @@ def peak_bytes(size: int) -> float:
 
 options = arguments(__doc__, brian="", annarchy="")
 torch.set_num_threads(1)
+warnings.filterwarnings("ignore", "Sparse CSR")
 for learning in (False, True):
     beside_a_product(1000, 1, learning, trials=1, steps=1000)
     beside_a_product(4000, 1, learning, trials=1, steps=60)
