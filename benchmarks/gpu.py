@@ -15,11 +15,11 @@ from pathlib import Path
 import torch
 from _measure import arguments, race, show
 
-from cortorch.circuits import Projection, SpikingNetwork
+from cortorch.circuits import Network, Projection
 from cortorch.experiments.benchmark import busy_seconds, coba
 from cortorch.functional import spike
 from cortorch.models import Layer4Network
-from cortorch.nn import LIF, StaticSynapse
+from cortorch.nn import LIF, LeakyRate, LinearSynapse, StaticSynapse
 from cortorch.vision import Layer4Conv2d
 
 options = arguments(__doc__, device="cuda", only="", scale=1.0)
@@ -42,14 +42,19 @@ def updates(name: str, make: Callable[[], torch.nn.Module], *shape: int) -> None
     report(f"{name}, an update", lambda: [model(batch) for _ in range(count)], count)
 
 
-def steps(name: str, build: Callable[[], SpikingNetwork]) -> None:
+def steps(name: str, build: Callable[[], Network]) -> None:
     net, duration = build().to(device), scaled(1000)
     net.run(duration=duration / 10)
     report(f"{name}, a step", partial(net.run, duration=duration, show_progress=False), round(duration / net.dt), 1)
 
 
-def paper(name: str, **settings: float) -> SpikingNetwork:
+def paper(name: str, **settings: float) -> Network:
     return runpy.run_path(str(Path(__file__).parents[1] / "examples" / "papers" / f"{name}.py"))["build"](**settings)
+
+
+def dense_rates(size: int) -> Network:
+    link = Projection("a", "a", LinearSynapse(size, size, weight=torch.randn(size, size) / size**0.5))
+    return Network({}, {"a": LeakyRate(size, torch.tanh, bias=0.5)}, [link])
 
 
 @torch.enable_grad()
@@ -60,7 +65,7 @@ def surrogate(name: str) -> None:
     spikes = (torch.rand(128, 100, 784, device=device) < 0.1).float()
     cells = LIF(size, tau=10, v_rest=0, v_reset=0, v_threshold=1, input="delta")
     links = [Projection("x", "cells", StaticSynapse(784, size, weight=torch.nn.Parameter(weight.detach().clone())))]
-    net = SpikingNetwork({"x": 784}, {"cells": cells}, links, dt=1.0, stateful=False, device=device)
+    net = Network({"x": 784}, {"cells": cells}, links, dt=1.0, stateful=False, device=device)
 
     def plain() -> None:
         v, total = spikes.new_zeros(128, size), 0
@@ -83,6 +88,7 @@ WORK: dict[str, Callable[[str], None]] = {
     },
     "Brunel": partial(steps, build=partial(paper, "brunel", size=scaled(12_500))),
     "the microcircuit": partial(steps, build=partial(paper, "microcircuit", fraction=options.scale)),
+    "2,000 dense rates": partial(steps, build=partial(dense_rates, scaled(2000))),
     "surrogate gradients": surrogate,
 }
 for name, measure in WORK.items():

@@ -177,6 +177,9 @@ MISTAKES = {
     ),
     "from s.source and numbers alone": lambda: layer("pooled", rule(on_settled=lambda _, s: s.source_mean(s.weight))),
     "'x' has no variable r": lambda: layer("pooled", rule(on_settled=lambda _, s: s.source.r)),
+    "`sum` would run over all": lambda: layer("pooled", rule(on_settled=lambda _, s: s.weight.sum(-1, keepdim=True))),
+    "`softmax` would run over all": lambda: layer("pooled", rule(on_step=lambda _, s: s.target.r.softmax(-1))),
+    "cannot be changed in place": lambda: layer("pooled", rule(on_settled=lambda _, s: s.weight.add_(s.target.r))),
     "has diverged": lambda: layer("pooled", rule(on_settled=lambda _, s: setattr(s, "weight", s.weight / 0))),
 }
 
@@ -190,3 +193,73 @@ def test_a_mistake_is_told(message):
 def test_on_settled_without_an_episode_warns():
     with pytest.warns(RuntimeWarning, match="nothing calls its parts' on_settled"):
         Network({}, {"a": Cells(3)}, []).run(duration=1)
+
+
+def learned_by(on_settled, x, batch="pooled", **more):
+    net = layer(batch, rule(on_settled=on_settled), **more)
+    net(x), net(x)
+    return net.projections[0].synapse.weight
+
+
+def test_ways_to_write_one_rule_agree():
+    def plainly(_, s):
+        mean, decay = s.step_sum(lambda s: s.target.r) / STEPS, s.weight * s.target.r**2
+        both = s.step_sum(lambda s: s.target.r * s.source.output) - mean * s.step_sum(lambda s: s.source.output)
+        s.weight = s.weight + s.batch_mean(both + STEPS * s.target.r) - s.batch_mean(decay)
+
+    def otherwise(_, s):
+        mean, decay = s.step_sum(lambda s: s.target.r) / STEPS, s.weight * s.target.r**2
+        s.weight += s.batch_mean(
+            s.step_sum(lambda t: (t.target.r - mean) * t.source.output) + s.step_sum(lambda _: s.target.r)
+        )
+        s.weight -= s.batch_mean(decay)
+
+    x = torch.rand(5, STEPS, 6)
+    close(learned_by(plainly, x), learned_by(otherwise, x))
+
+
+def test_the_noise_of_on_settled_is_new_each_time(on):
+    def drifts(_, s):
+        s.weight = s.weight + s.uniform()
+
+    x = torch.rand(1, 6)
+    close(learned_by(drifts, x.to(on["device"]), **on), learned_by(drifts, x, backend="torch"))
+
+
+def test_separate_rows_stay_apart_with_gradients_and_past_a_look_at_other_rows():
+    class Biased(Cells):
+        def step(self, s, drive, dt):
+            return super().step(s, drive, dt) + s.theta
+
+    def make():
+        links = [
+            Projection("x", "a", Oja(6, 3, weight=start())),
+            Projection("a", "a", nn.LinearSynapse(3, 3, weight=0.3)),
+        ]
+        return Network({"x": 6}, {"a": Biased(3)}, links, dt=1.0, episode=Episode(2, "separate"))
+
+    net, alone, x = make(), [make(), make()], torch.rand(2, 6)
+    for given in (x, x.clone().requires_grad_(), x):
+        close(net.train()(given), torch.cat([own(row[None]) for own, row in zip(alone, x, strict=True)]))
+        net.eval()(torch.rand(5, 6))
+    with pytest.warns(RuntimeWarning, match="mean weights"):
+        net.train()(torch.rand(3, 6))
+
+
+def test_a_wrapped_neuron_learns_and_a_masked_batch_takes_products():
+    mask, x = ~torch.eye(150, dtype=torch.bool), torch.rand(9, 150)
+    nets = []
+    for backend in ("numba", "torch"):
+        links = [Projection("a", "a", Oja(150, 150, weight=-0.01, mask=mask))]
+        nets.append(Network({}, {"a": Cells(150)}, links, dt=1.0, episode=Episode(3, "pooled"), backend=backend))
+    close(*([net(currents=x), net(currents=x)] for net in nets))
+    assert "matrix product" in nets[0].explain()
+
+    class Counting(nn.LIF):
+        def on_settled(self, s):
+            s.seen = s.seen + 1
+
+    inner = Counting(2)
+    inner.declare(learned={"seen": 0.0})
+    Network({}, {"a": nn.GammaWinner(inner)}, [], episode=Episode(1, "in order"))(currents=torch.zeros(3, 2))
+    assert inner.seen.tolist() == [3, 3]

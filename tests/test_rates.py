@@ -131,7 +131,7 @@ def random_network(seed, size=None, **more):
 
         def step(self, s, drive, dt):
             s.v = 0.7 * s.v + 0.3 * drive.clamp(-2, 2)
-            return s.v.sin()
+            return s.v.tanh()
 
     class Spiking(nn.Neuron):
         def step(self, s, drive, dt):
@@ -358,3 +358,45 @@ def test_a_released_parts_own_source_and_output_keep_their_meaning(on):
     net = Network({}, {"a": Cells(1, {"output": 0.0}, ["current"])}, [Projection("a", "a", synapse)], dt=1.0, **on)
     net.run(duration=2)
     assert synapse.get_state()["source"].item() == 3 + 20 + 40
+
+
+def test_a_delayed_source_is_remembered_while_only_the_rule_would_read_it(on):
+    class Late(nn.Synapse):
+        def on_step(self, s):
+            s.weight = s.weight + 0.1 * s.source.r
+
+    nets = [recurrent(Late(5, 5, 3.0), **on), recurrent(Late(5, 5, 3.0), backend="torch")]
+    for training in (False, True, False, True):
+        for net in nets:
+            net.train(training).run(duration=2)
+    close(*(net.state_dict() for net in nets))
+
+
+@pytest.mark.parametrize("spikes", [False, True])
+def test_with_gradients_a_borrower_follows_each_trials_weights(spikes):
+    class Grows(nn.Synapse):
+        def on_step(self, s):
+            s.weight = s.weight + 0.1 * s.source.output
+
+    def course(x):
+        lender = Grows(1, 1, mask=torch.ones(1, 1, dtype=torch.bool) if spikes else None)
+        borrower = (nn.StaticSynapse if spikes else nn.LinearSynapse)(1, 1, weight=lender).eval()
+        links = [Projection("x", "a", lender), Projection("x", "a", borrower)]
+        return Network({"x": 1}, {"a": nn.LeakyRate(1, tau=1.0)}, links, dt=1.0)(x)["a"]
+
+    x = torch.tensor([[1.0, 1, 1, 1], [0, 0, 1, 1]])[..., None]
+    assert course(x)[0, -1] > 1.25 > course(x)[1, -1]
+    close(course(x.clone().requires_grad_()), course(x))
+
+
+def test_a_detached_weight_gets_no_gradient_and_released_attributes_keep_their_meaning():
+    class Held(nn.Synapse):
+        def on_step(self, s):
+            return (s.weight.detach() + s.weight) * s.source.output
+
+    synapse = Held(1, 1, weight=torch.nn.Parameter(torch.ones(1, 1)))
+    synapse.T = torch.nn.Parameter(torch.ones(()))
+    net = Network({"x": 1}, {"a": nn.LeakyRate(1, tau=1.0)}, [Projection("x", "a", synapse)], dt=1.0)
+    net.episode = 0
+    net(torch.ones(1, 3, 1))["a"].sum().backward()
+    assert synapse.weight.grad.item() == 3

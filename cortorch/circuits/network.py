@@ -1,7 +1,7 @@
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any, Self
 
@@ -44,6 +44,7 @@ from cortorch.functional.time import to_steps
 from cortorch.nn import ConductanceLIF, DelaySTDPSynapse, Neuron, PlasticModule, Synapse
 from cortorch.nn._part import learns_when_settled, not_learning
 from cortorch.nn._settings import STEP_LENGTH, Choice, Rules
+from cortorch.nn.base import FixedSettingError
 from cortorch.nn.neuron import is_rate
 from cortorch.nn.synapse import is_continuous, keeping_what_was_set, rewind
 
@@ -169,7 +170,7 @@ class Network(PlasticModule):
         """
         self.distributed = True
         ranks.join()
-        if self.episode is not None and ranks.world_size() > 1:
+        if isinstance(self.episode, Episode) and ranks.world_size() > 1:
             raise check.fail(self, partition.NOT_ON_RANKS)
         if self.dealt is None and (shard := partition.own_shard(parts := parts_of(self))):
             self.seed = partition.agree_on_seeds(parts, self.seed)
@@ -236,14 +237,14 @@ class Network(PlasticModule):
                 wanted = f"(trials, size) = {(trials, span.size)}, got {tuple(value.shape)}"
                 raise check.fail(self, f"{name} of {population!r} must broadcast to {wanted}.")
             check.bounded(self, name, value)
-        neurons = self.populations[parts_of(self).name(span)]
+        neurons = self.populations[name_of := parts_of(self).name(span)]
         follows = is_rate(neurons) and OUTPUT not in given  # its output then goes with the variables that it is made of
         with torch.no_grad():
-            before = self._fast_state.output_of(neurons, state, self._like()) if follows else None
+            before = self._fast_state.output_of(name_of, neurons, state, self._like()) if follows else None
             for name, value in given.items():
                 span.of(state[name]).copy_(value)
             if before is not None:
-                after = self._fast_state.output_of(neurons, state, self._like())
+                after = self._fast_state.output_of(name_of, neurons, state, self._like())
                 state[OUTPUT].copy_(torch.where(after != before, after, state[OUTPUT]))
 
     def _state_of(self, population: str, trials: int) -> tuple[Span, dict[str, Tensor]]:
@@ -280,7 +281,11 @@ class Network(PlasticModule):
         """Whether `name`, such as `v`, stands for that variable of all populations, end to end."""
         if "_fast_state" not in vars(self):
             return False
-        return released.is_network_variable(name, _children(self, "populations").values())
+        populations = _children(self, "populations").values()
+        found = released.is_network_variable(name, populations)
+        if found and any(map(is_rate, populations)):  # their output would not follow an edit
+            raise FixedSettingError(f"{type(self).__name__}: with rates, use get_state and set_state for {name}.")
+        return found
 
     def _forget_backend(self) -> None:
         if self._cache is not None:
@@ -293,7 +298,7 @@ class Network(PlasticModule):
     def _start_afresh(self) -> None:
         """Without `stateful`, forget the last call, and keep what was set since."""
         if (
-            self.episode is None
+            not isinstance(self.episode, Episode)
             and not self.stateful
             and (self._fast_state.steps or (self._fast_state.trials is None and capturing()))
         ):
@@ -370,7 +375,7 @@ class Network(PlasticModule):
             self._check_dt()
             self._share_dt()
             check_parts(parts, differentiate)
-            if self.episode is None and any(map(learns_when_settled, parts.modules)):
+            if not isinstance(self.episode, Episode) and any(map(learns_when_settled, parts.modules)):
                 runner.reporter.warn_once(parts.owner, "nothing calls its parts' on_settled. Give it an episode=.")
             spec = describe(parts, routes, state, fed, like=self._like(), seed=self._seed_of, learning=self.learning)
             state.dt = self.dt
@@ -417,7 +422,7 @@ class Network(PlasticModule):
             return torch.compiler.disable(Network.forward)(self, inputs, currents=currents)
         given = by_name(self, "input", inputs, self.inputs)
         injected = {} if currents is None else requests.as_tensors(parts_of(self), currents, self._like())
-        if self.episode is not None:
+        if isinstance(self.episode, Episode):  # a program may keep a count of its own under that name
             return self._show(self.episode, given, injected)
         courses = [value.shape[:2] for value in injected.values() if value.ndim == 3]
         if not (given or courses) or any(isinstance(value, Spikes) for value in given.values()):
@@ -471,15 +476,21 @@ class Network(PlasticModule):
         parts = parts_of(self)
         steps, output = episodes.checked(parts, episode)
         given, injected, batch = episodes.by_rows(parts, given, injected, steps)
+        if episode.batch == "separate" and self._fast_state.episodes and self._fast_state.trials != batch:
+            if not self.learning:
+                with self._state_set_aside(parts):
+                    return self._show(episode, given, injected)
+            check.warn(self, "the batch's size has changed, so its separate rows all go on from their mean weights.")
         size = 1 if episode.batch == "in order" and self.learning else max(batch, 1)
         record, answers = episodes.followed(parts) if self.learning else [], []
         for first in range(0, max(batch, 1), size):
             shown, currents = ({k: v[first : first + size] for k, v in own.items()} for own in (given, injected))
             self._rewind(parts, trials := min(size, batch))
-            outputs, courses = self._dense(shown, currents, trials, steps, record)
+            with episodes.pooling(parts) if episode.batch == "pooled" and self.learning else _AS_THEY_ARE:
+                outputs, courses = self._dense(shown, currents, trials, steps, record)
             assert self._cache is not None
             if self.learning and trials:
-                if episodes.learn(parts, self._cache.spec, episode, shown, outputs, courses):
+                if episodes.learn(parts, self._cache.spec, episode, shown, outputs, courses, self._seed_of):
                     self._forget_backend()
                 self._fast_state.episodes += 1
             is_rates = output in self._cache.rates
@@ -487,6 +498,19 @@ class Network(PlasticModule):
                 outputs[output][:, -1].clone() if is_rates else outputs[output].sum(1, dtype=self._like().dtype)
             )
         return torch.cat(answers)
+
+    @contextmanager
+    def _state_set_aside(self, parts: Parts) -> Iterator[None]:
+        """So that a look at other rows costs the separate ones nothing that they have learned."""
+        owners = [self, *(link.synapse for link in parts.projections if isinstance(link.synapse, Synapse))]
+        states = [vars(owner)["_fast_state"] for owner in owners]
+        self.reset()
+        try:
+            yield
+        finally:
+            for owner, state in zip(owners, states, strict=True):
+                vars(owner)["_fast_state"] = state
+            self._forget_backend()
 
     def _rewind(self, parts: Parts, trials: int) -> None:
         """Return to rest. Where it can, that is done in place, so that the back end need not start again."""

@@ -88,6 +88,7 @@ class SynapseState:
         if key not in self.arrays or (self.clock == 0 and self.arrays[key].shape[1] != days * before.shape[1]):
             check.fits("Network", f"delays of up to {days - 1:,} steps", days * before.numel() * before.element_size())
             self.arrays[key] = before.repeat(1, days)
+        self.arrays[key] = self.arrays[key].to(before).contiguous()
         if self.arrays[key].shape[1] != days * before.shape[1]:
             raise check.fail("Network", "the longest delay of an on_step cannot change once it has run. Call reset().")
         return self.arrays[key]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import os
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -149,6 +149,10 @@ class Connections(Part):
 
     def _inner_with(self, name: str) -> nn.Module | None:
         return super()._inner_with(name) if self._lender is None else None
+
+    def children(self) -> Iterator[nn.Module]:
+        """Without the one whose weights it shares, which its `eval()` must not stop."""
+        return (child for child in super().children() if child is not self._lender)
 
     def _may_be_a_matrix(self) -> bool:
         raise NotImplementedError
@@ -388,6 +392,10 @@ class Connections(Part):
     def _check_wiring(self) -> None:
         check.choice(self, "layout", self._layout, ("listed", "columns" if self._transposed else "rows"))
         if self._lender is not None:
+            if not isinstance(self._lender, Connections) or {*self._buffers, *self._parameters} & {*_STORED} - {
+                "delays"
+            }:
+                raise check.fail(self, "one that shares another synapse's weights can hold no wiring of its own.")
             sizes = self._lender.in_features, self._lender.out_features
             fits = sizes[:: -1 if self._transposed else 1] == (self.in_features, self.out_features)
             if not fits or (self._layout == "listed") != (self._lender._layout == "listed"):

@@ -15,6 +15,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 Side = Literal["source", "target"]
 _MOST_TERMS = 8
+_WORTH_A_MATRIX = 50  # pairs for each synapse, up to which a product over all pairs is the faster
 
 
 class Wired(Protocol):
@@ -23,6 +24,8 @@ class Wired(Protocol):
     in_features: int
     out_features: int
     _layout: Any
+    pre: Tensor
+    post: Tensor
 
     def _count(self) -> int: ...
     def _spread(self, side: Side, values: Tensor) -> Tensor: ...
@@ -110,7 +113,7 @@ def _terms(value: object, like: Tensor) -> list[Term] | None:
             else None
         )
     fits = isinstance(value, Tensor) and value.ndim <= 2 and value.dtype == like.dtype and value.is_floating_point()
-    return [Term(torch.atleast_2d(value).to(like.device))] if fits else None  # type: ignore[no-untyped-call]
+    return [Term(torch.atleast_2d(value).to(like.device, copy=True))] if fits else None  # type: ignore[no-untyped-call]
 
 
 def _combined(name: str, operands: list[list[Term] | None]) -> list[Term] | None:
@@ -156,6 +159,14 @@ def written_out(value: Any) -> Any:
     return _add_up(value, lambda term: _each(value.wired, term)).expand(value.shape)
 
 
+def repeated(value: Tensor, times: int) -> Tensor:
+    """Its rows so many times over."""
+    if not isinstance(value, Factored):
+        return value.repeat(times, 1)
+    terms = [Term(*(x if x is None or len(x) == 1 else x.repeat(times, 1) for x in term)) for term in value.terms]
+    return Factored(value.wired, terms)
+
+
 def summed_rows(value: Tensor, groups: int) -> Tensor:
     """The rows are (count × `groups`). It gives each group's sum over the count: (groups, synapses)."""
 
@@ -178,10 +189,11 @@ def summed_rows(value: Tensor, groups: int) -> Tensor:
             sides = {side: None if factor is None else plainly(factor) for side, factor in _sides(term)}
             scale = rows // groups if term.source is None and term.target is None else 1
             return scale * _each(wired, term._replace(**sides))
-        if wired._layout != "rows":
+        if wired._count() * _WORTH_A_MATRIX < wired.in_features * wired.out_features:
             return plainly(_each(wired, term))
         source, target = (f.expand(rows, -1).unflatten(0, (-1, groups)) for f in (term.source, term.target))
-        product = (target.permute(1, 2, 0) @ source.transpose(0, 1)).flatten(1)
+        matrices = target.permute(1, 2, 0) @ source.transpose(0, 1)
+        product = matrices.flatten(1) if wired._layout == "rows" else matrices[:, wired.post, wired.pre]
         return product if term.own is None else product * term.own
 
     return _add_up(value, of_term).expand(groups, wired._count())

@@ -63,6 +63,9 @@ class Part(PlasticModule):
                 raise
             return getattr(inner, name)
 
+    def _has_on_settled(self) -> bool:
+        return defines(self, "on_settled")
+
     def _inner_with(self, name: str) -> nn.Module | None:
         """For one of our wrappers, the module inside it that has this setting, unless it has it itself."""
         if not vars(self).get("_modules") or name.startswith(("_", "initial_")) or _holds(self, name):
@@ -103,7 +106,7 @@ def has_our_equations(part: nn.Module) -> bool:
 
 
 def learns_when_settled(part: nn.Module) -> bool:
-    return isinstance(part, Part) and part.learning and defines(part, "on_settled")
+    return isinstance(part, Part) and part.learning and part._has_on_settled()
 
 
 def defines(part: object, handler: str) -> bool:
@@ -112,8 +115,9 @@ def defines(part: object, handler: str) -> bool:
 
 
 def mentions(part: nn.Module, name: str) -> bool:
-    """Whether any method of the user's has this name in it."""
-    spaces = [vars(part), *map(vars, _users_classes(part))]
+    """Whether any method of its own or of its parts has this name in it."""
+    classes = {cls for module in part.modules() for cls in type(module).__mro__} - {nn.Module, object}
+    spaces = [*map(vars, part.modules()), *map(vars, classes)]
     return any(name in _names_in(value) for space in spaces for value in space.values() if callable(value))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from functools import partial
 from types import SimpleNamespace
 from typing import Any, Literal, Protocol, get_args
@@ -18,6 +19,7 @@ from cortorch.functional.synapse_state import SynapseState
 from cortorch.functional.time import to_steps
 from cortorch.functional.world import Moment, Outcome, TensorWorld, World, look_up
 from cortorch.nn import _part
+from cortorch.nn._each_synapse import guarding
 from cortorch.nn._scope import Scope, check_names
 from cortorch.nn.traces import Since, Trace
 
@@ -166,6 +168,11 @@ def surroundings(synapse: Rule, world: World, totals: bool) -> dict[str, Callabl
     return found | {key.name: partial(world.read, key) for key in (WEIGHT_SUM, IN_DEGREE) if totals}
 
 
+def require_own(synapse: Rule, changes: Mapping[Key, Tensor]) -> None:
+    if synapse._lender is not None and WEIGHT in changes:
+        raise check.fail(synapse, "it sets weights that are another synapse's. Put the rule in that one.")
+
+
 def respond(synapse: Rule, event: Event, world: World) -> Outcome:
     """Call the handler of `event`, on whatever `world` supplies."""
     derived = surroundings(synapse, world, totals=event == "period")
@@ -173,7 +180,9 @@ def respond(synapse: Rule, event: Event, world: World) -> Outcome:
     held = () if synapse.learning or synapse._lender is not None else ("weight",)
     scope = Scope(synapse, world, variables_of(synapse), held, derived)
     scope._draws = get_args(Event).index(event) << 16  # so that the handlers of one step draw different noise
-    result = getattr(synapse, f"on_{event}")(scope)
+    handler = getattr(synapse, f"on_{event}")
+    with guarding(synapse, handler) if event == "step" else nullcontext():
+        result = handler(scope)
     if scope._alarms:
         raise check.fail(synapse, "s.warn_if works in a neuron's step, not in a rule.")
     if event == "arrival" and result is None:
@@ -181,9 +190,12 @@ def respond(synapse: Rule, event: Event, world: World) -> Outcome:
     elif event not in ("arrival", "step") and result is not None:
         check.warn(synapse, f"what on_{event} returns is not delivered. Only on_arrival and on_step can deliver.")
         result = None
-    outcome = scope._outcome(result)._replace(changes=scope._assigned())
-    if synapse._lender is not None and WEIGHT in outcome.changes:
-        raise check.fail(synapse, "it sets weights that are another synapse's. Put the rule in that one.")
+    outcome = scope._outcome(result)
+    shares = defines(synapse, "step") or _part.defines(synapse, "on_settled") or synapse._lender is not None
+    names = getattr(getattr(handler, "__code__", None), "co_names", ())
+    if shares and "data" not in names:  # torch does not count an edit through .data
+        outcome = outcome._replace(changes=scope._assigned())  # trials share weights that are only read
+    require_own(synapse, outcome.changes)
     outcome.changes.update(count(synapse, "arrival", world) if event == "arrival" else {})
     return outcome
 

@@ -6,17 +6,20 @@ It runs as torch code on every back end, since an episode has one such call and 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from cortorch._util import checks as check
 from cortorch.functional.keys import IN_DEGREE, WEIGHT, WEIGHT_SUM, Key
 from cortorch.functional.world import Moment, TensorWorld
 from cortorch.nn import _rule
-from cortorch.nn._factored import Factored, Side, of_side, on_side, summed_rows, written_out
+from cortorch.nn._each_synapse import guarding
+from cortorch.nn._factored import Factored, Side, of_side, on_side, repeated, summed_rows, written_out
 from cortorch.nn._finite import diverged
 from cortorch.nn._scope import Scope
 
@@ -33,6 +36,24 @@ class Ending(NamedTuple):
     pooled: bool
     signals: Mapping[str, Reader]
     seed: int
+
+
+class _EachStep(TorchFunctionMode):
+    """Within ``s.step_sum``, what was worked out outside it holds in every step."""
+
+    def __init__(self, ending: Ending) -> None:
+        super().__init__()
+        self.ending = ending
+
+    def of(self, value: Any) -> Any:
+        from_outside = isinstance(value, Tensor) and value.ndim == 2 and len(value) == self.ending.trials > 1
+        return repeated(value, self.ending.steps) if from_outside else value
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        rows = self.ending.trials * self.ending.steps
+        if any(isinstance(x, Tensor) and x.ndim == 2 and len(x) == rows for x in args):
+            args = tuple(map(self.of, args))
+        return function(*args, **(kwargs or {}))
 
 
 class _World(TensorWorld):
@@ -76,7 +97,9 @@ class _World(TensorWorld):
                 self.owner, "s.step_sum takes a function of a step, as in s.step_sum(lambda s: s.r * s.r)."
             )
         scope = scope_of(True)
-        value = scope._number("what is summed", function(scope))
+        with _EachStep(self.ending) if self.ending.trials > 1 else nullcontext():
+            value = function(scope)
+        value = scope._number("what is summed", _EachStep(self.ending).of(value))
         return self.ending.steps * value if len(value) == 1 else summed_rows(value, self.ending.trials)
 
 
@@ -167,9 +190,11 @@ def weight_update(synapse: Any, source: Reader, target: Reader, ending: Ending) 
         }
         return _scope(synapse, world, _rule.variables_of(synapse), derived, helpers)
 
-    changes = _call(synapse, scope := scope_of(False))
+    with guarding(synapse, synapse.on_settled):
+        changes = _call(synapse, scope := scope_of(False))
     if lost := [key.name for key in changes if key != WEIGHT]:
         raise check.fail(synapse, f"on_settled sets {lost[0]}, which each episode starts anew. Only s.weight lasts.")
+    _rule.require_own(synapse, changes)
     world: Any = scope._world
     return _checked(synapse, world, world.read(WEIGHT), changes[WEIGHT]) if changes else None
 

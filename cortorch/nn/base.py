@@ -238,10 +238,11 @@ def adopt(part: object) -> None:
 
 
 def _set_frozen(model: M, frozen: bool) -> M:
-    for module in model.modules():
-        if isinstance(module, PlasticModule):
-            module.frozen = frozen
-            module._warn_if_untaught(_SOME_CALLS)
+    if isinstance(model, PlasticModule):
+        model.frozen = frozen
+        model._warn_if_untaught(_SOME_CALLS)
+    for child in model.children():
+        _set_frozen(child, frozen)
     return model
 
 

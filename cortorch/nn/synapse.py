@@ -28,7 +28,7 @@ from cortorch.nn._generate import Values
 from cortorch.nn._part import defines, trial_copies, trial_mean
 from cortorch.nn._seal import Seal
 from cortorch.nn._settings import Choice, Number, Rules, checked_setting
-from cortorch.nn.base import also_when_not_learning
+from cortorch.nn.base import also_when_not_learning, is_from_outside
 from cortorch.nn.traces import Since, Trace
 from cortorch.wiring import Twins
 
@@ -234,8 +234,8 @@ class Synapse(Connections):
         return not _rule.has_events(self)
 
     def __getattr__(self, name: str) -> Any:
-        if name == "T" and name not in self._buffers and name not in self._parameters:  # a setting may be so called
-            return Transposed(self)
+        if name == "T" and name not in self._buffers and name not in self._parameters and is_from_outside():
+            return Transposed(self)  # a setting may be so called too, and torch asks before it registers one
         return super().__getattr__(name)
 
     def normalize(self, total: float) -> None:
@@ -363,7 +363,9 @@ class Synapse(Connections):
         wiring = self._connectivity()
         outcome = _rule.respond(self, "step", _rule.StepWorld(self, self._fast_state, wiring, scales_its_source))
         sent = outcome.result
-        if sent is not None and scales_its_source:  # a rule may change the weights before a backward pass
+        if sent is not None and scales_its_source and len(own := self.trial_weight) > 1 and own.stride(0):
+            sent = (sent[:, None] @ torch.stack([wiring.matrix(each) for each in own.unbind()]))[:, 0]
+        elif sent is not None and scales_its_source:  # a rule may change the weights before a backward pass
             sent = sent @ wiring.matrix(self.weight if self.weight.requires_grad else self.weight.clone())
         elif sent is not None:
             sent = self._sum_by_target(sent)

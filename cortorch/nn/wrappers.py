@@ -56,6 +56,12 @@ class _Wrapper(Neuron):
     def _held_variables(self) -> tuple[str, ...]:
         return self.neuron._held_variables() if self.learning else self.learned
 
+    def on_settled(self, s: Any) -> None:
+        self.neuron.on_settled(s)
+
+    def _has_on_settled(self) -> bool:
+        return self.neuron._has_on_settled() or type(self).on_settled is not _Wrapper.on_settled
+
     def _inner_step(self, s: Any, inputs: dict[str, Tensor]) -> Tensor:
         fired = self.neuron._call_step(s, inputs)
         return s._number("the result", 0.0 if fired is None else fired)

@@ -19,6 +19,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 from test_backends import close
 from test_kernels import everything
+from test_rates import Oja
 
 import cortorch
 from cortorch import nn
@@ -378,6 +379,33 @@ def test_a_block_of_steps_is_one_call_of_the_hosts(gpu):
     short, long = (hosts_calls(gpu, partial(net.run, duration=3.2 * blocks)) for blocks in (2, 6))
     assert (long - short)["replay"] == 4 and (long - short).total() <= 5 and short.total() <= 32, short
     assert gpu.driver.replayed == {"steps_kernel": 2 * 6 * 32, "add_": 6}
+
+
+def test_a_step_of_2000_dense_rates_takes_two_launches_in_a_graph(gpu, monkeypatch):
+    """Nothing runs."""
+    grids = []
+    monkeypatch.setattr(gpu.simulator, "start", lambda kernel, grid, *_: grids.append(grid))
+    monkeypatch.setattr(recording, "_replays_alike", lambda *_: True)
+    link = Projection("a", "a", nn.LinearSynapse(2000, 2000, weight=0.0))
+    net = SpikingNetwork({}, {"a": nn.LeakyRate(2000, torch.tanh)}, [link], backend="triton", dt=1.0, device="cuda")
+    net.run(duration=320)
+    assert hosts_calls(gpu, partial(net.run, duration=64))["replay"] == 2
+    assert gpu.driver.replayed["steps_kernel"] == 2 * 64 and max(grids) == (2000, 1)
+
+
+def test_replayed_rates_with_delays_and_shared_weights_equal_the_cpus(gpu, spread):
+    def make(**options):
+        up = Oja(19, 7, 2.0, torch.randn(7, 19, generator=torch.manual_seed(0)) / 4)
+        links = [Projection("a", "b", up), Projection("b", "a", nn.LinearSynapse(7, 19, weight=up.T))]
+        links.append(Projection("x", "a", nn.LinearSynapse(2, 19, torch.arange(38).view(19, 2) % 3, 0.3)))
+        cells = {"a": nn.LeakyRate(19, tau=2.0), "b": nn.LeakyRate(7, torch.tanh, tau=2.0)}
+        return SpikingNetwork({"x": 2}, cells, links, dt=1.0, **options)
+
+    ours, theirs = make(device="cuda"), make(backend="numba")
+    for x in torch.rand(5, 1, 4, 2):
+        close(ours(x.cuda()), theirs(x))
+    close(ours.state_dict(), theirs.state_dict())
+    assert gpu.driver.replayed["steps_kernel"]
 
 
 def test_a_step_of_the_microcircuit_takes_two_launches_and_a_third_to_record(monkeypatch):

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 from test_backends import close, column_inputs, column_network, macrocolumn, spiking_network
+from test_rates import assert_alike
 from test_tracing import random_network
 
 import cortorch
@@ -155,6 +156,12 @@ def test_random_rules_equal_the_definition(simulator, seed):
     (ours, x), (defined, _) = (random_network(seed, backend=name) for name in ("triton", "torch"))
     close(ours(x), defined(x))
     close(ours.state_dict(), defined.state_dict(), 2e-3)
+
+
+@pytest.mark.parametrize("whole", [True, False])
+def test_random_couplings_equal_the_definition(simulator, whole, monkeypatch):
+    monkeypatch.setattr(schedule, "is_small", lambda jobs, trials: whole)
+    assert_alike(1, 2e-3, size=21, backend="triton")
 
 
 class Total(nn.Neuron):

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import get_args
 
@@ -77,6 +78,20 @@ def followed(parts: Parts) -> list[str]:
     return [name for name in dict.fromkeys(names) if name in parts.populations]
 
 
+@contextmanager
+def pooling(parts: Parts) -> Iterator[None]:
+    """Around the steps of pooled rows that learn. That a rule changes its weights in them may show only as it runs."""
+    learners = [link for link in parts.projections if isinstance(link.synapse, Synapse) and link.synapse.learning]
+    before = [link.synapse.weight.detach().clone() for link in learners]
+    yield
+    if unfit := next((link for link in learners if has_own_trials(link.synapse)), None):
+        for link, weight in zip(learners, before, strict=True):
+            link.synapse.weight.detach().copy_(weight)
+        problem = f"pooled rows share their weights, and {unfit.extra_repr()} may change its own in any step"
+        advice = 'Learn in on_settled, or take batch="in order" or "separate". Give plastic=False if it learns nothing'
+        raise check.fail(parts.owner, f"{problem}. {advice}.")
+
+
 def learn(
     parts: Parts,
     spec: Spec,
@@ -84,19 +99,13 @@ def learn(
     given: Mapping[str, Tensor],
     outputs: Mapping[str, Tensor],
     courses: Courses,
+    seed: Callable[..., int],
 ) -> bool:
     """`given` and `outputs` are (trials, steps, size). All parts see the weights and thresholds of before.
 
     It says whether any weights have moved, because trials that shared them have gone separate ways.
     """
     steps = next(iter(outputs.values())).shape[1]
-    for projection in parts.projections if episode.batch == "pooled" else ():
-        if isinstance(projection.synapse, Synapse) and has_own_trials(projection.synapse):
-            problem = f"pooled rows share their weights, and {projection.extra_repr()} may change its own in any step"
-            advice = (
-                'Learn in on_settled, or take batch="in order" or "separate". Give plastic=False if it learns nothing'
-            )
-            raise check.fail(parts.owner, f"{problem}. {advice}.")
 
     def read_group(owner: object, span: Span, name: str, course: bool) -> Tensor:
         group = parts.name(span)
@@ -129,12 +138,12 @@ def learn(
         for neuron, group in zip(parts.populations.values(), spec.populations, strict=True):
             if learns_when_settled(neuron):
                 reader = partial(read, neuron, wholes[group.name])
-                changes = neuron_update(neuron, spec.like, reader, ending(derive(group.seed)))
+                changes = neuron_update(neuron, spec.like, reader, ending(derive(seed(group.name))))
                 updates += [(group.state[name], values) for name, values in changes.items()]
-        for projection, link in zip(parts.projections, spec.links, strict=True):
+        for number, (projection, link) in enumerate(zip(parts.projections, spec.links, strict=True)):
             if learns_when_settled(synapse := projection.synapse):
                 readers = partial(read, synapse, link.sources), partial(read, synapse, (link.target,))
-                if (weights := weight_update(synapse, *readers, ending(derive(link.seed)))) is None:
+                if (weights := weight_update(synapse, *readers, ending(derive(seed("projection", number))))) is None:
                     continue
                 if episode.batch == "separate" and spec.trials != 1 and not has_own_trials(synapse):
                     moved = True

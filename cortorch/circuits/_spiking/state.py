@@ -10,6 +10,7 @@ from cortorch._util import checks as check
 from cortorch.circuits._spiking.parts import Parts, coupled
 from cortorch.engine.spec import Clock
 from cortorch.functional.keys import OUTPUT
+from cortorch.nn._part import trial_copies
 from cortorch.nn.neuron import is_rate, standing_output
 
 Arrays = dict[str, dict[str, Tensor]]  #: by population and name, each (trials, size)
@@ -65,14 +66,16 @@ class NetworkState(Clock):
                 own = {variable: value.detach().to(like).contiguous() for variable, value in start.items()} | own
             self.variables[name] = state = {variable: own[variable].to(like) for variable in needed}
             if (is_rate(population) or name in read) and not has_own_output(population):
-                state[OUTPUT] = own[OUTPUT].to(like) if OUTPUT in own else self.output_of(population, state, like)
+                state[OUTPUT] = own[OUTPUT].to(like) if OUTPUT in own else self.output_of(name, population, state, like)
 
-    def output_of(self, population: Any, variables: Mapping[str, Tensor], like: Tensor) -> Tensor:
+    def output_of(self, name: str, population: Any, variables: Mapping[str, Tensor], like: Tensor) -> Tensor:
         """What its step would return while these `variables` stand still. Spiking neurons give 0."""
         zeros = like.new_zeros(self.trials or 0, population.size)
         if not is_rate(population):
             return zeros
-        learned = {name: getattr(population, name).expand_as(zeros) for name in learned_of(population)}
+        learned = {each: getattr(population, each).expand_as(zeros) for each in learned_of(population)}
+        for each, copies in self.learned.get(name, {}).items() if population.learning else ():
+            learned[each] = trial_copies(getattr(population, each), copies, len(zeros))
         return standing_output(population, {**variables, **learned}, zeros).detach().contiguous()
 
     def rewind(self, parts: Parts, like: Tensor) -> None:
@@ -84,7 +87,7 @@ class NetworkState(Clock):
             for variable in start.keys() & own.keys():
                 own[variable].copy_(start[variable])
             if OUTPUT in own and not has_own_output(population):
-                own[OUTPUT].copy_(self.output_of(population, own, like))
+                own[OUTPUT].copy_(self.output_of(name, population, own, like))
             for port in self.arrived.get(name, {}).values():
                 port.zero_()
 

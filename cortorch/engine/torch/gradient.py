@@ -32,6 +32,7 @@ from cortorch.functional.keys import OUTPUT, WEIGHT
 
 # Of a call that is replayed. Its graphs hold all its memory, and a larger one keeps the GPU busy anyway.
 _MOST_STEPS, _MOST_VALUES = 2000, 2**26
+_STOPPING = {"detach", "data", "no_grad", "set_grad_enabled"}  # a gradient, which no trace shows
 _CHANGING = ("age", "time", "uniform", "poisson")
 
 
@@ -55,12 +56,14 @@ class Kind(NamedTuple):
 
 def _classify(spec: Spec, link: Link) -> Kind:
     equations, wiring = link.synapses.equations, link.synapses.connectivity
+    apart = spec.trials > 1 and wiring.sources and link.synapses.trial_weight().stride(0)
+    moving = bool(apart or (equations.borrows and any(other.synapses.learns for other in spec.links)))
     if not (equations.untraceable or equations.has_handlers or equations.timed):
-        return Kind(Delivers.WEIGHT, True)
-    rule = None
-    if not equations.untraceable:
-        rule = traced(equations.kind, equations.respond, partial(trace_synapse, spec, link)).result
-    if rule is None:
+        return Kind(Delivers.VARYING if moving else Delivers.WEIGHT, True)
+    if equations.untraceable:
+        return Kind(Delivers.VARYING, False)
+    outcome = traced(equations.kind, equations.respond, partial(trace_synapse, spec, link))
+    if (rule := outcome.result) is None:
         return Kind(Delivers.VARYING, False)
     code, sources, step = rule.arrival.code, rule.arrival.sources, rule.step
     nodes = [code.nodes[number] for number in code.ancestors(code.result or 0)]
@@ -68,6 +71,9 @@ def _classify(spec: Spec, link: Link) -> Kind:
     stateless = not code.stores and not any(rule.events[1:]) and not (step and step.code.stores)
     is_even = not (step and (wiring.timing.longest or step.code.uses(*_CHANGING)))
     scales = bool(step and wiring.layout != "listed" and scales_its_source(step))
+    scales = scales and _STOPPING.isdisjoint(outcome.names)
+    if moving and stateless:
+        return Kind(Delivers.VARYING, stateless, is_even, scales)
     if len(nodes) == 1 and read == [WEIGHT]:
         return Kind(Delivers.WEIGHT, stateless, is_even, scales)
     same_always = all(source.ndim == 1 if isinstance(source, Tensor) else source == WEIGHT for source in read)

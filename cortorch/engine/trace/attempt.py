@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
@@ -38,6 +38,7 @@ class Outcome(NamedTuple, Generic[T]):
     refusal: str | None  #: why there is no result
     watch: Watch  #: either holds until this is stale
     read: list[Tensor]  #: the tensors that were used other than element by element
+    names: Collection[str] = ()  #: all that stand in the user's code that ran
 
 
 class _Attempt(Generic[T]):
@@ -87,7 +88,7 @@ def traced(kind: str, part: object, trace: Callable[[], T], earlier: T | None = 
         differs = not _same(first.result, last.result)
         problem = last.effect() or (f"it gives other numbers each time. {_OWN_NOISE}" if differs else None)
     if last.error is None and problem is None:
-        return Outcome(last.result, None, last.watch, list(last.reads.read.values()))
+        return Outcome(last.result, None, last.watch, list(last.reads.read.values()), last.reach.users_names)
     for attempt in reversed(attempts):
         attempt.undo()
     if isinstance(error := last.error, check.InputError):

@@ -143,6 +143,11 @@ def trace_synapse(spec: Spec, link: Link) -> Rule:
         world = new_world()
         sent, changes, _ = equations.respond("step", world)
         stores, outputs = world.stores(changes), () if sent is None else (world.node(sent), world.column_of(SINK))
-        if stores or outputs:
+        # What is delayed must be remembered, even while nothing comes of it, as in eval().
+        read = [key for key in world.sources if isinstance(key, Key) and key.kind == "source"]
+        if stores or outputs or (read and connectivity.timing.longest):
             step = world.finish(connectivity.layout, stores, *outputs, watched=new_weight(world, stores))
+            idle = [key for key in read if connectivity.timing.longest and not step.reads(key)]
+            code = step.code._replace(columns=step.code.columns + (Column("source"),) * len(idle))
+            step = step._replace(code=code, sources=(*step.sources, *idle))
     return Rule(arrival, delivery, spike, fired, update("period", "synapses"), step)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -15,12 +16,14 @@ from cortorch.engine.spec import Link, Spec
 from cortorch.functional.connectivity import Connectivity
 
 _BATCH, _WEIGHTS = 8, 2**14  # from which a matrix product repays a return to Python in every step
+_PAIRS = 12  # for each synapse, up to which a list of them is written out as a matrix
 
 
 def lower(spec: Spec, link: Link, step: Program) -> lowering.Lowered:
     wiring, weights = link.synapses.connectivity, link.synapses.trial_weight()
     is_batch = spec.trials >= _BATCH and wiring.synapses >= _WEIGHTS and weights.stride(0) == 0
-    if is_batch and wiring.layout != "listed" and (products := lowering.as_products(step)):
+    is_dense = wiring.synapses * _PAIRS >= wiring.sources * wiring.targets and not sources.has_uneven_delays(wiring)
+    if is_batch and is_dense and (products := lowering.as_products(step)):
         return products
     return lowering.hoisted(step, ("target",) if sources.has_uneven_delays(wiring) else ("source", "target"))
 
@@ -33,6 +36,19 @@ class Product(NamedTuple):
 
     def add(self) -> None:
         self.port.addcmul_(self.source_term @ self.matrix, self.target_term)
+
+
+def matrix_of(link: Link, fills: list[Callable[[], object]]) -> Tensor:
+    """The weights as (sources, targets). For a list of them, `fills` gains what writes it out, before each call."""
+    wiring, weight = link.synapses.connectivity, link.synapses.weight.detach()
+    if wiring.layout != "listed":
+        return wiring.matrix(weight)
+    matrix, places = (
+        weight.new_empty(wiring.sources * wiring.targets),
+        wiring.pre.each().long() * wiring.targets + wiring.post,
+    )
+    fills.append(lambda: matrix.zero_().index_add_(0, places, weight.expand(len(places))))
+    return matrix.view(wiring.sources, wiring.targets)
 
 
 class Visits(NamedTuple):

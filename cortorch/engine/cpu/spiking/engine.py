@@ -140,6 +140,8 @@ class Engine(Backend):
         self.request[0], self.request[1] = self.spec.clock.steps, request.steps
         for group, values in request.rates.items():
             self.layout.rates[group] = (values.data_ptr(), *values.stride())
+        for fill in self.layout.fills:
+            fill()
         if self.has_delayed_steps:
             begin_histories(self.spec)
         if request.currents or request.probes or self.posted:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -76,6 +77,7 @@ class Layout:
             drives["start"][..., number], drives["stop"][..., number] = edges[:-1], edges[1:]
 
         self.products: dict[int, list[couplings.Product]] = {}  #: by link
+        self.fills: list[Callable[[], object]] = []  #: of their matrices
         self._copies: list[tuple[Link, sources.Copy]] = []  # for on_step
         self._snapshots: list[tuple[Link, sources.Copy]] = []  # for the other handlers
         coupled = [(k, rule.step) for k, rule in enumerate(spec.programs.rules) if rule.step]
@@ -221,7 +223,7 @@ class Layout:
             row[f"{side}_terms"] = addresses(self._program(program, link, own))
         row["sources"], row["start"], row["stop"] = wiring.sources, edges[:-1], edges[1:]
         if sweep is None:
-            port, matrix = spec.array(link, SINK), wiring.matrix(link.synapses.weight.detach())
+            port, matrix = spec.array(link, SINK), couplings.matrix_of(link, self.fills)
             pairs = (
                 [own[Key(f"{side} term", str(k))] for side in terms] for k in range(len(terms["source"].code.stores))
             )

@@ -294,7 +294,7 @@ def _rule(name: str, code: Code) -> str:
         body.insert(0, "source = tl.load(pre + own, keep, 0)")
     deliver = f"deliver(sums, band_stride, column{code.sink}, target, {{}}, keep)"
     if code.sink is not None and code.loop in ("rows", "columns"):
-        body.append(f"total += tl.where(keep, v{code.result}, 0.0)")
+        body.append("total += " + ("tl.where(keep, v{}, 0.0)" if code.loop == "rows" else "v{}").format(code.result))
         close.append(deliver.format("total"))
     elif code.sink is not None:
         body.append(deliver.format(f"v{code.result}"))
