@@ -21,12 +21,11 @@ from cortorch.functional.spiking import LIFState
 from cortorch.functional.step_order import Phase
 from cortorch.functional.synapse_state import SynapseState
 from cortorch.functional.world import Outcome
-from cortorch.nn import ConductanceLIF, DelaySTDPSynapse, FixedInhibition, Neuron, Synapse
+from cortorch.nn import ConductanceLIF, DelaySTDPSynapse, Neuron, Synapse
 from cortorch.nn import neuron as neurons
 from cortorch.nn import synapse as synapses
-from cortorch.nn._part import Part, has_our_equations
-
-_OWN_METHODS = {"forward": (Neuron.forward, ConductanceLIF.forward, Synapse.forward), "learn": (Synapse.learn,)}
+from cortorch.nn._matrix import MatrixSynapse
+from cortorch.nn._part import Part, has_our_equations, overrides
 
 
 def _why_untraceable(part: nn.Module) -> str | None:
@@ -36,8 +35,8 @@ def _why_untraceable(part: nn.Module) -> str | None:
         return f"its {name} is not a cortorch.nn.Neuron or Synapse"
     if part._forward_hooks or part._forward_pre_hooks:
         return f"its {name} has a hook, which a kernel would not call"
-    for method in ("forward",) if isinstance(part, Neuron) else ("forward", "learn"):
-        if method in vars(part) or getattr(type(part), method) not in _OWN_METHODS[method]:
+    for method in ("forward",) if isinstance(part, Neuron | MatrixSynapse) else ("forward", "learn"):
+        if overrides(part, method):
             instead = "step" if isinstance(part, Neuron) else "on_arrival and on_spike"
             return f"its {name} replaces {method}, which a kernel would not call. Write the equations in {instead}"
     return None
@@ -55,7 +54,7 @@ def is_synapse(module: nn.Module) -> bool:
         inspect.signature(getattr(module, "learn", lambda post: None)).bind("post")
     except TypeError:
         return False
-    return not isinstance(module, Neuron | FixedInhibition)
+    return not isinstance(module, Neuron)
 
 
 def ports_of(population: nn.Module) -> tuple[str, ...]:

@@ -44,7 +44,7 @@ def readable(tensor: Tensor) -> bool:
     """Whether the host can look at the values without waiting on a device or breaking a trace."""
     if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or torch.jit.is_tracing():
         return False
-    return tensor.device.type == "cpu" and not is_fake(tensor)
+    return tensor.device.type == "cpu" and not is_fake(tensor) and not hasattr(type(tensor), "is_symbol")
 
 
 def has_values(tensor: Tensor) -> bool:

@@ -1,29 +1,32 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from cortorch._compat import rate_synapses
+from cortorch._compat import rate_parts
 from cortorch._util import checks as check
 from cortorch._util.capture import afterwards, capturing
 from cortorch._util.random import Device, Seed, draw_seed, seed_tensor
 from cortorch._util.transforms import refuse_learning
-from cortorch.circuits import _collapse
+from cortorch.circuits import _collapse, _rate_synapses
 from cortorch.circuits._columns import running
-from cortorch.circuits._columns.definition import Columns, routes_of
-from cortorch.circuits._columns.kernel import layout_of
+from cortorch.circuits._columns.definition import Columns, ports_of, routes_of
 from cortorch.circuits._names import by_name, check_names
 from cortorch.circuits.projection import Projection
 from cortorch.engine.choice import BACKENDS, BackendName
-from cortorch.engine.columns import Activities, Given
+from cortorch.engine.columns.spec import Activities, Given
 from cortorch.functional.noise import mix
-from cortorch.nn import BidirectionalSynapse, GammaColumn, Neuron, PlasticModule
+from cortorch.functional.time import to_steps
+from cortorch.nn import BidirectionalSynapse, GammaColumn, Neuron, PlasticModule, Synapse
 from cortorch.nn._finite import count_skips, report_skips
+from cortorch.nn._part import overrides
 from cortorch.nn._settings import Choice, Number, Rules
 from cortorch.nn.gamma_column import Integrator
+from cortorch.nn.neuron import is_rate
 
 Named = Mapping[str, Tensor] | Tensor
 _FIRST_LOOK = 500  # cycles after which a collapse is looked for
@@ -49,12 +52,13 @@ class ColumnNetwork(PlasticModule):
 
     Args:
         inputs: the size of each named input.
-        columns: each named column, or its size.
-        projections: from inputs or columns, to columns. The default synapse is a BidirectionalSynapse. Any other
-            with ``forward(pre)`` will do. After each cycle its ``learn(pre, post)`` gets the cycle's mean activities,
-            (1, features); a ``learn(pre, post, dt)`` gets their course. The dynamics stay on the kernel, unless
-            a synapse that is fed by columns is not linear. The output of an inhibition, or of any synapse with the
-            attribute ``inhibits = True``, is subtracted.
+        columns: each named column, or the size of a GammaColumn. Any :class:`~cortorch.nn.Neuron` that gives rates will
+            do. Its output is 0 when a cycle begins, and its ``on_settled`` follows the cycle.
+        projections: from inputs or columns, to columns. The default synapse is a BidirectionalSynapse. Any
+            :class:`~cortorch.nn.Synapse` with ``on_step`` and ``on_settled`` will do, and any module with
+            ``forward(pre)``. The latter's ``learn(pre, post)`` gets the cycle's mean activities, (1, features), and a
+            ``learn(pre, post, dt)`` their course. One that is fed by columns needs the torch back end unless it is
+            linear. The output of an inhibition, or of any synapse with ``inhibits = True``, is subtracted.
         period: the length of a cycle, in ms.
         integrator: "literal" is the paper's Euler method at 0.02 ms; "fast" is semi-implicit at 0.2 ms, and
             "coarse" at 0.5 ms.
@@ -79,7 +83,7 @@ class ColumnNetwork(PlasticModule):
     def __init__(
         self,
         inputs: Mapping[str, int],
-        columns: Mapping[str, GammaColumn | int],
+        columns: Mapping[str, Neuron | int],
         projections: Sequence[Projection],
         *,
         period: float = 25.0,
@@ -98,11 +102,12 @@ class ColumnNetwork(PlasticModule):
             {name: c if isinstance(c, nn.Module) else GammaColumn(c, dtype=dtype) for name, c in columns.items()}
         )
         for name, column in self.columns.items():
-            if not hasattr(column, "threshold") or isinstance(column, Neuron):
-                elsewhere = "Spiking neurons go in a SpikingNetwork, where GammaWinner gives them the rhythm"
-                raise check.fail(
-                    self, f"{name!r} must be a GammaColumn or a size, got {type(column).__name__}. {elsewhere}."
+            if not (is_rate(column) and column.size if isinstance(column, Neuron) else hasattr(column, "threshold")):
+                need = f"{name!r} must be a GammaColumn or a size, or another Neuron that has a size and gives rates"
+                elsewhere = (
+                    "Spiking neurons go in a Network or a SpikingNetwork, where GammaWinner gives them the rhythm"
                 )
+                raise check.fail(self, f"{need}; got {type(column).__name__}. {elsewhere}.")
         self.projections: Any = nn.ModuleList(projections)
         self.integrator = integrator
         self.period = period
@@ -111,7 +116,7 @@ class ColumnNetwork(PlasticModule):
         self.register_buffer("cycles", torch.tensor(0))
         count_skips(self, None)
         for projection, route in zip(projections, routes_of(self._describe()), strict=True):
-            projection.role = projection.role or "driving"
+            projection.role = route.port
             sizes = sum(map(len, route.sources)), self._sizes()[projection.target]
             projection.synapse = projection.synapse or BidirectionalSynapse(*sizes, dtype=dtype)
         routes_of(self._describe())
@@ -128,6 +133,7 @@ class ColumnNetwork(PlasticModule):
     def _describe(self) -> Columns:
         if not isinstance(self._cache, dict):  # a pickle of an earlier release has a tuple
             self._cache = {}
+        self._share_settings()
         return Columns(
             owner=type(self).__name__,
             inputs=self.inputs,
@@ -141,11 +147,31 @@ class ColumnNetwork(PlasticModule):
             asleep=self._asleep,
             cycles=self.cycles,
             skipped=self.skipped,
+            like=self._like(),
             kept=self._cache,
         )
 
     def _like(self) -> Tensor:
-        return next(iter(self.columns.values())).threshold.theta
+        """A tensor of the network's dtype and device."""
+        found = (tensor for tensor in chain(self.buffers(), self.parameters()) if tensor.is_floating_point())
+        return next(chain(found, map(torch.zeros, [0])))
+
+    def _share_settings(self) -> None:
+        """Give its step to the parts that are written for any, and its cycle to the gamma columns."""
+        cycle = {"dt": self.dt, "period": to_steps(self.period, self.dt) * self.dt, "integrator": self.integrator}
+        for part in (*self.columns.values(), *(link.synapse for link in self.projections)):
+            if isinstance(part, Neuron | Synapse) and not overrides(part, "forward") and not overrides(part, "learn"):
+                for name, value in cycle.items():
+                    if (name == "dt" or isinstance(part, GammaColumn)) and getattr(part, name) != value:
+                        setattr(part, name, value)
+
+    def _sent(self, link: Projection, activity: Mapping[str, Tensor]) -> Tensor:
+        """What a projection gives for its sources' `activity`."""
+        pre = torch.cat([activity[name] for name in link.source], -1)
+        return _rate_synapses.sender(link.synapse, self._describe().traces)(pre)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_cache": None}
 
     def _join(self, what: str, given: dict[str, Tensor], sizes: dict[str, int], batch: int) -> Tensor:
         like = self._like()
@@ -182,6 +208,10 @@ class ColumnNetwork(PlasticModule):
             record: whether to return every step's activities.
             generator: gives each row noise of its own from this seed.
         """
+        if torch.compiler.is_dynamo_compiling():
+            return torch.compiler.disable(ColumnNetwork.run)(
+                self, inputs, bias=bias, record=record, generator=generator
+            )
         self._check_learning()
         described = self._describe()
 
@@ -199,7 +229,7 @@ class ColumnNetwork(PlasticModule):
 
     def _check_learning(self) -> None:
         if self.learning:
-            refuse_learning(next(iter(self.columns.values())).threshold, self)
+            refuse_learning(getattr(first := next(iter(self.columns.values())), "threshold", first), self)
 
     def _watch(self, x: Tensor) -> None:
         """Note the cycles that were just run, if it learned from them."""
@@ -236,9 +266,10 @@ class ColumnNetwork(PlasticModule):
         check.count(self, "cycles", cycles, 0)
         if self.frozen:
             raise check.fail(self, "it is frozen, and sleep would change its thresholds. Call cortorch.unfreeze first.")
-        adapting = [self, *(column.threshold for column in self.columns.values())]
+        adapting = [self, *(module for column in self.columns.values() for module in column.modules())]
+        thresholds = [column.threshold for column in self.columns.values() if hasattr(column, "threshold")]
         modes = [module.training for module in adapting]
-        levels = [column.threshold.theta.mean() for column in self.columns.values()]
+        levels = [threshold.theta.mean() for threshold in thresholds]
         name, size = next(iter(self._sizes().items()))
         try:
             self._asleep = True
@@ -250,8 +281,8 @@ class ColumnNetwork(PlasticModule):
             del self._asleep
             for module, mode in zip(adapting, modes, strict=True):
                 module.training = mode
-            for column, level in zip(self.columns.values(), levels, strict=True) if keep_level else ():
-                column.threshold.theta.add_(level - column.threshold.theta.mean())
+            for threshold, level in zip(thresholds, levels, strict=True) if keep_level else ():
+                threshold.theta.add_(level - threshold.theta.mean())
 
     @staticmethod
     def run_together(networks: Sequence[ColumnNetwork], inputs: Sequence[Named]) -> list[Cycles]:
@@ -266,7 +297,19 @@ class ColumnNetwork(PlasticModule):
         pairs = zip(networks, inputs, strict=True)
         given = [net._prepare(x, None, None) for net, x in pairs]  # noqa: SLF001 (this class's own, or an override)
         described = list(map(ColumnNetwork._describe, networks))
-        kinds = [(layout_of(n), n.integrator, n.backend, len(own.x)) for n, own in zip(described, given, strict=True)]
+        kinds = [
+            (
+                routes_of(n),
+                [*n.sizes.values()],
+                n.steps,
+                n.integrator,
+                n.backend,
+                n.like.dtype,
+                n.like.device,
+                own.x.shape,
+            )
+            for n, own in zip(described, given, strict=True)
+        ]
         if any(kind != kinds[0] for kind in kinds):
             raise check.fail("run_together", "wiring, period, integrator, back end, device, dtype or batch differ.")
         outputs = running.run(described, given, False, _probe)
@@ -282,8 +325,10 @@ def _diagnose(net: ColumnNetwork, x: Tensor) -> str | None:
     """How the first collapsed column shows it on the rows `x`, and what to change."""
     inputs = dict(zip(net.inputs, x.split(list(net.inputs.values()), 1), strict=True))
     for name, final in net.run(inputs).final.items():
-        driving = [link for link in net.projections if link.target == name and link.role == "driving"]
-        exciting = [link for link in driving if not rate_synapses.inhibits(link.synapse)]
+        driving = [
+            link for link in net.projections if link.target == name and link.role == ports_of(net.columns[name])[0]
+        ]
+        exciting = [link for link in driving if not rate_parts.inhibits(link.synapse)]
         if problem := _collapse.of_column(final, exciting, inputs, int(net.cycles)):
             return f"the column {name!r} has collapsed: {problem}."
     return None

@@ -2,23 +2,27 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from cortorch._compat import rate_synapses
-from cortorch._compat.rate_synapses import unknown_part
+from cortorch._compat import rate_parts
 from cortorch._util import checks as check
 from cortorch._util import ranks, transforms
 from cortorch._util.capture import afterwards
 from cortorch._util.precision import full_precision
 from cortorch._util.random import Device, Seed
-from cortorch.circuits import _collapse
+from cortorch.circuits import _collapse, _rate_synapses
 from cortorch.engine import macrocolumn as kernel
 from cortorch.engine.choice import BACKENDS, BackendName, choose, load
 from cortorch.engine.replay.modules import replayed
+from cortorch.engine.trace.store import Traces
+from cortorch.engine.trace.tensors import UntraceableError
+from cortorch.functional.equations import NeuronState
+from cortorch.functional.keys import OUTPUT
 from cortorch.functional.lattice import hexagonal_lattice, neighbours
 from cortorch.functional.layer4 import Conductances, Response, settle
 from cortorch.functional.time import to_steps
@@ -32,10 +36,12 @@ from cortorch.nn import (
     PlasticModule,
     TwoCompartmentNeuron,
 )
+from cortorch.nn._part import learns_when_settled, overrides
 from cortorch.nn._settings import Choice, Number, Rules
 from cortorch.nn._statistics import gathering
 from cortorch.nn.base import adopt
 from cortorch.nn.bidirectional import break_symmetry
+from cortorch.nn.neuron import equations_of, initial_of, is_rate
 
 Site = Literal["distal", "proximal"]
 _FIRST_LOOK = 20  # updates after which a collapse is looked for
@@ -54,11 +60,12 @@ class Macrocolumn(PlasticModule):
     Assign None to `fixed_inhibition` or `plastic_inhibition` to go without it.
 
     Args:
-        afferent: any synapse with ``forward(pre)``, which maps the input to a drive. Its ``learn(pre, post)`` gets the
-            input and the distal potential. A ``learn(pre, post, dt)``, as BidirectionalSynapse has, gets the input and
-            the rate, with each stimulus as one step of `duration`.
+        afferent: a :class:`~cortorch.nn.Synapse`, whose ``on_step`` maps the input to a drive. Its ``on_settled`` sees
+            the target's `output` and `distal`, with each stimulus as one step of `duration`. Or any module with
+            ``forward(pre)``: a ``learn(pre, post)`` gets the distal potential, and a ``learn(pre, post, dt)`` the rate.
         gain: scales the drive, and learns from the rate.
-        neuron: takes one step.
+        neuron: a :class:`~cortorch.nn.Neuron` that gives rates, and learns nothing. Its ports are, in this order, the
+            excitation and the distal and the proximal inhibition. Without a variable `distal`, its rate stands for that.
         fixed_inhibition: maps rates to inhibition. Its weights are the neighbourhood.
         plastic_inhibition: any such synapse. It maps rates to inhibition, and learns as the afferent does.
         excitation: fixed lateral weights (out_features, out_features) onto the distal compartment.
@@ -79,6 +86,7 @@ class Macrocolumn(PlasticModule):
 
     excitation: Tensor | None
     _collapse_watch: _collapse.CollapseWatch | None = None
+    _cache: Traces | None = None
     _SETTINGS: Rules = {
         "fixed_site": Choice(get_args(Site)),
         "plastic_site": Choice(get_args(Site)),
@@ -93,7 +101,7 @@ class Macrocolumn(PlasticModule):
         *,
         afferent: nn.Module | None = None,
         gain: HomeostaticGain | None = None,
-        neuron: TwoCompartmentNeuron | None = None,
+        neuron: Neuron | None = None,
         fixed_inhibition: FixedInhibition | None = None,
         plastic_inhibition: nn.Module | None = None,
         excitation: Tensor | None = None,
@@ -117,7 +125,7 @@ class Macrocolumn(PlasticModule):
             in_features, size, strength=1.5, generator=generator, device=device, dtype=dtype
         )
         self.gain = gain or HomeostaticGain(size, device=device, dtype=dtype)
-        self.neuron = neuron or TwoCompartmentNeuron()
+        self.neuron: Any = neuron or TwoCompartmentNeuron()
         self.fixed_inhibition: FixedInhibition | None = fixed_inhibition or FixedInhibition(
             neighbours(hexagonal_lattice(size)), device=device, dtype=dtype
         )
@@ -127,9 +135,6 @@ class Macrocolumn(PlasticModule):
             check.bounded(self, "excitation", excitation, 0)
             excitation = excitation.detach().to(device, dtype or torch.get_default_dtype(), copy=True)
         self.register_buffer("excitation", excitation)
-        if isinstance(self.neuron, Neuron) or not hasattr(self.neuron, "dt"):
-            wrong = f"got {type(self.neuron).__name__}. Spiking neurons go in a SpikingNetwork"
-            raise check.fail(self, f"neuron must be a TwoCompartmentNeuron, or be called as one is; {wrong}.")
         self.duration = check.number(self, "duration", duration, self.neuron.dt, 1e6 * self.neuron.dt)
         self.ramp = ramp
         if device is not None or dtype is not None:
@@ -138,12 +143,17 @@ class Macrocolumn(PlasticModule):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in ("afferent", "plastic_inhibition") and value is not None:
-            rate_synapses.require(self, name, value)
-            if name == "afferent" and rate_synapses.inhibits(value):
+            _rate_synapses.require(self, name, value)
+            if name == "afferent" and rate_parts.inhibits(value):
                 places = "Give it as plastic_inhibition or fixed_inhibition"
                 raise check.fail(self, f"the afferent excites, and this {type(value).__name__} inhibits. {places}.")
             if isinstance(value, BidirectionalSynapse):
                 break_symmetry(value)
+        if name == "neuron" and not (is_rate(value) if isinstance(value, Neuron) else hasattr(value, "dt")):
+            wrong = f"got {type(value).__name__}. Spiking neurons go in a Network or a SpikingNetwork"
+            raise check.fail(
+                self, f"neuron must be a TwoCompartmentNeuron, or another Neuron that gives rates; {wrong}."
+            )
         adopt(value)
         super().__setattr__(name, value)
 
@@ -152,7 +162,7 @@ class Macrocolumn(PlasticModule):
             sources = self.out_features if name.endswith("inhibition") else self.in_features
             sizes = {"in_features": sources, "out_features": self.out_features, "size": self.out_features}
             for field, size in sizes.items():
-                if getattr(part, field, size) != size:
+                if getattr(part, field, None) not in (size, None):
                     raise check.fail(self, f"{name} must have {field} {size}, got {getattr(part, field)}.")
 
     def _inhibitions(self) -> list[tuple[Any, int]]:
@@ -160,36 +170,102 @@ class Macrocolumn(PlasticModule):
         parts = ((self.fixed_inhibition, self.fixed_site), (self.plastic_inhibition, self.plastic_site))
         return [(part, 1 if site == "distal" else 2) for part, site in parts if part is not None]
 
+    def _traces(self) -> Traces:
+        if self._cache is None:
+            self._cache = Traces()
+        return self._cache
+
+    def _send(self, synapse: nn.Module, pre: Tensor) -> Tensor:
+        return _rate_synapses.sender(synapse, self._traces)(pre)
+
+    def _afferent(self, x: Tensor) -> Tensor:
+        return self._send(self.afferent, x)
+
     def _lateral(self, rate: Tensor) -> Conductances:
         inputs = [torch.zeros_like(rate)] * 3
         if self.excitation is not None:
             inputs[0] = rate @ self.excitation.T
         for part, site in self._inhibitions():
-            inputs[site] = inputs[site] + part(rate)
+            inputs[site] = inputs[site] + self._send(part, rate)
         return Conductances(*inputs)
 
-    def _limit(self, backend: str) -> str | None:
+    def _stepper(self) -> Callable[..., Any]:
+        """One step of the neurons on tensors, as `functional.settle` takes it."""
+        neuron = self.neuron
+        if rate_parts.takes_forward(neuron):
+            return neuron
+        self._check_sizes()
+        if (needed := max([0, *(site for _, site in self._inhibitions())]) + 1) > len(neuron.ports):
+            ports = "the excitation, the distal inhibition and the proximal inhibition"
+            raise check.fail(self, f"its {type(neuron).__name__} needs {needed} ports. They are, in order, {ports}.")
+        if neuron.learned or learns_when_settled(neuron):
+            raise check.fail(self, f"its {type(neuron).__name__} learns, and here only the gain does. Use a Network.")
+        equations = equations_of(neuron)
+
+        def step(inputs: Conductances, state: NeuronState | None) -> tuple[Response, NeuronState]:
+            like = inputs.excitation.detach()
+            given = dict(zip(neuron.ports, inputs, strict=False))
+            outcome, state = equations.advance(
+                given, NeuronState(equations.start(like)) if state is None else state, like
+            )
+            for message in (
+                message for condition, message in outcome.alarms if check.readable(like) and condition.any()
+            ):
+                check.warn(neuron, f"{message}.")
+            assert outcome.result is not None
+            return Response(outcome.result, state.get("distal", outcome.result)), state
+
+        return step
+
+    def _traced(self, like: Tensor) -> kernel.Settling:
+        neuron = self.neuron
+
+        def trace() -> kernel.Settling:
+            if rate_parts.takes_forward(neuron):
+                respond = partial(rate_parts.two_compartment_step, neuron.forward)
+                ports, start = TwoCompartmentNeuron.ports, dict.fromkeys(TwoCompartmentNeuron.variables, 0.0)
+                return kernel.trace(respond, ports, start, neuron.dt, self.out_features, like)
+            start = {name: initial_of(neuron, name) for name in neuron.variables}
+            return kernel.trace(
+                equations_of(neuron).respond, neuron.ports[:3], start, neuron.dt, self.out_features, like
+            )
+
+        found = self._traces().get("neuron", neuron, (self.out_features, like.dtype, like.device), trace)
+        self._traces().refresh("neuron")
+        return found
+
+    def _limit(self, drive: Tensor, backend: str) -> str | None:
         if backend == "triton" and self.out_features > _TRITON_UNITS:
             return f"it has more than {_TRITON_UNITS:,} minicolumns"
-        plastic = self.plastic_inhibition
-        parts = [
-            (self.neuron, TwoCompartmentNeuron),
-            (self.fixed_inhibition, FixedInhibition),
-            (plastic, type(plastic)),
-        ]
-        reason = unknown_part(parts)
-        if reason is None and plastic is not None and self._matrix(plastic) is None:
-            return f"its {type(plastic).__name__} is not a product with a matrix that has no negative entry"
-        return reason
+        for part in (self.neuron, *(part for part, _ in self._inhibitions())):
+            if rate_parts.has_hook(part):
+                return f"its {type(part).__name__} has a hook, which a kernel would not call"
+            if part is not self.neuron and self._matrix(part) is None:
+                return f"its {type(part).__name__} is not a product with a matrix that has no negative entry"
+        if has_the_thesis_neuron(self):
+            return None
+        trained = any(tensor.requires_grad for tensor in (drive, *self.neuron.parameters(), *self.neuron.buffers()))
+        if torch.compiler.is_compiling() or (trained and torch.is_grad_enabled()):
+            return "a neuron with equations of your own needs plain torch operations for gradients and for compiling"
+        try:
+            self._stepper(), self._traced(drive)
+        except UntraceableError as error:
+            if self.backend == "auto":
+                check.warn(
+                    self, f"no {backend} kernel can run this: {error}. Using the torch back end, which is slower."
+                )
+            return str(error)
+        return None
 
     def _matrix(self, inhibition: Any) -> tuple[Tensor, float] | None:
         """An inhibition's weights and a factor on them, or None if it is not of that form."""
-        if type(inhibition) in (FixedInhibition, AntiHebbianInhibition):
+        is_ours = isinstance(inhibition, FixedInhibition | AntiHebbianInhibition)
+        if is_ours and not overrides(inhibition, "forward") and not overrides(inhibition, "on_step"):
             return inhibition.weight, inhibition.strength
         like = next(self.buffers())
         if torch.compiler.is_compiling():
             return None
-        found = rate_synapses.LinearProbe(self.out_features, like)(inhibition)
+        found = rate_parts.LinearProbe(self.out_features, like)(partial(self._send, inhibition))
         if found is None or (check.readable(like) and bool(found[1].any() | (found[0] < 0).any())):
             return None
         return found[0].T.detach(), 1.0
@@ -197,25 +273,31 @@ class Macrocolumn(PlasticModule):
     def _settle_drive(self, drive: Tensor) -> Response:
         neuron = self.neuron
         steps, ramp_steps = to_steps(self.duration, neuron.dt), max(to_steps(self.ramp, neuron.dt), 1)
-        backend = choose(type(self).__name__, self.backend, drive, self._limit, _probe)
+        backend = choose(type(self).__name__, self.backend, drive, partial(self._limit, drive), _probe)
         if backend == "torch":
             watched = torch.compiler.is_compiling() or transforms.active_transform()
             if watched or not (drive.requires_grad and check.has_values(drive)):
-                return settle(drive, self._lateral, neuron, steps, ramp_steps)
+                return settle(drive, self._lateral, self._stepper(), steps, ramp_steps)
             return self._settle_with_replay(drive, steps, ramp_steps)
         self._check_sizes()  # parts can be assigned at any time, and a kernel checks no index
-        lateral = drive.new_zeros(3, self.out_features, self.out_features)
+        lateral, used = (
+            drive.new_zeros(3, self.out_features, self.out_features),
+            [self.excitation is not None, False, False],
+        )
         if self.excitation is not None:
             lateral[0] = self.excitation
         for part, site in self._inhibitions():
             weight, strength = self._matrix(part)  # type: ignore[misc]
             lateral[site].add_(weight, alpha=strength)
-        constants = [neuron.dt / neuron.tau, neuron.coupling, neuron.half_activation, float(neuron.exponent)]
-        return Response(*kernel.settle(drive, lateral, steps, ramp_steps, constants, backend))
+            used[site] = True
+        if not has_the_thesis_neuron(self):
+            return Response(*kernel.run(self._traced(drive), drive, lateral, used, steps, ramp_steps, backend))
+        constants = [neuron.dt / neuron.tau, neuron.coupling, neuron.half_activation, neuron.exponent, *used]
+        return Response(*kernel.settle(drive, lateral, steps, ramp_steps, [float(each) for each in constants], backend))
 
     def _settle_with_replay(self, drive: Tensor, steps: int, ramp_steps: int) -> Response:
         """Keep only the drive for the backward pass, which settles again with the weights of this moment."""
-        twin = _Settling(self, lambda part: settle(part, self._lateral, self.neuron, steps, ramp_steps))
+        twin = _Settling(self, lambda part: settle(part, self._lateral, self._stepper(), steps, ramp_steps))
         weights = {name: buffer.clone() for name, buffer in twin.named_buffers()}
 
         def run(part: Tensor) -> Response:
@@ -227,7 +309,7 @@ class Macrocolumn(PlasticModule):
         return Response(*(torch.cat(field) for field in zip(*parts, strict=True)))
 
     def _drive(self, x: Tensor) -> Tensor:
-        return self.gain(self.afferent(x)).clamp(min=0)
+        return self.gain(self._afferent(x)).clamp(min=0)
 
     def settle(self, x: Tensor) -> Response:
         """The last rates and distal potentials for `x` (batch, in_features), with no learning."""
@@ -263,15 +345,17 @@ class Macrocolumn(PlasticModule):
         super()._load_from_state_dict(*args)
 
     def _teach(self, synapse: Any, pre: Tensor, post: Tensor, rate: Tensor, gain: Tensor | None) -> None:
-        if not hasattr(synapse, "learn"):
+        if _rate_synapses.takes_on_settled(synapse):
+            target = {OUTPUT: rate[:, None], "distal": post[:, None]}
+            _rate_synapses.settle(synapse, {OUTPUT: pre[:, None]}, target, self.duration)
+        elif not (rate_parts.takes_learn(synapse) or isinstance(synapse, BidirectionalSynapse)):
             return
-        form = rate_synapses.form_of(synapse, "gain")
-        if form == "course":
-            rate_synapses.teach(synapse, pre[:, None], rate[:, None], self.duration)
+        elif (form := rate_parts.form_of(synapse, "gain")) == "course":
+            rate_parts.teach(synapse, pre[:, None], rate[:, None], self.duration)
         elif form == "gain" and gain is not None:
-            rate_synapses.teach(synapse, pre, post, gain)
+            rate_parts.teach(synapse, pre, post, gain)
         else:
-            rate_synapses.teach(synapse, pre, post)
+            rate_parts.teach(synapse, pre, post)
 
     def forward(self, x: Tensor) -> Tensor:
         check.shape(self, "input", x, ("...", self.in_features))
@@ -290,6 +374,16 @@ class Macrocolumn(PlasticModule):
 
     def extra_repr(self) -> str:
         return f"{self.in_features}, {self.out_features}, duration={self.duration:g}, backend={self.backend!r}"
+
+
+def has_the_thesis_neuron(column: Macrocolumn) -> bool:
+    """Whether its neuron has our equations, and one number for each setting."""
+    neuron = column.neuron
+    if not isinstance(neuron, TwoCompartmentNeuron) or overrides(neuron, "step") or overrides(neuron, "forward"):
+        return False
+    if neuron.learned or overrides(neuron, "on_settled"):
+        return False
+    return not any(isinstance(value, Tensor) for value in (neuron.tau, neuron.coupling, neuron.half_activation))
 
 
 def statistics_on(column: Macrocolumn, like: Tensor) -> AbstractContextManager[None]:

@@ -3,7 +3,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from cortorch._compat.rate_synapses import unknown_part
+from cortorch._compat.rate_parts import unknown_part
 from cortorch._util import checks as check
 from cortorch._util.random import Device
 from cortorch._util.transforms import guard_fast_state

@@ -24,6 +24,7 @@ COMPARISONS = ("less", "less_equal", "equal", "unequal")
 AGE_COMPARISONS = {"less": "younger", "less_equal": "no_older"}  #: of two "since" nodes, done on their whole steps
 POOLS = ("pool_max", "pool_sum")  #: over all the neurons of a population
 LOGIC = ("both", "either", "invert")
+_OF_EACH = ("uniform", "poisson", "age")  # a stamp is no number that a term could hold
 SINK = Key("port", "")  #: stands for the port that a projection or a drive feeds
 
 
@@ -32,7 +33,7 @@ class Node(NamedTuple):
 
     - "read" and "age": the value, or the steps since the stamp, in column `slot`
     - "number": the number in `slot`; and "zero", "time" and "now", which is the stamp of this step
-    - "uniform" and "poisson": draw number `slot`
+    - "uniform" and "poisson": draw number `slot`; and "bell", whose operand is that draw's "uniform"
     - "decay": exp(-number × age), for the number in `slot`
     - "since": an age in ms
     - "select" and "from_mask"
@@ -141,6 +142,14 @@ class Graph:
     def number(self, value: float, op: str = "number", args: tuple[int, ...] = ()) -> int:
         self.numbers.append(float(value))
         return self.add(Node(op, args, len(self.numbers) - 1))
+
+    def depends_on(self) -> list[frozenset[Place]]:
+        """By node, whose values it is worked out from."""
+        found: list[frozenset[Place]] = []
+        for op, args, slot in self.nodes:
+            own: set[Place] = {"own"} if op in _OF_EACH else {self.columns[slot].place} if op == "read" else set()
+            found.append(frozenset(own - {"shared"}).union(*(found[arg] for arg in args)))
+        return found
 
     def is_mask(self, node: int) -> bool:
         return self.nodes[node].op in (*COMPARISONS, *LOGIC, *AGE_COMPARISONS.values())

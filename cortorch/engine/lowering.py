@@ -7,12 +7,12 @@ g(target), and nothing is stored, a batch can go to a matrix product instead.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from cortorch.engine.graph import SINK, Column, Graph, Node, Place, Program
-from cortorch.functional.keys import WEIGHT, Key
+from cortorch.functional.keys import OUTPUT, WEIGHT, Key
 
-_OF_EACH = ("uniform", "poisson", "age")  # a stamp is no number that a term could hold
 _MOST_PRODUCTS = 4
 _SIDES: tuple[Place, ...] = ("source", "target")
 
@@ -24,10 +24,9 @@ class Lowered(NamedTuple):
     sweep: Program | None  #: None if what is sent is the sum over k of target term k × (weights @ source term k)
 
 
-class _Product(NamedTuple):
-    has_weight: bool
-    source: int | None  #: a node, or None for 1
-    target: int | None
+#: A product of three nodes, of which the last two are the source's and the target's. None stands for 1.
+Factors = tuple[int | None, ...]
+Monomial = tuple[object, ...]  #: the keys that are multiplied. A sum over the sources is ("sum", key).
 
 
 class _Rebuilt(Graph):
@@ -40,13 +39,6 @@ class _Rebuilt(Graph):
         self.at: list[int] = []  #: the number that each of the program's nodes has here
         for op, args, slot in code.nodes:
             self.at.append(self.add(Node(op, tuple(self.at[arg] for arg in args), slot)))
-
-    def depends_on(self) -> list[frozenset[Place]]:
-        found: list[frozenset[Place]] = []
-        for op, args, slot in self.nodes:
-            own: set[Place] = {"own"} if op in _OF_EACH else {self.columns[slot].place} if op == "read" else set()
-            found.append(frozenset(own - {"shared"}).union(*(found[arg] for arg in args)))
-        return found
 
     def term(self, side: Place, number: int) -> int:
         self.columns.append(Column(side))
@@ -88,56 +80,110 @@ def hoisted(program: Program, sides: tuple[Place, ...] = _SIDES) -> Lowered:
     return Lowered(terms, sweep.finish(code.loop, stores, result, code.sink, watched))
 
 
-def _products(graph: _Rebuilt, result: int) -> list[_Product] | None:
-    """`result` as a sum of products, or None if it is none."""
-    depends = graph.depends_on()
+def factored(graph: Graph, result: int, factor_of: Callable[[int], int | None]) -> list[Factors] | None:
+    """`result` as a sum of a few products, or None if it is none. `factor_of` says which of the three a node can be."""
 
-    def times(a: int | None, b: int | None) -> int | None:
-        return a if b is None else b if a is None else graph.apply("mul", a, b)
+    def times(first: Factors, second: Factors) -> Factors:
+        pairs = zip(first, second, strict=True)
+        return tuple(a if b is None else b if a is None else graph.apply("mul", a, b) for a, b in pairs)
 
-    def negated(products: list[_Product]) -> list[_Product]:
-        return [each._replace(target=times(each.target, graph.number(-1))) for each in products]
+    def negated(products: list[Factors]) -> list[Factors]:
+        return [times(each, (None, None, graph.number(-1))) for each in products]
 
-    def expand(number: int) -> list[_Product] | None:
-        op, args, slot = graph.nodes[number]
-        if op == "read" and isinstance(source := graph.sources[slot], Key) and source == WEIGHT:
-            return [_Product(True, None, None)]
-        if depends[number] <= {"source"}:
-            return [_Product(False, number, None)]
-        if depends[number] == {"target"}:
-            return [_Product(False, None, number)]
-        parts = [expand(arg) for arg in args] if op in ("add", "sub", "mul", "div", "neg") else [None]
+    def expand(number: int) -> list[Factors] | None:
+        op, args, _ = graph.nodes[number]
+        if (factor := factor_of(number)) is not None:
+            return [tuple(graph.as_number(number) if k == factor else None for k in range(3))]
+        if op == "from_mask":
+            return expand(args[0])
+        parts = [expand(arg) for arg in args] if op in ("add", "sub", "mul", "both", "div", "neg") else [None]
         if parts[0] is None or parts[-1] is None:
             return None
         first, second = parts[0], parts[-1]
         if op == "div":
-            if len(second) != 1 or second[0].has_weight:
+            if len(second) != 1:
                 return None
-            inverse = (None if node is None else graph.apply("div", graph.number(1), node) for node in second[0][1:])
-            op, second = "mul", [_Product(False, *inverse)]
-        if op != "mul":
-            found = negated(first) if op == "neg" else first + (second if op == "add" else negated(second))
-        elif any(a.has_weight and b.has_weight for a in first for b in second):
-            return None
+            second = [tuple(None if node is None else graph.apply("div", graph.number(1), node) for node in second[0])]
+        if op in ("mul", "both", "div"):
+            found = [times(a, b) for a in first for b in second]
         else:
-            pairs = [(a, b) for a in first for b in second]
-            found = [_Product(a[0] or b[0], times(a.source, b.source), times(a.target, b.target)) for a, b in pairs]
+            found = negated(first) if op == "neg" else first + (second if op == "add" else negated(second))
         return found if len(found) <= _MOST_PRODUCTS else None
 
-    found = expand(result)
-    return found if found and all(product.has_weight for product in found) else None
+    return expand(result)
 
 
 def as_products(program: Program) -> Lowered | None:
     """None if it stores something, or is no sum of products."""
     code, graph = program.code, _Rebuilt(program)
-    if code.stores or code.result is None or (products := _products(graph, graph.at[code.result])) is None:
+    depends = graph.depends_on()
+
+    def is_weight(node: int | None) -> bool:
+        op, _, slot = graph.nodes[node or 0]
+        return op == "read" and isinstance(source := graph.sources[slot], Key) and source == WEIGHT
+
+    def factor_of(node: int) -> int | None:
+        return (
+            0 if is_weight(node) else 1 if depends[node] <= {"source"} else 2 if depends[node] == {"target"} else None
+        )
+
+    products = None if code.stores or code.result is None else factored(graph, graph.at[code.result], factor_of)
+    if not products or not all(is_weight(product[0]) for product in products):
         return None
     one, terms = graph.number(1), {}
-    for side in _SIDES:
-        factors = [getattr(product, side) for product in products]
-        terms[side] = graph.over_neurons(side, [one if node is None else node for node in factors])
+    for k, side in enumerate(_SIDES, 1):
+        terms[side] = graph.over_neurons(side, [one if (node := product[k]) is None else node for product in products])
     return Lowered(terms, None)
+
+
+def polynomial(program: Program, node: int) -> dict[Monomial, float] | None:
+    """A node's coefficients, if it is a small polynomial in the arrays that it reads, and their sums over the sources."""
+    op, args, slot = program.code.nodes[node]
+    if op in ("zero", "number", "read"):
+        source = program.sources[slot] if op == "read" else None
+        return (
+            {}
+            if op == "zero"
+            else {(): program.numbers[slot]}
+            if source is None
+            else {(source,): 1.0}
+            if isinstance(source, Key)
+            else None
+        )
+    parts = (
+        [polynomial(program, arg) for arg in args]
+        if op in ("add", "sub", "neg", "mul", "div", "source_sum")
+        else [None]
+    )
+    if (first := parts[0]) is None or (second := parts[-1]) is None or len(first) * len(second) > _MOST_PRODUCTS**2:
+        return None
+    if op == "source_sum":
+        return (
+            {(("sum", *term),): value for term, value in first.items()}
+            if all(len(term) == 1 for term in first)
+            else None
+        )
+    if op == "div":
+        return (
+            {term: value / second[()] for term, value in first.items()}
+            if second.keys() == {()} and second[()]
+            else None
+        )
+    if op == "mul":
+        terms = [(tuple(sorted(a + b, key=str)), x * y) for a, x in first.items() for b, y in second.items()]
+    else:
+        terms = [*(first.items() if op != "neg" else ()), *((t, x if op == "add" else -x) for t, x in second.items())]
+    return {term: sum(value for own, value in terms if own == term) for term, _ in terms}
+
+
+def linear_form(step: Program) -> tuple[float, float] | None:
+    """If an on_step sends weight × (a × the source's output + b × the sum of all sources' outputs), a and b."""
+    output = Key("source", OUTPUT)
+    wanted = [tuple(sorted((WEIGHT, each), key=str)) for each in (output, ("sum", output))]
+    found = {} if step.code.result is None else polynomial(step, step.code.result)
+    if found is None or not found.keys() <= set(wanted):
+        return None
+    return found.get(wanted[0], 0.0), found.get(wanted[1], 0.0)
 
 
 def scales_its_source(program: Program) -> bool:

@@ -20,7 +20,7 @@ _UNITS, _SCENES = 64, 32
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")},
     **{name: getattr(np, name) for name in ("absolute", "floor", "fmod", "sqrt", "exp", "log", "sin", "cos", "power")},
-    **dict.fromkeys(("poisson", *POOLS), operator.pos),
+    **dict.fromkeys(("poisson", "bell", *POOLS), operator.pos),
     **dict.fromkeys(("less", "younger"), np.less),
     **dict.fromkeys(("less_equal", "no_older"), np.less_equal),
     "div": np.divide, "at_least": np.maximum, "at_most": np.minimum, "equal": np.equal, "unequal": np.not_equal,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,16 +12,17 @@ from torch import Tensor
 MAX_ACTIVITY = 100.0
 
 
-def gamma_rhythms(time: float, period: float = 25.0) -> tuple[float, float]:
+def gamma_rhythms(time: Any, period: float = 25.0) -> tuple[Any, Any]:
     """The excitatory and the inhibitory rhythm, ω and ν, at `time` ms into a cycle (eqs. 6 and 2).
 
-    Another period stretches the paper's 25 ms curves.
+    `time` is a number or a tensor. Another period stretches the paper's 25 ms curves.
 
     >>> gamma_rhythms(0.0)[0], round(gamma_rhythms(16.41)[1], 2)
     (0.25, 0.51)
     """
-    phase = time / period % 1
-    return 0.25 + 0.5 * phase, 0.005 + 1 / (2 * math.exp(-0.5 * (25 * phase - 15)) + 1 / 0.995)
+    library: Any = torch if isinstance(time, Tensor) else math
+    phase = time / period - library.floor(time / period)
+    return 0.25 + 0.5 * phase, 0.005 + 1 / (2 * library.exp(-0.5 * (25 * phase - 15)) + 1 / 0.995)
 
 
 def column_step(
@@ -29,8 +31,8 @@ def column_step(
     modulation: Tensor,
     theta: Tensor,
     noise: Tensor,
-    omega: float,
-    nu: float,
+    omega: Tensor | float,
+    nu: Tensor | float,
     h: float,
     alpha: float,
     beta: float,
@@ -51,7 +53,7 @@ def column_step(
     gain = (alpha * omega) * (1 + modulation)
     linear = theta - (competition * omega * nu) * (p.amax(-1, keepdim=True) - p)
     square, cube = (gain + drive) * p, (gain + beta) * p * p
-    change = (square - cube + linear + noise / math.sqrt(h)) * p + omega * background
+    change = (square - cube + linear + noise * h**-0.5) * p + omega * background
     if literal:
         return (p + h * change).clamp(0, 1)
     slope = 2 * square - 3 * cube + linear
@@ -72,5 +74,9 @@ def bidirectional_gate(post: Tensor, floor: Tensor, ceiling: Tensor) -> Tensor:
     >>> bidirectional_gate(torch.tensor([0.5, 0.25, 0.05]), torch.tensor(0.1), torch.tensor(1.0)) + 0
     tensor([ 0.5000, -0.2500,  0.0000])
     """
-    signed = torch.where(post >= post.amax(-1, keepdim=True), post, -post)
-    return signed * ((post >= floor) & (post.sum(-1, keepdim=True) <= ceiling))
+    return gated(post, post.amax(-1, keepdim=True), post.sum(-1, keepdim=True), floor, ceiling)
+
+
+def gated(post: Tensor, top: Tensor, total: Tensor, floor: Tensor, ceiling: Tensor) -> Tensor:
+    """`bidirectional_gate`, given the column's largest activity and its total."""
+    return torch.where((post >= floor) & (total <= ceiling), torch.where(post >= top, post, -post), 0.0)

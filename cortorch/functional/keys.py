@@ -14,6 +14,7 @@ class Key(NamedTuple):
     #: "state": a neuron's variable. "port": what has arrived at a neuron. "synapse": a rule's value for each synapse.
     #: "target": a rule's value for each neuron that it reaches. "signal": the level of the population of this name.
     #: "source": a variable of a synapse's source. "past": the same in the last steps, for delays.
+    #: "learned": what a synapse learns beside its weights.
     kind: str
     name: str
 

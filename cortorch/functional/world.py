@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple, Protocol
 
 import torch
@@ -32,13 +32,34 @@ class World(Protocol):
     def uniform(self, draw: int) -> Tensor:
         """The step's `draw`-th noise."""
 
+    def bell(self, draw: int) -> Tensor: ...
+
     def poisson(self, mean: Tensor, draw: int) -> Tensor: ...
+
+    def source_mean(self, values: Tensor) -> Tensor:
+        """Over a projection's sources."""
 
     def since(self, side: Side) -> Tensor:
         """The ms since the last arrival or spike."""
 
     def decay(self, side: Side, rate: float) -> Tensor:
         """exp(-`rate` × the steps since then)."""
+
+
+class EndingWorld(World, Protocol):
+    """Where the values of an ``on_settled`` come from. Its reductions are those of that handler's `s`."""
+
+    def each_step(self) -> EndingWorld:
+        """The world within ``s.step_sum``."""
+
+    def step_sum(self, function: Callable[[], Tensor]) -> Tensor:
+        """Of what `function` works out in that world."""
+
+    def batch_mean(self, values: Tensor) -> Tensor: ...
+    def target_max(self, values: Tensor) -> Tensor: ...
+    def target_sum(self, values: Tensor) -> Tensor: ...
+    def sum_by_target(self, values: Tensor) -> Tensor: ...
+    def every(self, updates: int) -> Tensor: ...
 
 
 class Alarm(NamedTuple):
@@ -102,11 +123,17 @@ class TensorWorld:
     def uniform(self, draw: int) -> Tensor:
         return noise.uniform(noise.mix(*self._coordinates(draw)), self.like.dtype)
 
+    def bell(self, draw: int) -> Tensor:
+        return noise.bell(noise.mix(*self._coordinates(draw)), self.like.dtype)
+
     def poisson(self, mean: Tensor, draw: int) -> Tensor:
         return noise.poisson(mean, *self._coordinates(draw))
 
     def read(self, key: Key) -> Tensor:
         raise NotImplementedError("a drive has no variables")
+
+    def source_mean(self, values: Tensor) -> Tensor:
+        raise NotImplementedError("only a synapse has sources")
 
     def since(self, side: Side) -> Tensor:
         raise NotImplementedError("only a synapse has traces")

@@ -13,7 +13,7 @@ from cortorch._util.random import Device, Seed
 from cortorch.circuits.column_network import ColumnNetwork, Cycles, Integrator
 from cortorch.circuits.projection import Projection
 from cortorch.engine.choice import BackendName
-from cortorch.engine.columns import Given
+from cortorch.engine.columns.spec import Given
 from cortorch.models._growth import grow
 from cortorch.nn import BidirectionalSynapse, GammaColumn, HomeostaticThreshold
 
@@ -176,6 +176,8 @@ class VisualMemory(ColumnNetwork):
             raise check.fail(self, "a new identity needs at least one view.")
         if any(type(link.synapse) is not BidirectionalSynapse for link in self.projections):
             raise check.fail(self, "it can only grow if every synapse is a BidirectionalSynapse.")
+        if not all(hasattr(column, "threshold") for column in self.columns.values()):
+            raise check.fail(self, "it can only grow if every column is a GammaColumn.")
         check.fits(self, "one more identity", 3 * sum(link.synapse.weight.nbytes for link in self.projections))
         grow(self, dict(zip(self.inputs, jets.mean(0), strict=True)), self.added)
         self.added += 1
@@ -198,7 +200,4 @@ class VisualMemory(ColumnNetwork):
     def signals(self, jets: Tensor, activity: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """The input (..., columns, units) of each kind, given the jets and each column's activity (..., units)."""
         sources = dict(zip(self.inputs, jets.unbind(-2), strict=True)) | dict(activity)
-        return {
-            kind: torch.stack([k.synapse(torch.cat([sources[name] for name in k.source], -1)) for k in links], -2)
-            for kind, links in self._kinds().items()
-        }
+        return {kind: torch.stack([self._sent(k, sources) for k in links], -2) for kind, links in self._kinds().items()}

@@ -147,6 +147,11 @@ class Connections(Part):
         """The synapse whose weights it uses, or None."""
         return vars(self).get("_modules", {}).get("shared_with")
 
+    @property
+    def _weights(self) -> Tensor:
+        """`weight` as (synapses,), or one for all."""
+        return self.weight
+
     def _inner_with(self, name: str) -> nn.Module | None:
         return super()._inner_with(name) if self._lender is None else None
 
@@ -319,6 +324,8 @@ class Connections(Part):
 
     def __getattr__(self, name: str) -> Any:
         if name in ("weight", "pre", "post") and (lender := self._lender) is not None:
+            if name == "weight":
+                return lender._weights
             return getattr(lender, {"pre": "post", "post": "pre"}.get(name, name) if self._transposed else name)
         if name in ("pre", "post") and self._layout != "listed":
             size = self.in_features if name == "pre" else self.out_features
@@ -402,7 +409,7 @@ class Connections(Part):
                 raise check.fail(self, "its sizes are not those of the synapse whose weights it shares.")
             return self._lender._check_wiring()
         if self._layout != "listed":
-            return check.shape(self, "weight", self.weight, (self._count(),))
+            return check.shape(self, "weight", self._weights, (self._count(),))
         check.shape(self, "post", self.post, ("synapses",))
         check.bounded(self, "post", self.post, 0, self.out_features - 1)
         for name in ("pre", "pre_start", "post"):
@@ -454,7 +461,7 @@ class Connections(Part):
         A pair with several synapses has the sum of their weights, and the mean of other values.
         """
         check.fits(self, "a dense matrix", 16 * self.in_features * self.out_features)
-        each = (self.weight if values is None else values).to(self.weight).expand(self._count())
+        each = (self._weights if values is None else values).to(self.weight).expand(self._count())
         if self._layout != "listed":
             return (
                 each.reshape(self.out_features, -1) if self._layout == "rows" else each.reshape(self.in_features, -1).T

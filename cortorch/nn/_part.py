@@ -114,6 +114,26 @@ def defines(part: object, handler: str) -> bool:
     return handler in vars(part) or sum(handler in vars(cls) for cls in type(part).__mro__) > 1
 
 
+def overrides(part: object, method: str) -> bool:
+    """Whether a user has replaced this method of ours, in a subclass or on the instance."""
+    if callable(vars(part).get(method)):
+        return True
+    function = getattr(type(part), method, None)
+    if not callable(function):
+        return False
+    homes = (
+        getattr(function, "__module__", None),
+        getattr(function, "__globals__", {}).get("__name__"),
+    )  # it may wrap ours
+    return not all((home or "").startswith("cortorch.") for home in homes)
+
+
+def require_forward(neuron: nn.Module) -> None:
+    """In the `forward` of one of our neurons, which has the equation as arguments and cannot call a `step`."""
+    if overrides(neuron, "step") and not overrides(neuron, "forward"):
+        raise check.fail(neuron, "it has a step of its own, which only a circuit can call.")
+
+
 def mentions(part: nn.Module, name: str) -> bool:
     """Whether any method of its own or of its parts has this name in it."""
     classes = {cls for module in part.modules() for cls in type(module).__mro__} - {nn.Module, object}

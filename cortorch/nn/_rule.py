@@ -168,6 +168,15 @@ def surroundings(synapse: Rule, world: World, totals: bool) -> dict[str, Callabl
     return found | {key.name: partial(world.read, key) for key in (WEIGHT_SUM, IN_DEGREE) if totals}
 
 
+def mean_over_sources(synapse: Any, values: Tensor, each_source: bool) -> Tensor:
+    """``s.source_mean`` in an on_step, of `values` for each synapse or for `each_source`."""
+    if each_source:
+        return values.mean(-1, keepdim=True)
+    if synapse._layout == "listed":
+        raise check.fail(synapse, "s.source_mean in on_step needs a synapse that joins all pairs, with one delay.")
+    return synapse._spread("target", synapse._sum_by_target(values)) / synapse.in_features
+
+
 def require_own(synapse: Rule, changes: Mapping[Key, Tensor]) -> None:
     if synapse._lender is not None and WEIGHT in changes:
         raise check.fail(synapse, "it sets weights that are another synapse's. Put the rule in that one.")
@@ -177,6 +186,8 @@ def respond(synapse: Rule, event: Event, world: World) -> Outcome:
     """Call the handler of `event`, on whatever `world` supplies."""
     derived = surroundings(synapse, world, totals=event == "period")
     derived |= {name: partial(_read_trace, world, name, trace, synapse.dt) for name, trace in synapse.traces.items()}
+    if event == "step" and "source_mean" not in (*synapse.variables, *synapse.traces):
+        derived["source_mean"] = lambda: lambda values: world.source_mean(world.fill(values))
     held = () if synapse.learning or synapse._lender is not None else ("weight",)
     scope = Scope(synapse, world, variables_of(synapse), held, derived)
     scope._draws = get_args(Event).index(event) << 16  # so that the handlers of one step draw different noise
@@ -267,6 +278,9 @@ class StepWorld(RuleWorld):
             return self._ring(key.name, days)[:, places]
         values = self._ring(key.name, days).unflatten(1, (days, size))[:, (now + 1) % days]
         return values.clone() if self.each_source else self.synapse._spread("source", values)
+
+    def source_mean(self, values: Tensor) -> Tensor:
+        return mean_over_sources(self.synapse, values, self.each_source)
 
     def _ring(self, name: str, days: int) -> Tensor:
         """With this step's values. It is a new tensor, so that a gradient can pass through the old one."""

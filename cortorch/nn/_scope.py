@@ -100,6 +100,11 @@ class Scope:
         """The start of this step, in ms since the last reset."""
         return self._world.time()
 
+    @property
+    def dt(self) -> float:
+        """The step, in ms."""
+        return self._owner.dt  # type: ignore[attr-defined]
+
     def uniform(self) -> Tensor:
         """Fresh noise in [0, 1) for each neuron or synapse."""
         return self._world.uniform(self._next_draw())
@@ -107,6 +112,10 @@ class Scope:
     def normal(self) -> Tensor:
         """Fresh Gaussian noise of mean 0 and variance 1."""
         return noise.normal(self.uniform())
+
+    def rough_normal(self) -> Tensor:
+        """Fresh noise of mean 0 and variance 1 that is nearly Gaussian, ends at ±3.45, and costs far less."""
+        return self._world.bell(self._next_draw())
 
     def poisson(self, mean: Tensor | float) -> Tensor:
         """Fresh Poisson counts."""

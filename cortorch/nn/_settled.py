@@ -1,14 +1,12 @@
-"""How ``on_settled`` is called: what its `s` holds at the end of an episode, and how what it sets is stored.
-
-It runs as torch code on every back end, since an episode has one such call and many steps.
-"""
+"""How ``on_settled`` is called: what its `s` holds at the end of an episode, and what it learns on tensors."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -16,16 +14,66 @@ from torch.overrides import TorchFunctionMode
 
 from cortorch._util import checks as check
 from cortorch.functional.keys import IN_DEGREE, WEIGHT, WEIGHT_SUM, Key
-from cortorch.functional.world import Moment, TensorWorld
+from cortorch.functional.world import EndingWorld, Moment, TensorWorld
 from cortorch.nn import _rule
 from cortorch.nn._each_synapse import guarding
 from cortorch.nn._factored import Factored, Side, of_side, on_side, repeated, summed_rows, written_out
-from cortorch.nn._finite import diverged
+from cortorch.nn._finite import accept, diverged
 from cortorch.nn._scope import Scope
+from cortorch.nn.neuron import Neuron
 
 #: Reads a variable of one side, (rows, neurons): at the episode's end, or with True after each of its steps in turn.
 Reader = Callable[[str, bool], Tensor]
 _DRAWS = 4 << 16  # after those of the other handlers
+_OF_SYNAPSES = ("source_mean", "target_max", "target_sum", "sum_by_target")
+
+
+def _scope(part: Any, world: EndingWorld) -> Scope:
+    def reduction(name: str) -> Callable[[Any], Tensor]:
+        return lambda values: getattr(world, name)(scope._number(f"what s.{name} takes", values))
+
+    def step_sum(function: Callable[[Scope], Any]) -> Tensor:
+        if not callable(function):
+            raise check.fail(part, "s.step_sum takes a function of a step, as in s.step_sum(lambda s: s.r * s.r).")
+        step = _scope(part, world.each_step())
+        return world.step_sum(lambda: step._number("what is summed", function(step)))
+
+    def every(updates: int) -> Tensor:
+        if "updates" not in part._buffers:
+            raise check.fail(part, "s.every needs a count of its updates. Call self.declare() in its constructor.")
+        return world.every(check.count(part, "what s.every takes", updates))
+
+    helpers: dict[str, Any] = {"batch_mean": reduction("batch_mean"), "step_sum": step_sum}
+    if isinstance(part, Neuron):
+        variables = {name: Key("state", name) for name in (*part.variables, *part.learned)}
+        derived, held = {}, part._held_variables()
+    else:
+        variables = _rule.variables_of(part) | {name: Key("learned", name) for name in part.learned}
+        derived, held = _rule.surroundings(part, world, totals=True), ()
+        helpers |= {name: reduction(name) for name in _OF_SYNAPSES} | {"every": every}
+    derived |= {name: partial(helpers.get, name) for name in helpers if name not in variables}
+    scope = Scope(part, world, variables, held, derived)
+    scope._draws = _DRAWS
+    return scope
+
+
+def respond_settled(part: Any, world: EndingWorld) -> dict[Key, Tensor]:
+    """Call the part's ``on_settled`` on whatever `world` supplies. It gives what that has set."""
+    scope, is_neuron = _scope(part, world), isinstance(part, Neuron)
+    with nullcontext() if is_neuron else guarding(part, part.on_settled):
+        if part.on_settled(scope) is not None:
+            check.warn(part, "what on_settled returns is not used. Assign what it learns, as in s.weight = ...")
+    changes = scope._assigned()
+    if lost := [key.name for key in changes if key != WEIGHT and key.name not in part.learned]:
+        advice = "Declare it in learned=" if is_neuron else "Only s.weight lasts, and what self.declare adds"
+        raise check.fail(part, f"on_settled sets {lost[0]}, which each episode starts anew. {advice}.")
+    if not is_neuron:
+        _rule.require_own(part, changes)
+    return changes
+
+
+def too_many_values(synapse: object, name: str) -> check.InputError:
+    return check.fail(synapse, f"on_settled gives {name} more values than it was declared with.")
 
 
 class Ending(NamedTuple):
@@ -35,10 +83,10 @@ class Ending(NamedTuple):
     steps: int
     pooled: bool
     signals: Mapping[str, Reader]
-    seed: int
+    seed: int | None
 
 
-class _EachStep(TorchFunctionMode):
+class _Repeating(TorchFunctionMode):
     """Within ``s.step_sum``, what was worked out outside it holds in every step."""
 
     def __init__(self, ending: Ending) -> None:
@@ -57,17 +105,28 @@ class _EachStep(TorchFunctionMode):
 
 
 class _World(TensorWorld):
-    """With `course`, it has a row for each step and trial."""
+    """It has a row for each trial, and with `course` for each step and trial."""
 
-    def __init__(self, part: Any, like: Tensor, size: int, ending: Ending, course: bool) -> None:
-        self.ending, self.course = ending, course
-        rows = ending.trials * (ending.steps if course else 1)
-        super().__init__(part, like, (rows, size), Moment(ending.steps, part.dt, ending.seed + course))
+    owner: Any
+    course = False
+
+    def __init__(self, part: Any, like: Tensor, size: int, ending: Ending, readers: Mapping[str, Reader]) -> None:
+        super().__init__(part, like, (ending.trials, size), Moment(ending.steps, part.dt, ending.seed))
+        self.ending, self.readers = ending, readers
+
+    def each_step(self) -> Self:
+        if self.course:
+            raise check.fail(self.owner, "one s.step_sum cannot lie within another. Work that one out first.")
+        world = copy.copy(self)
+        world.course, world.shape = True, (self.ending.trials * self.ending.steps, self.shape[1])
+        world.moment = self.moment._replace(step=self.moment.step + 1)  # for its noise
+        return world
 
     def fill(self, value: Tensor | float) -> Tensor:
         """What all rows share stays one row."""
         if not isinstance(value, Tensor):
             return self.like.new_full((1, 1), value)
+        value = _Repeating(self.ending).of(value) if self.course else value
         if not check.broadcasts(value.shape, self.shape):
             raise check.fail(self.owner, f"its equations gave shape {tuple(value.shape)}, not {self.shape}.")
         return torch.atleast_2d(value if value.dtype == self.like.dtype else value.to(self.like.dtype))  # type: ignore[no-untyped-call]
@@ -81,130 +140,92 @@ class _World(TensorWorld):
         steps = torch.arange(self.ending.steps, device=self.like.device).repeat_interleave(self.ending.trials)
         return (steps * self.moment.dt).to(self.like.dtype)[:, None]
 
-    def each_step(self, values: Tensor) -> Tensor:
-        return values.repeat(self.ending.steps, 1) if self.course and len(values) > 1 else values.clone()
-
-    def batch_mean(self, value: Tensor | float) -> Tensor:
+    def batch_mean(self, values: Tensor) -> Tensor:
         """Rows that are not pooled are each a batch of their own."""
-        value = self.fill(value)
         if self.course:
             raise check.fail(self.owner, "take s.batch_mean of what s.step_sum gives, and not within it.")
-        return summed_rows(value, 1) / len(value) if self.ending.pooled and len(value) > 1 else value
+        return summed_rows(values, 1) / len(values) if self.ending.pooled and len(values) > 1 else values
 
-    def step_sum(self, scope_of: Callable[[bool], Scope], function: Callable[[Scope], Tensor | float]) -> Tensor:
-        if self.course or not callable(function):
-            raise check.fail(
-                self.owner, "s.step_sum takes a function of a step, as in s.step_sum(lambda s: s.r * s.r)."
-            )
-        scope = scope_of(True)
-        with _EachStep(self.ending) if self.ending.trials > 1 else nullcontext():
-            value = function(scope)
-        value = scope._number("what is summed", _EachStep(self.ending).of(value))
-        return self.ending.steps * value if len(value) == 1 else summed_rows(value, self.ending.trials)
-
-
-class _NeuronWorld(_World):
-    reader: Reader
-
-    def read(self, key: Key) -> Tensor:
-        return self.reader(key.name, self.course).clone()
-
-
-class _SynapseWorld(_World):
-    owner: Any
-    readers: dict[str, Reader]
+    def step_sum(self, function: Callable[[], Tensor]) -> Tensor:
+        with _Repeating(self.ending) if self.ending.trials > 1 else nullcontext():
+            values = function()
+        return self.ending.steps * values if len(values) == 1 else summed_rows(values, self.ending.trials)
 
     def read(self, key: Key) -> Tensor:
         synapse = self.owner
+        if isinstance(self.owner, Neuron):
+            return self.readers["target"](key.name, self.course).clone()
         if key.kind in ("source", "state"):
             side: Side = "source" if key.kind == "source" else "target"
             return on_side(synapse, side, self.readers[side](key.name, self.course))
+        if key.kind == "learned":
+            values = getattr(synapse, key.name).detach()
+            return on_side(synapse, "target", values[None]) if values.ndim else values.view(1, 1).clone()
         if key.kind == "signal":
             if key.name not in self.ending.signals:
                 raise check.fail(synapse, f"it reads the signal {key.name!r}, and there is no Modulator of that name.")
             return self.ending.signals[key.name]("level", self.course).clone()
         if key in (WEIGHT_SUM, IN_DEGREE):
-            return self.sum_by_target(self.read(WEIGHT) if key == WEIGHT_SUM else 1.0)
-        if key != WEIGHT:
-            return self.each_step(synapse._fast_state.arrays[key])
-        weights = synapse.trial_weight.detach()
-        return self.each_step(weights[:1] if weights.stride(0) == 0 else weights)
+            return self.sum_by_target(self.read(WEIGHT) if key == WEIGHT_SUM else self.fill(1))
+        values = synapse.trial_weight.detach() if key == WEIGHT else synapse._fast_state.arrays[key]
+        values = values[:1] if values.stride(0) == 0 else values
+        return values.repeat(self.ending.steps, 1) if self.course and len(values) > 1 else values.clone()
 
-    def sum_by_target(self, value: Tensor | float) -> Factored:
-        each = written_out(self.fill(value)).expand(-1, self.shape[1])
-        return on_side(self.owner, "target", self.owner._sum_by_target(each))
+    def sum_by_target(self, values: Tensor) -> Factored:
+        return on_side(self.owner, "target", self.owner._sum_by_target(written_out(values).expand(-1, self.shape[1])))
 
-    def over(self, side: Side, reduce: Callable[..., Tensor], name: str, value: Tensor) -> Tensor:
-        if (values := of_side(value, side)) is None:
+    def _over(self, side: Side, reduce: Callable[..., Tensor], name: str, values: Tensor) -> Tensor:
+        if (own := of_side(values, side)) is None:
             raise check.fail(self.owner, f"s.{name} takes what is worked out from s.{side} and numbers alone.")
-        return reduce(values.to(self.like.dtype), -1, keepdim=True)
+        return reduce(own, -1, keepdim=True)
+
+    def source_mean(self, values: Tensor) -> Tensor:
+        return self._over("source", torch.mean, "source_mean", values)
+
+    def target_max(self, values: Tensor) -> Tensor:
+        return self._over("target", torch.amax, "target_max", values)
+
+    def target_sum(self, values: Tensor) -> Tensor:
+        return self._over("target", torch.sum, "target_sum", values)
+
+    def every(self, updates: int) -> Tensor:
+        return ((self.owner.updates + 1) % updates == 0).view(1, 1)
 
 
-def _call(part: Any, scope: Scope) -> dict[Key, Tensor]:
-    if part.on_settled(scope) is not None:
-        check.warn(part, "what on_settled returns is not used. Assign what it learns, as in s.weight = ...")
-    return scope._assigned()
-
-
-def _checked(part: Any, world: _World, old: Tensor, new: Tensor) -> Tensor:
-    """Pooled rows make one update, the mean of theirs. One that is not finite is not made."""
-    new = written_out(world.batch_mean(new))
-    if not check.readable(new):
-        return torch.where(new.isfinite().all(), new, old)
-    if not bool(new.isfinite().all()):
+def _kept_finite(part: Any, pairs: Mapping[str, tuple[Tensor, Tensor]]) -> dict[str, Tensor]:
+    """The new one of each pair of values, and the count of updates. An update that is not finite is not made."""
+    news = [new for _, new in pairs.values()]
+    if not news:
+        return {}
+    if "skipped" in part._buffers:
+        good = accept(part, *news)
+    elif check.readable(good := torch.stack([new.isfinite().all() for new in news]).all()) and not good:
         raise diverged(part)
-    return new
+    kept = {name: new if check.readable(good) else torch.where(good, new, old) for name, (old, new) in pairs.items()}
+    return kept | ({"updates": part.updates + good} if "updates" in part._buffers else {})
 
 
 def neuron_update(neuron: Any, like: Tensor, reader: Reader, ending: Ending) -> dict[str, Tensor]:
-    """The new values of its learned variables."""
-    variables = {name: Key("state", name) for name in (*neuron.variables, *neuron.learned)}
-
-    def scope_of(course: bool) -> Scope:
-        world = _NeuronWorld(neuron, like, neuron.size, ending, course)
-        world.reader = reader
-        helpers = {"batch_mean": world.batch_mean, "step_sum": partial(world.step_sum, scope_of)}
-        return _scope(neuron, world, variables, {}, helpers)
-
-    changes = _call(neuron, scope := scope_of(False))
-    if lost := [key.name for key in changes if key.name not in neuron.learned]:
-        raise check.fail(neuron, f"on_settled sets {lost[0]}, which each episode starts anew. Declare it in learned=.")
-    world: Any = scope._world
-    return {key.name: _checked(neuron, world, reader(key.name, False), new) for key, new in changes.items()}
+    """The new values of its learned variables. Pooled rows make one update, the mean of theirs."""
+    world = _World(neuron, like, neuron.size, ending, {"target": reader})
+    changes = respond_settled(neuron, world)
+    pairs = {key.name: (reader(key.name, False), world.batch_mean(new)) for key, new in changes.items()}
+    return {name: new for name, new in _kept_finite(neuron, pairs).items() if name in pairs}
 
 
-def weight_update(synapse: Any, source: Reader, target: Reader, ending: Ending) -> Tensor | None:
-    """The new weights, if it sets them: one row, or one for each trial."""
-
-    def scope_of(course: bool) -> Scope:
-        world = _SynapseWorld(synapse, synapse.weight, synapse._count(), ending, course)
-        world.readers = {"source": source, "target": target}
-        derived = _rule.surroundings(synapse, world, totals=True)
-        helpers = {
-            "batch_mean": world.batch_mean,
-            "step_sum": partial(world.step_sum, scope_of),
-            "source_mean": partial(world.over, "source", torch.mean, "source_mean"),
-            "target_max": partial(world.over, "target", torch.amax, "target_max"),
-            "target_sum": partial(world.over, "target", torch.sum, "target_sum"),
-            "sum_by_target": world.sum_by_target,
-        }
-        return _scope(synapse, world, _rule.variables_of(synapse), derived, helpers)
-
-    with guarding(synapse, synapse.on_settled):
-        changes = _call(synapse, scope := scope_of(False))
-    if lost := [key.name for key in changes if key != WEIGHT]:
-        raise check.fail(synapse, f"on_settled sets {lost[0]}, which each episode starts anew. Only s.weight lasts.")
-    _rule.require_own(synapse, changes)
-    world: Any = scope._world
-    return _checked(synapse, world, world.read(WEIGHT), changes[WEIGHT]) if changes else None
-
-
-def _scope(
-    part: Any, world: _World, variables: dict[str, Key], derived: dict[str, Any], helpers: dict[str, Any]
-) -> Scope:
-    derived = derived | {
-        name: lambda helper=helper: helper for name, helper in helpers.items() if name not in variables
-    }
-    scope = Scope(part, world, variables, (), derived)
-    scope._draws = _DRAWS
-    return scope
+def synapse_update(synapse: Any, source: Reader, target: Reader, ending: Ending) -> dict[str, Tensor]:
+    """The new values of its buffers, by name. The weights are one row, or one for each trial."""
+    if synapse.learned and not ending.pooled and ending.trials > 1:
+        raise check.fail(synapse, f'it has one {synapse.learned[0]} for all rows, so these cannot be "separate".')
+    world = _World(synapse, synapse.weight, synapse._count(), ending, {"source": source, "target": target})
+    pairs = {}
+    for key, assigned in respond_settled(synapse, world).items():
+        new = world.batch_mean(assigned)
+        if key == WEIGHT:
+            pairs[key.name] = world.read(WEIGHT), written_out(new).expand(-1, synapse._count())
+            continue
+        old, each = getattr(synapse, key.name), of_side(new, "target")
+        if (each is None or not old.ndim) and new.numel() != 1:
+            raise too_many_values(synapse, key.name)
+        pairs[key.name] = old, (written_out(new) if each is None else each).flatten().squeeze().expand_as(old)
+    return _kept_finite(synapse, pairs)

@@ -5,12 +5,12 @@ from torch import Tensor
 
 from cortorch._util import checks as check
 from cortorch._util.random import Device
+from cortorch.nn._matrix import MatrixSynapse
 from cortorch.nn._settings import Number, Rules
 from cortorch.nn._statistics import BatchStatistics
-from cortorch.nn.base import PlasticModule
 
 
-class AntiHebbianInhibition(PlasticModule):
+class AntiHebbianInhibition(MatrixSynapse):
     r"""Lateral inhibition that grows between neurons that respond alike, and so drives them apart.
 
     .. math:: I_i = C \sum_{j \ne i} w_{ij} F_j, \qquad
@@ -29,7 +29,6 @@ class AntiHebbianInhibition(PlasticModule):
         - input, output: (..., size)
     """
 
-    weight: Tensor
     inhibits = True  #: so a ColumnNetwork subtracts its output
     _SETTINGS: Rules = {"strength": Number(0), "rate": Number(0, 1)}
 
@@ -56,11 +55,7 @@ class AntiHebbianInhibition(PlasticModule):
         self.weight.zero_()
         self.statistics.reset()
 
-    def forward(self, pre: Tensor) -> Tensor:
-        pre = check.activity(self, "input", pre, ("...", self.size), self.weight)
-        return pre @ (self.strength * self.weight).T
-
-    def learn(self, pre: Tensor, post: Tensor) -> None:
+    def learn(self, pre: Tensor, post: Tensor) -> None:  # type: ignore[override]
         """Update from the rates `pre` and the potentials (or rates) `post`, both (batch, size)."""
         pre = check.activity(self, "pre", pre, ("batch", self.size), self.weight)
         post = check.activity(self, "post", post, pre.shape, self.weight)

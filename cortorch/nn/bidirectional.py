@@ -1,18 +1,24 @@
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import torch
 from torch import Tensor
 
 from cortorch._util import checks as check
 from cortorch._util.random import Device
-from cortorch.functional.columns import bidirectional_gate, forward_inhibition
+from cortorch.functional.columns import forward_inhibition, gated
+from cortorch.functional.keys import OUTPUT
 from cortorch.functional.noise import mix, uniform
+from cortorch.nn._alone import learn_once
 from cortorch.nn._finite import accept, count_skips
+from cortorch.nn._matrix import MatrixSynapse
+from cortorch.nn._part import overrides
 from cortorch.nn._settings import Count, Number, Rules
-from cortorch.nn.base import PlasticModule
 
 
-class BidirectionalSynapse(PlasticModule):
+class BidirectionalSynapse(MatrixSynapse):
     r"""Synapses of one origin onto one column: the most active unit's grow, and its rivals' shrink.
 
     .. math::
@@ -25,11 +31,13 @@ class BidirectionalSynapse(PlasticModule):
     mean total. Weights start equal and are never negative; synaptic scaling brings each unit's back to
     unit length. A :class:`~cortorch.circuits.Macrocolumn` has no noise to set equal weights apart, so it spreads them.
 
+    It is a :class:`Synapse`. To change its equations, override ``on_step`` or ``on_settled``.
+
     Args:
         rate: :math:`\varepsilon`, per ms.
         floor_rate: how fast :math:`\theta_0` follows, per ms.
         ceiling_rate: how fast :math:`\chi` follows, per ms.
-        scale_every: calls of :meth:`learn` between scalings.
+        scale_every: updates between scalings.
         strength: a factor on the output, the paper's :math:`\kappa`.
 
     Shape:
@@ -37,10 +45,9 @@ class BidirectionalSynapse(PlasticModule):
         - output: (..., out_features)
     """
 
-    weight: Tensor
     floor: Tensor
     ceiling: Tensor
-    updates: Tensor
+    learned = ("floor", "ceiling")
     _SETTINGS: Rules = {
         "rate": Number(0),
         "floor_rate": Number(0, 1),
@@ -85,33 +92,90 @@ class BidirectionalSynapse(PlasticModule):
         self.ceiling.fill_(0.5)
         self.updates.zero_()
 
-    def forward(self, pre: Tensor) -> Tensor:
-        pre = check.activity(self, "input", pre, ("...", self.in_features), self.weight)
+    def on_step(self, s: Any) -> Tensor:
+        return self.strength * s.weight * (s.source.output - s.source_mean(s.source.output))
+
+    def on_settled(self, s: Any) -> None:
+        def change(step: Any) -> Tensor:
+            post = step.target.output
+            return step.source.output * gated(post, step.target_max(post), step.target_sum(post), s.floor, s.ceiling)
+
+        weight = (s.weight + self.rate * s.dt * s.batch_mean(s.step_sum(change))).clamp(min=0)
+        length = s.sum_by_target(weight * weight).sqrt()
+        s.weight = weight / torch.where(s.every(self.scale_every) & (length > 0), length, 1.0)
+        mean = s.batch_mean(s.step_sum(lambda step: step.target.output)) * (s.dt / s.time)
+        s.floor = s.floor + (self.floor_rate * s.time).clamp(max=1) * (mean - s.floor)
+        s.ceiling = s.ceiling + (self.ceiling_rate * s.time).clamp(max=1) * (s.target_sum(mean) - s.ceiling)
+
+    def _product(self, pre: Tensor) -> Tensor:
         return forward_inhibition(pre, self.strength * self.weight)
 
-    def learn(self, pre: Tensor, post: Tensor, dt: float) -> None:
+    def learn(self, pre: Tensor, post: Tensor, dt: float) -> None:  # type: ignore[override]
         """One update from a cycle's activities, `pre` and `post` (batch, steps, features) at steps of `dt` ms.
 
         The change is summed over the steps and averaged over the batch.
         """
         pre = check.activity(self, "pre", pre, ("batch", "steps", self.in_features), self.weight)
         post = check.activity(self, "post", post, (*pre.shape[:2], self.out_features), self.weight, 0)
-        duration = check.positive(self, "dt", dt) * post.shape[1]
-        if not post.numel():
-            return
-        change = bidirectional_gate(post, self.floor, self.ceiling).flatten(0, 1).T @ pre.flatten(0, 1)
-        weight = self.weight.add(change, alpha=self.rate * dt / len(post)).clamp(min=0)
-        length, mean = weight.norm(dim=1, keepdim=True), post.mean((0, 1))
-        good = accept(self, pre, length, mean.sum())
-        self.updates.add_(good)
-        weight = torch.where((self.updates % self.scale_every == 0) & (length > 0), weight / length, weight)
-        floor = self.floor.lerp(mean, min(self.floor_rate * duration, 1.0))
-        ceiling = self.ceiling.lerp(mean.sum(), min(self.ceiling_rate * duration, 1.0))
-        for buffer, value in ((self.weight, weight), (self.floor, floor), (self.ceiling, ceiling)):
-            buffer.copy_(torch.where(good, value, buffer))
+        check.positive(self, "dt", dt)
+        if overrides(self, "on_settled"):
+            learn_once(self, {OUTPUT: pre}, {OUTPUT: post}, dt)
+        elif post.numel():
+            self.on_settled(s := _Matrices(self, pre, post, dt))
+            good = accept(self, pre, s.weight, s.ceiling)
+            self.updates.add_(good)
+            for buffer, value in ((self.weight, s.weight), (self.floor, s.floor), (self.ceiling, s.ceiling)):
+                buffer.copy_(torch.where(good, value.view_as(buffer), buffer))
 
     def extra_repr(self) -> str:
         return f"{self.in_features}, {self.out_features}, rate={self.rate:g}, strength={self.strength:g}"
+
+
+class _Side(NamedTuple):
+    output: Any
+
+
+class _Sources:
+    """The sources' activity. Times the targets', it is kept as that pair, so that their sum is one matrix product."""
+
+    def __init__(self, pre: Tensor, post: Tensor | None = None) -> None:
+        self.pre, self.post = pre, post
+
+    def __mul__(self, post: Tensor) -> _Sources:
+        return _Sources(self.pre, post)
+
+
+class _Matrices:
+    """Just enough of an `s` for the rule above, on axes (batch, steps, targets, sources).
+
+    The general one takes ten times as long for a small update, and ``torch.compile`` cannot follow it.
+    """
+
+    def __init__(self, synapse: BidirectionalSynapse, pre: Tensor, post: Tensor, dt: float) -> None:
+        self.weight, self.floor, self.ceiling = synapse.weight, synapse.floor[:, None], synapse.ceiling
+        self.source, self.target = _Side(_Sources(pre)), _Side(post[..., None])
+        self.updates, self.dt, self.time = synapse.updates, dt, pre.new_full((), dt * pre.shape[1])
+
+    def step_sum(self, function: Callable[[_Matrices], Any]) -> Any:
+        values = function(self)
+        return values.sum(1) if isinstance(values, Tensor) else values
+
+    def batch_mean(self, values: Any) -> Tensor:
+        if isinstance(values, Tensor):
+            return values.mean(0)
+        return values.post.flatten(0, 1)[..., 0].T @ values.pre.flatten(0, 1) / len(values.pre)
+
+    def target_max(self, values: Tensor) -> Tensor:
+        return values.amax(-2, keepdim=True)
+
+    def target_sum(self, values: Tensor) -> Tensor:
+        return values.sum(-2, keepdim=True)
+
+    def sum_by_target(self, values: Tensor) -> Tensor:
+        return values.sum(-1, keepdim=True)
+
+    def every(self, updates: int) -> Tensor:
+        return (self.updates + 1) % updates == 0
 
 
 def break_symmetry(synapse: BidirectionalSynapse) -> None:

@@ -5,11 +5,11 @@ from torch import Tensor
 
 from cortorch._util import checks as check
 from cortorch._util.random import Device
+from cortorch.nn._matrix import MatrixSynapse
 from cortorch.nn._settings import Number, Rules
-from cortorch.nn.base import BaseModule
 
 
-class FixedInhibition(BaseModule):
+class FixedInhibition(MatrixSynapse):
     r"""Lateral inhibition that never changes: :math:`I_i = C \sum_j w_{ij} F_j`.
 
     Gong (2008), chapter 2, where :math:`w` marks adjacent minicolumns.
@@ -27,7 +27,7 @@ class FixedInhibition(BaseModule):
     tensor([6., 3., 3., 3., 3., 3., 3.])
     """
 
-    weight: Tensor
+    plastic = False
     inhibits = True  #: so a ColumnNetwork subtracts its output
     _SETTINGS: Rules = {"strength": Number(0)}
 
@@ -42,10 +42,6 @@ class FixedInhibition(BaseModule):
         weight = weight.detach().to(dtype or torch.get_default_dtype(), copy=True)
         check.bounded(self, "weight", weight, 0)
         self.register_buffer("weight", weight.to(device))
-
-    def forward(self, pre: Tensor) -> Tensor:
-        pre = check.activity(self, "input", pre, ("...", self.size), self.weight)
-        return pre @ (self.strength * self.weight).T
 
     def extra_repr(self) -> str:
         return f"{self.size}, strength={self.strength:g}"

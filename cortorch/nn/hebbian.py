@@ -5,12 +5,12 @@ from torch import Tensor
 
 from cortorch._util import checks as check
 from cortorch._util.random import Device, Seed, as_generator
+from cortorch.nn._matrix import MatrixSynapse
 from cortorch.nn._settings import Number, Rules
 from cortorch.nn._statistics import BatchStatistics
-from cortorch.nn.base import PlasticModule
 
 
-class HebbianSynapse(PlasticModule):
+class HebbianSynapse(MatrixSynapse):
     r"""Afferents that grow with the correlation :math:`r` of their two ends, under a fixed total.
 
     .. math:: w \leftarrow \operatorname{normalise}\,[(1 - \eta)\,g\,w + \eta \operatorname{sign}(r)\,r^2]^+
@@ -34,7 +34,6 @@ class HebbianSynapse(PlasticModule):
         - output: (..., out_features)
     """
 
-    weight: Tensor
     _SETTINGS: Rules = {"rate": Number(0, 1), "strength": Number(0)}
 
     def __init__(
@@ -71,12 +70,7 @@ class HebbianSynapse(PlasticModule):
     def _total(self, weight: Tensor) -> Tensor:
         return weight.norm(2 if self.signed else 1, dim=1, keepdim=True)
 
-    def forward(self, pre: Tensor) -> Tensor:
-        pre = check.activity(self, "input", pre, ("...", self.in_features), self.weight)
-        # The product is a copy, so learning may change the weights before a backward pass.
-        return pre @ (self.strength * self.weight).T
-
-    def learn(self, pre: Tensor, post: Tensor, gain: Tensor | None = None) -> None:
+    def learn(self, pre: Tensor, post: Tensor, gain: Tensor | None = None) -> None:  # type: ignore[override]
         """Update from `pre` (batch, in_features) and `post` (batch, out_features), correlated over the batch."""
         pre = check.activity(self, "pre", pre, ("batch", self.in_features), self.weight)
         post = check.activity(self, "post", post, (len(pre), self.out_features), self.weight)

@@ -55,12 +55,16 @@ class HomeostaticThreshold(PlasticModule):
             return self.theta.clone()
         return check.activity(self, "input", drive, ("...", self.size), self.theta) + self.theta
 
+    def adapted(self, theta: Tensor, activity: Tensor, duration: Tensor | float) -> Tensor:
+        """The thresholds after `duration` ms of this mean `activity`. A subclass may change this equation."""
+        return theta + self.rate * duration * (self.target - activity)
+
     def learn(self, post: Tensor, duration: float = 1.0) -> None:
         """Move the thresholds by one window of `duration` ms with mean activity `post`, averaged over the batch."""
         post = check.activity(self, "post", post, ("batch", self.size), self.theta)
-        step = self.rate * check.number(self, "duration", duration, 0)
+        check.number(self, "duration", duration, 0)
         if len(post):
-            theta = self.theta.add(self.target - post.mean(0), alpha=step)
+            theta = self.adapted(self.theta, post.mean(0), duration)
             self.theta.copy_(torch.where(accept(self, theta), theta, self.theta))
 
     def extra_repr(self) -> str:

@@ -166,6 +166,10 @@ class Neuron(Part):
         scope = Scope(self, world, variables, self._held_variables())
         return scope._outcome(self._call_step(scope, {name: world.read(Key("port", name)) for name in self.ports}))
 
+    def _gives_rates(self) -> bool:
+        """This class has no `output`, which would hide a setting of that name."""
+        return isinstance(output := getattr(self, "output", None), str) and output == "rate"
+
     def _held_variables(self) -> tuple[str, ...]:
         return () if self.learning else self.learned
 
@@ -224,7 +228,8 @@ class Neuron(Part):
         return output if narrow is None else output.to(narrow), state
 
     def _check_loaded(self) -> None:
-        check.count(self, "size", self.size, 1, 2**31 - 1)
+        if self.size is not None:
+            check.count(self, "size", self.size, 1, 2**31 - 1)
         check_names(self, "variable", [*self.variables, *self.learned])
         check_names(self, "port", self.ports)
         for name in self.learned:
@@ -242,11 +247,13 @@ def equations_of(neuron: Neuron) -> NeuronEquations:
     return NeuronEquations(type(neuron).__name__, *methods, is_binary=is_binary, standing=standing)
 
 
+def initial_of(neuron: Neuron, name: str) -> Setting:
+    """A variable's starting value, which the neuron within a wrapper may hold."""
+    return next(getattr(part, f"initial_{name}") for part in neuron.modules() if hasattr(part, f"initial_{name}"))
+
+
 def is_rate(neuron: object) -> bool:
-    """Its base has no `output`, which would hide a setting of that name."""
-    if isinstance(neuron, Neuron) and type(neuron).__module__.startswith("cortorch.") and "neuron" in neuron._modules:
-        return is_rate(neuron._modules["neuron"])
-    return isinstance(output := getattr(neuron, "output", None), str) and output == "rate"
+    return isinstance(neuron, Neuron) and neuron._gives_rates()
 
 
 class _Standing(Scope):

@@ -26,6 +26,7 @@ from cortorch.nn import _rule
 from cortorch.nn._connections import Connections
 from cortorch.nn._generate import Values
 from cortorch.nn._part import defines, trial_copies, trial_mean
+from cortorch.nn._scope import check_names
 from cortorch.nn._seal import Seal
 from cortorch.nn._settings import Choice, Number, Rules, checked_setting
 from cortorch.nn.base import also_when_not_learning, is_from_outside
@@ -82,6 +83,7 @@ class Synapse(Connections):
         first: "arrival" or "spike": which is handled first when both fall in one step. What is delivered never
             depends on a spike of the same step.
         period: the ms between calls of :meth:`on_period`. None is every step.
+        learned: the names that :meth:`declare` was given.
 
     Shape:
         - input: (batch, in_features), 0 or 1
@@ -103,6 +105,8 @@ class Synapse(Connections):
     variables: Mapping[str, float] = {}
     first: Side = "arrival"
     period: float | None = None
+    learned: tuple[str, ...] = ()
+    updates: Tensor
     _cache: Routes | None = None
     _CALLED = ("on_arrival", "on_spike", "on_period", "on_step", "on_settled")
     _SETTINGS: Rules = {"first": Choice(get_args(Side)), "period": Number(0, above=True, also=(None,))}
@@ -142,6 +146,22 @@ class Synapse(Connections):
             dtype=dtype or torch.get_default_dtype(),
         )
 
+    def declare(self, **learned: Tensor | float) -> None:
+        """Add what :meth:`on_settled` learns beside the weights: one number, or (out_features,), by name.
+
+        Each becomes a buffer, and so does `updates`, which counts the episodes for ``s.every``.
+        """
+        like = self.weight
+        check_names(self, "variable", [*self.learned, *self.variables, *learned], ("weight", "source", "target"))
+        for name, value in learned.items():
+            if hasattr(self, name):
+                raise check.fail(self, f"{name!r} cannot name a learned variable, because it is an attribute already.")
+            start = as_float64(checked_setting(self, name, value, self.out_features))
+            self.register_buffer(name, start.detach().to(like, copy=True))
+            self.learned += (name,)
+        if "updates" not in self._buffers:
+            self.register_buffer("updates", torch.zeros((), dtype=torch.long, device=like.device))
+
     def on_arrival(self, s: Any) -> Tensor | float | None:
         """Handle a spike that arrives at a synapse, and return what it delivers. None stands for the weight.
 
@@ -156,8 +176,8 @@ class Synapse(Connections):
     def on_step(self, s: Any) -> Tensor | float | None:
         """Act at the start of every step, and return what each synapse sends to its target's port.
 
-        It reads the state as it stands, and ``s.source`` as that was a delay ago. `s` is as in :meth:`on_arrival`.
-        With this handler, a spike delivers only what :meth:`on_arrival` returns.
+        It reads the state as it stands, and ``s.source`` as that was a delay ago. `s` is as in :meth:`on_arrival`,
+        and has ``s.source_mean(x)``. With this handler, a spike delivers only what :meth:`on_arrival` returns.
         """
         return None
 
@@ -167,6 +187,7 @@ class Synapse(Connections):
         Beside what :meth:`on_period` has, apart from the traces, `s` has these reductions: ``s.batch_mean(x)`` over
         pooled rows; ``s.step_sum(lambda s: x)`` over the episode's steps; ``s.source_mean(x)``, ``s.target_max(x)``
         and ``s.target_sum(x)`` over the neurons of one side; and ``s.sum_by_target(x)`` over each target's synapses.
+        It can also set what :meth:`declare` has added, and ``s.every(n)`` holds in every n-th update.
         """
 
     def on_spike(self, s: Any) -> None:
@@ -206,7 +227,7 @@ class Synapse(Connections):
             return lent
         if fast.trial_weight is not None and self.learning:
             return fast.trial_weight
-        return self.weight.expand(1 if fast.trials is None else fast.trials, self._count())
+        return self._weights.expand(1 if fast.trials is None else fast.trials, self._count())
 
     def get_state(self) -> dict[str, Tensor]:
         """A copy of each of the `variables`, (trials, synapses)."""
@@ -228,7 +249,7 @@ class Synapse(Connections):
             fast.arrays[Key("synapse", name)][:] = value.detach() if isinstance(value, Tensor) else value
 
     def _has_handlers(self) -> bool:
-        return any(_rule.defines(self, event) for event in get_args(Event)) or defines(self, "on_settled")
+        return any(_rule.defines(self, event) for event in get_args(Event)) or self._has_on_settled()
 
     def _may_be_a_matrix(self) -> bool:
         return not _rule.has_events(self)
@@ -244,9 +265,9 @@ class Synapse(Connections):
         with torch.no_grad():
             if self.weight.ndim == 0:
                 self.weight = self.weight.expand(self._count()).clone()
-            sums = self._sum_by_target(self.weight[None])
-            scaled = self.weight * self._spread("target", torch.where(sums == 0, 1.0, total / sums))[0]
-            self.weight.copy_(self._within_bounds(scaled))
+            sums = self._sum_by_target(self._weights[None])
+            scaled = self._weights * self._spread("target", torch.where(sums == 0, 1.0, total / sums))[0]
+            self._weights.copy_(self._within_bounds(scaled))
 
     def _within_bounds(self, weight: Tensor) -> Tensor:
         return weight
@@ -307,7 +328,7 @@ class Synapse(Connections):
             )
         self._unshare_weight()
         if self.weight.ndim:
-            check.shape(self, "weight", self.weight, (self._count(),))
+            check.shape(self, "weight", self._weights, (self._count(),))
         if check.readable(self.weight):
             self._check_weight(self.weight)
         if self._fast_state.trials != trials:
@@ -331,7 +352,7 @@ class Synapse(Connections):
                 fast.arrays[key] = torch.full(shape, start, dtype=dtype, device=self.weight.device)
             fast.arrays[key] = fast.arrays[key].to(self.weight.device, dtype)
         if apart:
-            fast.trial_weight = trial_copies(self.weight, fast.trial_weight, trials)
+            fast.trial_weight = trial_copies(self._weights, fast.trial_weight, trials)
         return fast
 
     def _separate(self) -> None:
@@ -340,7 +361,7 @@ class Synapse(Connections):
         if self.learning and fast.trial_weight is None and (trials := fast.trials or 0) != 1:
             check.fits(self, f"weights for each of {trials:,} trials", trials * self.weight.nbytes)
             with torch.inference_mode(False):
-                fast.trial_weight = trial_copies(self.weight, None, trials)
+                fast.trial_weight = trial_copies(self._weights, None, trials)
 
     def _connectivity(self) -> Connectivity:
         _, _, timing, derived, _ = self._routes()
@@ -515,7 +536,7 @@ class Synapse(Connections):
         check.number(self, "dt", self.dt, 1e-4)
         self._route()
         if self.weight.ndim:
-            check.shape(self, "weight", self.weight, (self._count(),))
+            check.shape(self, "weight", self._weights, (self._count(),))
         if state:
             self._fast_state = SynapseState.restore(
                 self, state, self._count(), self.out_features, self._routes().timing.reach
@@ -630,6 +651,10 @@ def is_continuous(synapse: object) -> bool:
     return isinstance(synapse, Synapse) and (type(synapse).on_step is not Synapse.on_step or "on_step" in vars(synapse))
 
 
+def is_a_matrix(synapse: Synapse) -> bool:
+    return synapse._layout == "rows"
+
+
 def lender_of(synapse: object) -> Synapse | None:
     return synapse._lender if isinstance(synapse, Synapse) else None
 
@@ -642,4 +667,4 @@ def share_weight(synapse: Synapse) -> None:
     """After learning in several trials, make `weight` their mean."""
     fast = synapse._fast_state
     if synapse.learning and fast.trial_weight is not None and fast.trials:
-        synapse.weight.detach().copy_(trial_mean(fast.trial_weight))
+        synapse._weights.detach().copy_(trial_mean(fast.trial_weight))

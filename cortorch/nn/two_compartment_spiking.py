@@ -7,8 +7,9 @@ from torch import Tensor
 
 from cortorch._util import checks as check
 from cortorch._util.random import Device, Seed
-from cortorch.functional.layer4 import Conductances, two_compartment_step
+from cortorch.functional.layer4 import Conductances
 from cortorch.functional.surrogate import spike
+from cortorch.nn._part import overrides
 from cortorch.nn._settings import POSITIVE, Rules
 from cortorch.nn.neuron import Neuron
 from cortorch.nn.two_compartment import TwoCompartmentNeuron
@@ -47,6 +48,8 @@ class TwoCompartmentSpiking(Neuron):
         super().__init__(size, state, ("excitatory", "inhibitory", "proximal", "current"), dt=dt, generator=generator)
         if neuron is not None and not isinstance(neuron, TwoCompartmentNeuron):
             raise check.fail(self, f"neuron must be a TwoCompartmentNeuron, got {type(neuron).__name__}.")
+        if neuron is not None and overrides(neuron, "step"):
+            raise check.fail(self, "it takes only the settings of its neuron, and this one has a step of its own.")
         self.neuron = neuron or TwoCompartmentNeuron()
         self.max_rate = max_rate
 
@@ -60,9 +63,7 @@ class TwoCompartmentSpiking(Neuron):
         inputs = Conductances(excitatory * (1 / leak) + current, inhibitory * (1 / leak), proximal * (1 / leak))
         before = Conductances(s.g_excitatory, s.g_inhibitory, s.g_proximal)
         inputs = inputs._replace(excitation=torch.maximum(inputs.excitation, before.excitation * (1 - 1 / leak)))
-        response, after = two_compartment_step(
-            inputs, before, leak, neuron.coupling, neuron.half_activation, neuron.exponent
-        )
+        response, after = neuron._advanced(inputs, before, dt)
         s.g_excitatory, s.g_inhibitory, s.g_proximal = after
         s.distal = response.distal
         charge = s.charge + response.rate * (self.max_rate * dt / 1000)

@@ -1,4 +1,4 @@
-"""The rate circuits' homeostasis and gamma rhythm, around any spiking neuron. Wrappers can be nested."""
+"""The rate circuits' homeostasis and gamma rhythm, around any neuron. Wrappers can be nested."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from cortorch._util.random import Device
 from cortorch.functional.time import to_steps
 from cortorch.nn._settings import POSITIVE, Rules, Setting
 from cortorch.nn.homeostatic_threshold import HomeostaticThreshold
-from cortorch.nn.neuron import Neuron
+from cortorch.nn.neuron import Neuron, is_rate
 
 
 class _Wrapper(Neuron):
@@ -23,7 +23,7 @@ class _Wrapper(Neuron):
 
     def __init__(self, neuron: Neuron) -> None:
         if not isinstance(neuron, Neuron):
-            raise check.fail(self, f"it goes around a spiking neuron, such as LIF(100), got {type(neuron).__name__}.")
+            raise check.fail(self, f"it goes around a Neuron, such as LIF(100), got {type(neuron).__name__}.")
         super().__init__(neuron.size, dt=neuron.dt)
         self.neuron = neuron
         self.seed = neuron.seed
@@ -59,6 +59,9 @@ class _Wrapper(Neuron):
     def on_settled(self, s: Any) -> None:
         self.neuron.on_settled(s)
 
+    def _gives_rates(self) -> bool:
+        return self.neuron._gives_rates()
+
     def _has_on_settled(self) -> bool:
         return self.neuron._has_on_settled() or type(self).on_settled is not _Wrapper.on_settled
 
@@ -68,13 +71,14 @@ class _Wrapper(Neuron):
 
 
 class Homeostatic(_Wrapper):
-    r"""Spiking neurons under a :class:`HomeostaticThreshold`: each one's excitability drifts until it meets a rate.
+    r"""Neurons under a :class:`HomeostaticThreshold`: each one's excitability drifts until it meets a rate.
 
     .. math:: \dot\theta = \eta\,(r_\text{aim} - r)
 
     :math:`\theta` is added at the neuron's port "current". For a :class:`LIF` that is in mV, and acts as a threshold
     that is lower by so much. The threshold's `target` is :math:`r_\text{aim}` in Hz, and its `rate` is :math:`\eta`
-    per Hz and ms. So each spike takes 1000 :math:`\eta` from :math:`\theta`.
+    per Hz and ms. So each spike takes 1000 :math:`\eta` from :math:`\theta`. For a rate neuron, :math:`r` is
+    its output, and :math:`\theta` goes to its first port if it has no "current".
 
     >>> from cortorch.nn import LIF
     >>> cells = Homeostatic(LIF(3), HomeostaticThreshold(3, target=10.0, rate=1e-3))
@@ -96,7 +100,10 @@ class Homeostatic(_Wrapper):
         super().__init__(neuron)
         if not isinstance(threshold, HomeostaticThreshold) or threshold.size != self.size:
             raise check.fail(self, f"threshold must be a HomeostaticThreshold of size {self.size}, got {threshold}.")
-        if "current" not in self.ports or "theta" in (*self.variables, *self.learned):
+        if not ("current" in self.ports or (is_rate(neuron) and self.ports)) or "theta" in (
+            *self.variables,
+            *self.learned,
+        ):
             raise check.fail(self, f"{type(neuron).__name__} needs a port 'current' for it, and no variable 'theta'.")
         self.threshold = threshold
         self.learned += ("theta",)
@@ -112,9 +119,10 @@ class Homeostatic(_Wrapper):
     def step(self, s: Any, *arguments: Any) -> Tensor:
         *arrived, dt = arguments
         inputs = dict(zip(self.ports, arrived, strict=True))
-        fired = self._inner_step(s, inputs | {"current": inputs["current"] + s.theta})
-        s.theta = s.theta + self.threshold.rate * (self.threshold.target * dt - 1000 * fired.detach())
-        return fired
+        port = "current" if "current" in inputs else self.ports[0]
+        output = self._inner_step(s, inputs | {port: inputs[port] + s.theta})
+        s.theta = self.threshold.adapted(s.theta, output.detach() * (1 if is_rate(self) else 1000 / dt), dt)
+        return output
 
 
 class GammaWinner(_Wrapper):
@@ -147,6 +155,8 @@ class GammaWinner(_Wrapper):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(neuron)
+        if is_rate(neuron):
+            raise check.fail(self, "it goes around a spiking neuron. With rates, GammaColumn has one winner a cycle.")
         if not neuron.variables:
             raise check.fail(self, f"{type(neuron).__name__} has no variable by which to choose among its neurons.")
         self.by = check.choice(self, "variable", by or neuron.variables[0], neuron.variables)

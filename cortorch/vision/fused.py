@@ -7,14 +7,15 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor, nn
 
-from cortorch._compat.rate_synapses import LinearProbe
+from cortorch._compat.rate_parts import LinearProbe
 from cortorch._util import checks as check
 from cortorch._util import transforms
 from cortorch._util.precision import exact_convolutions, full_precision
+from cortorch.circuits.macrocolumn import has_the_thesis_neuron
 from cortorch.engine.macrocolumn import forces
 from cortorch.functional.layer4 import Conductances, two_compartment_response
 from cortorch.functional.time import to_steps
-from cortorch.nn import HebbianSynapse, TwoCompartmentNeuron
+from cortorch.nn import HebbianSynapse
 from cortorch.nn.base import BaseModule
 
 _CHUNK = 2**18  # outputs at a time on the CPU, so that the passes over them stay in the cache
@@ -41,7 +42,7 @@ def _afferents(layer: Fusable) -> tuple[Tensor, Tensor]:
     afferent, whitening = layer.column.afferent, layer.whitening
     if type(afferent) is HebbianSynapse:
         weight, offset = afferent.strength * afferent.weight, torch.zeros_like(layer.column.gain.gain)
-    elif found := LinearProbe(whitening.size, whitening.weight)(afferent):
+    elif found := LinearProbe(whitening.size, whitening.weight)(layer.column._afferent):
         weight, offset = found[0].T, found[1]
     else:
         raise check.fail(layer, f"it cannot be fused, because its {type(afferent).__name__} is not linear.")
@@ -55,8 +56,9 @@ def _afferents(layer: Fusable) -> tuple[Tensor, Tensor]:
 def _lateral(layer: Fusable) -> Tensor:
     """The inhibition of the distal and the proximal compartment, (2, neurons, neurons)."""
     column, size = layer.column, layer.out_channels
-    if type(column.neuron) is not TwoCompartmentNeuron or column.excitation is not None:
-        raise check.fail(layer, "it can be fused only with a TwoCompartmentNeuron, and without lateral excitation.")
+    if not has_the_thesis_neuron(column) or column.excitation is not None:
+        need = "the equations of a TwoCompartmentNeuron, and without lateral excitation"
+        raise check.fail(layer, f"it can be fused only with {need}.")
     lateral = layer.whitening.weight.new_zeros(2, size, size)
     for part, site in column._inhibitions():
         if (found := column._matrix(part)) is None:

@@ -22,6 +22,7 @@ from cortorch.nn import (
     FixedInhibition,
     HebbianSynapse,
     HomeostaticGain,
+    Neuron,
     PlasticModule,
     TwoCompartmentNeuron,
     Whitening,
@@ -52,11 +53,11 @@ class ImageColumn(Macrocolumn):
     both_signs: Tensor
 
     def _drive(self, x: Tensor) -> Tensor:
-        drive = self.gain(self.afferent(x))
+        drive = self.gain(self._afferent(x))
         return torch.maximum(drive, drive * -self.both_signs)
 
     def _teaching_signal(self, x: Tensor, response: Response) -> Tensor:
-        return response.rate.square().copysign(self.afferent(x))
+        return response.rate.square().copysign(self._afferent(x))
 
 
 @contextmanager
@@ -99,9 +100,10 @@ class Layer4Conv2d(PlasticModule):
         contrast_floor: patches with a standard deviation well below this stay faint instead of being
             scaled up. The default suits pixels from 0 to 1, or standardised ones.
         rate: the fraction of each weight that an update replaces.
-        afferent: any synapse with ``forward(pre)`` and ``learn(pre, post)``, from ``in_channels`` × the kernel's
-            area to `out_channels`, in place of the signed Hebbian one. `pre` is whitened patches, and `post` the
-            squared rates, signed as the drive was. A large batch comes to its ``learn`` in pieces.
+        afferent: any synapse that a :class:`~cortorch.circuits.Macrocolumn` takes, from ``in_channels`` × the kernel's
+            area to `out_channels`, in place of the signed Hebbian one. Its source is whitened patches. What it gets
+            for the distal potential is the squared rates, signed as the drive was. A large batch comes to it in pieces.
+        neuron: any that a macrocolumn takes, in place of ``TwoCompartmentNeuron(tau=2.0, exponent=2)``.
         weights: start from a :class:`Layer4Weights`, its name, or "DEFAULT". It goes on learning unless it is frozen.
 
     Attributes:
@@ -141,6 +143,7 @@ class Layer4Conv2d(PlasticModule):
         afferent: nn.Module | None = None,
         padding_mode: PaddingMode = "zeros",
         weights: Layer4Weights | str | None = None,
+        neuron: Neuron | None = None,
     ) -> None:
         super().__init__()
         self.padding_mode = padding_mode
@@ -173,10 +176,10 @@ class Layer4Conv2d(PlasticModule):
             afferent=afferent
             or HebbianSynapse(features, size, rate=rate, strength=0.2, signed=True, generator=generator, **rule),
             gain=HomeostaticGain(size, target=0.1, **rule),
-            neuron=TwoCompartmentNeuron(tau=2.0, exponent=2),
+            neuron=neuron or TwoCompartmentNeuron(tau=2.0, exponent=2),
             fixed_inhibition=FixedInhibition(neighbours(hexagonal_lattice(size)), strength=0.5, **factory),
             plastic_inhibition=AntiHebbianInhibition(size, strength=_INHIBITION / max(size, 64), rate=rate, **rule),
-            duration=check.count(self, "steps", steps),
+            duration=check.count(self, "steps", steps) * (1.0 if neuron is None else neuron.dt),
             ramp=0,
             backend=backend,
             **factory,
@@ -265,7 +268,9 @@ class Layer4Conv2d(PlasticModule):
     def fields(self) -> Tensor:
         """Each neuron's filter on the pixels, whitening included, shaped like a ``Conv2d``'s weight."""
         afferent, whitening = self.column.afferent, self.whitening.weight
-        filters = afferent.weight @ whitening if type(afferent) is HebbianSynapse else afferent(whitening.T).T
+        filters = (
+            afferent.weight @ whitening if type(afferent) is HebbianSynapse else self.column._afferent(whitening.T).T
+        )
         return (filters - filters.mean(1, keepdim=True)).reshape(-1, self.in_channels, *self.kernel_size)
 
     def _pieces(self, images: Tensor) -> Iterator[tuple[Tensor, slice, slice]]:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
-from typing import get_args
+from typing import Any, get_args
 
 import torch
 from torch import Tensor
@@ -21,8 +21,8 @@ from cortorch.engine.spec import Span, Spec
 from cortorch.functional.keys import OUTPUT
 from cortorch.functional.time import to_steps
 from cortorch.nn import Synapse
-from cortorch.nn._part import learns_when_settled, mentions
-from cortorch.nn._settled import Ending, neuron_update, weight_update
+from cortorch.nn._part import defines, learns_when_settled, mentions
+from cortorch.nn._settled import Ending, Reader, neuron_update, synapse_update
 from cortorch.nn.synapse import has_own_trials
 
 Courses = Mapping[str, Mapping[str, Tensor]]  #: by population and variable, (trials, steps, size)
@@ -76,6 +76,13 @@ def followed(parts: Parts) -> list[str]:
             names += [parts.name(span) for span in (*route.sources, route.target) if sums(route.module)]
         names += [name for name, population in parts.populations.items() if population.size == 1]  # signals
     return [name for name in dict.fromkeys(names) if name in parts.populations]
+
+
+def _teach(synapse: Any, source: Reader, target: Reader, episode: Episode, variables: Collection[str]) -> None:
+    """For a rule that correlates over batches, in ``learn``. It sees a dendrite's potential where there is one."""
+    if episode.batch == "separate":
+        raise check.fail(synapse, 'it learns from the correlations between rows, so these cannot be "separate".')
+    synapse.learn(source(OUTPUT, False), target("distal" if "distal" in variables else OUTPUT, False))
 
 
 @contextmanager
@@ -143,7 +150,13 @@ def learn(
         for number, (projection, link) in enumerate(zip(parts.projections, spec.links, strict=True)):
             if learns_when_settled(synapse := projection.synapse):
                 readers = partial(read, synapse, link.sources), partial(read, synapse, (link.target,))
-                if (weights := weight_update(synapse, *readers, ending(derive(seed("projection", number))))) is None:
+                if not defines(synapse, "on_settled"):
+                    _teach(synapse, *readers, episode, spec.populations[link.target.group].state)
+                    continue
+                changes = synapse_update(synapse, *readers, ending(derive(seed("projection", number))))
+                weights = changes.pop("weight", None)
+                updates += [(getattr(synapse, name), values) for name, values in changes.items()]
+                if weights is None:
                     continue
                 if episode.batch == "separate" and spec.trials != 1 and not has_own_trials(synapse):
                     moved = True

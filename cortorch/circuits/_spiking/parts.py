@@ -8,23 +8,23 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
+from cortorch._compat.rate_parts import why_called
 from cortorch._compat.spiking import is_population, is_synapse, ports_of
 from cortorch._util import checks as check
 from cortorch.circuits.poisson_drive import PoissonDrive, check_drive
 from cortorch.circuits.projection import Projection
 from cortorch.engine.spec import Span
 from cortorch.functional.keys import OUTPUT
+from cortorch.nn import GammaColumn, TwoCompartmentNeuron
+from cortorch.nn._matrix import MatrixSynapse
+from cortorch.nn._part import defines
 from cortorch.nn._rule import has_events, listens, watches_target
 from cortorch.nn.neuron import is_rate
 from cortorch.nn.synapse import Synapse, excludes_itself, is_continuous, lender_of
 from cortorch.wiring import Twins
 
 _SLICE = re.compile(r"(.*?)\s*\[\s*(-?\d+)?\s*:\s*(-?\d+)?\s*\]")
-_WRAPPERS = {
-    "GammaColumn": ". GammaWinner(LIF(size)) has one winner a cycle",
-    "HomeostaticThreshold": ". Homeostatic(LIF(size), threshold) puts a threshold on one",
-    "TwoCompartmentNeuron": ". TwoCompartmentSpiking(size, neuron) makes one of it",
-}
+_WRAPPERS = {"HomeostaticThreshold": ". Homeostatic(neuron, threshold) puts a threshold on one"}
 
 
 class Shard(NamedTuple):
@@ -121,9 +121,18 @@ def _projection(parts: Parts, sizes: Mapping[str, int], projection: Projection) 
     got = (getattr(synapse, "in_features", expected[0]), getattr(synapse, "out_features", expected[1]))
     if got != expected:
         raise check.fail(owner, f"the synapse of {projection.extra_repr()} must have sizes {expected}, got {got}.")
+    _require_handlers(owner, synapse)
     route = Route(synapse, sources, target, port)
     _check_signals(parts, projection, route)
     return route
+
+
+def _require_handlers(owner: str, part: nn.Module) -> None:
+    """The rate circuits' own parts have a `forward` and a `learn` of their own form, which only those circuits call."""
+    is_taught = isinstance(part, MatrixSynapse) and not defines(part, "on_settled")  # an episode's end calls its learn
+    reason = why_called(part, ("forward",) if is_taught else ("forward", "learn"))
+    if reason and isinstance(part, GammaColumn | TwoCompartmentNeuron | MatrixSynapse):
+        raise check.fail(owner, f"{reason}, which it would not call. Write step, on_step or on_settled instead.")
 
 
 def _check_signals(parts: Parts, projection: Projection, route: Route) -> None:
@@ -196,6 +205,9 @@ def routes_of(parts: Parts) -> Routes:
             kind = type(population).__name__
             need = "A population must be a cortorch.nn.Neuron, such as LIF" + _WRAPPERS.get(kind, "")
             raise check.fail(parts.owner, f"{name!r} is a {kind}. {need}.")
+        if population.size is None:
+            raise check.fail(parts.owner, f"{name!r} needs a size, as in {type(population).__name__}(size=100).")
+        _require_handlers(parts.owner, population)
         if is_rate(population) and OUTPUT in (*population.variables, *population.learned):
             raise check.fail(parts.owner, f"{name!r} gives rates, so {OUTPUT!r} cannot name one of its variables.")
     if len({projection.synapse for projection in parts.projections} - {None}) < len(parts.projections):

@@ -40,13 +40,14 @@ def _widen(context: Any, builder: Any, value: Any, given: Any, vector: Vector) -
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Vector) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    is_pointer = isinstance(signature.args[0], types.CPointer)
+    data = args[0] if is_pointer else context.make_array(signature.args[0])(context, builder, args[0]).data
     offset = context.cast(builder, args[1], signature.args[1], types.intp)
     return builder.bitcast(builder.gep(data, [offset]), context.get_value_type(vector).as_pointer())
 
 
 def vectors(registers: int) -> tuple[Any, Any]:
-    """``load(array, offset)`` and ``zeros(array)`` for vectors of this many registers. Arrays are contiguous."""
+    """``load(array, offset)`` and ``zeros(array)`` for vectors of this many registers. `array` may be a pointer."""
 
     @intrinsic
     def load(_: Any, array: Any, offset: Any) -> Any:

@@ -8,6 +8,7 @@ import triton.language as tl
 from cortorch.functional import noise
 
 GOLDEN, MIX_1, MIX_2 = (tl.constexpr(value) for value in (noise.GOLDEN, noise.MIX_1, noise.MIX_2))
+BYTE_SUM_MEAN, BYTE_SUM_SPREAD = tl.constexpr(noise.BYTE_SUM_MEAN), tl.constexpr(noise.BYTE_SUM_SPREAD)
 PART, RARE, LIMIT = (tl.constexpr(value) for value in (noise.POISSON_PART, noise.POISSON_RARE, noise.POISSON_LIMIT))
 
 
@@ -22,6 +23,13 @@ def mix(key, index):  # type: ignore[no-untyped-def]
 @triton.jit
 def uniform(key, unit):  # type: ignore[no-untyped-def]
     return (mix(key, unit) >> 8).to(tl.float32) * 5.9604644775390625e-08
+
+
+@triton.jit
+def bell(key, unit):  # type: ignore[no-untyped-def]
+    bits = mix(key, unit)
+    byte_sum = (bits & 255) + ((bits >> 8) & 255) + ((bits >> 16) & 255) + (bits >> 24)
+    return (byte_sum.to(tl.float32) - BYTE_SUM_MEAN) * (1 / BYTE_SUM_SPREAD)
 
 
 @triton.jit

@@ -18,8 +18,10 @@ from cortorch.functional.world import look_up, require_source
 _MOST_ALARMS = 30
 
 
-class _SymbolWorld(Recorder):
+class SymbolWorld(Recorder):
     """Symbols in place of a part's tensors."""
+
+    source_count = 0  #: of a matrix
 
     def __init__(self, shape: tuple[int, int], like: Tensor, place: Callable[[Key], Place | None]) -> None:
         """`place` says whose an array is, or gives None for one that is always 0."""
@@ -46,6 +48,15 @@ class _SymbolWorld(Recorder):
     def uniform(self, draw: int) -> Tensor:
         return Symbol(self, self.add(Node("uniform", (), draw)))
 
+    def bell(self, draw: int) -> Tensor:
+        return Symbol(self, self.add(Node("bell", (self.node(self.uniform(draw)),), draw)))
+
+    def source_mean(self, values: Tensor) -> Tensor:
+        node = self.as_number(self.node(values))
+        if not self.source_count or not self.depends_on()[node] <= {"source"}:
+            raise UntraceableError("s.source_mean takes what is worked out from s.source and numbers alone")
+        return Symbol(self, self.add(Node("pool_sum", (node,)))) / self.source_count
+
     def poisson(self, mean: Tensor, draw: int) -> Tensor:
         return Symbol(self, self.add(Node("poisson", (self.node(mean),), draw)))
 
@@ -71,7 +82,7 @@ def trace_neuron(
     equations: NeuronEquations, shape: tuple[int, int], like: Tensor, fed: Collection[str], keeps_output: bool = False
 ) -> Program:
     """A step of (trials, size) neurons, which also empties the ports that are `fed`. The others are 0."""
-    world = _SymbolWorld(shape, like, lambda key: "own" if key.kind != "port" or key.name in fed else None)
+    world = SymbolWorld(shape, like, lambda key: "own" if key.kind != "port" or key.name in fed else None)
     world.pools = True
     spikes, changes, alarms = equations.respond(world)
     if len(alarms) > _MOST_ALARMS:
@@ -90,7 +101,7 @@ def trace_neuron(
 
 
 def trace_drive(spec: Spec, drive: Drive) -> Program:
-    world = _SymbolWorld((spec.trials, drive.target.size), spec.like, lambda key: "own")
+    world = SymbolWorld((spec.trials, drive.target.size), spec.like, lambda key: "own")
     return world.finish("neurons", world.stores({SINK: world.read(SINK) + drive.draw(world)}))
 
 
@@ -109,8 +120,8 @@ def trace_synapse(spec: Spec, link: Link) -> Rule:
             return "shared"
         return "own" if key.kind == "synapse" else "target"
 
-    def new_world() -> _SymbolWorld:
-        return _SymbolWorld((spec.trials, connectivity.synapses), spec.like, place)
+    def new_world() -> SymbolWorld:
+        return SymbolWorld((spec.trials, connectivity.synapses), spec.like, place)
 
     def stamp(side: Side) -> Side | None:
         return side if side in equations.timed else None
@@ -120,7 +131,7 @@ def trace_synapse(spec: Spec, link: Link) -> Rule:
         stores = world.stores(equations.respond(event, world).changes)
         return world.finish(loop, stores, watched=new_weight(world, stores)) if stores else None
 
-    def new_weight(world: _SymbolWorld, stores: dict[int, int]) -> list[int]:
+    def new_weight(world: SymbolWorld, stores: dict[int, int]) -> list[int]:
         return [node for column, node in stores.items() if world.sources[column] == WEIGHT]
 
     equations.period_steps()  # so that what it reads is watched too
@@ -141,6 +152,7 @@ def trace_synapse(spec: Spec, link: Link) -> Rule:
     step = None
     if equations.couple is not None:
         world = new_world()
+        world.source_count = connectivity.sources * (connectivity.layout != "listed")
         sent, changes, _ = equations.respond("step", world)
         stores, outputs = world.stores(changes), () if sent is None else (world.node(sent), world.column_of(SINK))
         # What is delayed must be remembered, even while nothing comes of it, as in eval().

@@ -28,6 +28,8 @@ class UntraceableError(Exception):
 class Traced(Tensor):
     """The base of the tensors that hold no values."""
 
+    is_symbol = True  #: so that no check of an input looks for any
+
 
 class _Work(NamedTuple):
     function: Any

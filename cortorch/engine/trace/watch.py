@@ -75,6 +75,14 @@ class Watch:
             for name, own in vars(self).items():
                 if isinstance(own, list | dict):
                     (own.extend if isinstance(own, list) else own.update)(vars(other)[name])
+        # What several of them watch is compared once, with what the last has seen.
+        self._dicts, self._copies = map(
+            list, _columns({id(a): (a, b) for a, b in zip(self._dicts, self._copies, strict=True)}.values(), 2)
+        )
+        self._empty = list({id(each): each for each in self._empty}.values())
+        self._attributes = list(
+            {(id(owner), name): (owner, name, value) for owner, name, value in self._attributes}.values()
+        )
         return self.ready()
 
     def ready(self) -> Watch:

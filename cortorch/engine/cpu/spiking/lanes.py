@@ -15,7 +15,7 @@ from numba.extending import intrinsic, models, register_model
 
 from cortorch.engine.cpu.simd import Vector
 from cortorch.engine.cpu.spiking.raw import call
-from cortorch.functional.noise import GOLDEN, MIX_1, MIX_2
+from cortorch.functional.noise import BYTE_SUM_MEAN, BYTE_SUM_SPREAD, GOLDEN, MIX_1, MIX_2
 
 _BIT, _INT, _WORD = ir.IntType(1), ir.IntType(32), ir.IntType(64)
 
@@ -233,6 +233,7 @@ larger = _operation(_larger)
 pool_max = _operation(lambda b, x: _across(b, x, lambda y, z: _larger(b, y, z)))
 pool_sum = _operation(lambda b, x: _across(b, x, b.fadd))
 first_lane = _operation(lambda b, x: b.extract_element(x, _INT(0)), lambda vector: vector.scalar)
+one_lane = _operation(lambda b, x, k: b.extract_element(x, k), lambda vector, k: vector.scalar)
 #: A mask as an integer, with a bit for each lane.
 bits = _operation(_bits, lambda mask: types.int64)
 lowest_bit = _operation(lambda b, x: b.cttz(x, _BIT(1)))
@@ -285,5 +286,19 @@ def uniform(_: Any, key: Any, first: Any, like: Any) -> Any:
     def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
         mixed = _mix(b, _broadcast(b, b.trunc(args[0], _INT), args[2]), _counting(b, args[1], args[2]))
         return b.fmul(b.sitofp(b.lshr(mixed, _constant(mixed, 8)), args[2].type), _constant(args[2], 2.0**-24))
+
+    return like(types.int64, types.int64, like), emit
+
+
+@intrinsic
+def bell(_: Any, key: Any, first: Any, like: Any) -> Any:
+    """`functional.noise.bell` for the units from `first` on."""
+
+    def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
+        x = _mix(b, _broadcast(b, b.trunc(args[0], _INT), args[2]), _counting(b, args[1], args[2]))
+        for shift, mask in ((8, 0x00FF00FF), (16, 0xFFFF)):
+            x = b.add(*(b.and_(part, _constant(x, mask)) for part in (x, b.lshr(x, _constant(x, shift)))))
+        centred = b.fsub(b.sitofp(x, args[2].type), _constant(args[2], BYTE_SUM_MEAN))
+        return b.fmul(centred, _constant(args[2], 1 / BYTE_SUM_SPREAD))
 
     return like(types.int64, types.int64, like), emit

@@ -169,6 +169,7 @@ _SPECIAL = {
     "since": "mul(real({0}), step_length)",
     "from_mask": "from_mask({0}, zero)",
     "uniform": "uniform(mix(key, {slot}), {own}, zero)",
+    "bell": "bell(mix(key, {slot}), {own}, zero)",
     "poisson": "poisson({0}, mix(key, {slot}), {own})",
     "decay": "decay(table{slot}, last{slot}, {0})",
     "no_older": "{0} <= {1}",

@@ -1,12 +1,10 @@
-"""Gamma cycles on a GPU, learning included.
+"""A column network's plan on a GPU.
 
-All columns are stacked into one vector of units, and all projections are folded into one matrix. What comes from the
-inputs is worked out once a cycle. A step is then one product with the rest of the matrix: of a vector for a network
-that learns, and of a batch of cycles for a frozen one. Learning is one product a projection, over the cycle's steps.
-
-`layout` describes the network to the kernels in `dynamics` and `learning`, and `engine` launches them.
+A step is one launch, in which each program takes a few units of a column: their products, and then their equation.
+The other operations go out in waves, with a launch for all of one code that wait for nothing else. `printer` writes
+the kernels, and `runner` lays out their tables, launches them, and replays a cycle as a CUDA graph.
 """
 
-from cortorch.engine.cuda.columns.engine import run
+from cortorch.engine.cuda.columns.runner import Runner
 
-__all__ = ["run"]
+__all__ = ["Runner"]
