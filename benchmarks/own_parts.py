@@ -6,7 +6,7 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -16,9 +16,21 @@ from _peers import ROOT, paper
 from torch import Tensor
 
 from cortorch.circuits import ColumnNetwork, Projection, SpikingNetwork
-from cortorch.data import poisson_spikes
+from cortorch.data import Skin, poisson_spikes
 from cortorch.functional import Spikes, spike, to_dense
-from cortorch.nn import LIF, DelaySTDPSynapse, Neuron, PlasticModule, Synapse, Trace
+from cortorch.models import Layer4Network, VisualMemory
+from cortorch.nn import (
+    LIF,
+    DelaySTDPSynapse,
+    GammaColumn,
+    HomeostaticThreshold,
+    Neuron,
+    PlasticModule,
+    Synapse,
+    Trace,
+    TwoCompartmentNeuron,
+)
+from cortorch.vision import Layer4Conv2d
 
 COLD = """
 import runpy, time, torch
@@ -113,6 +125,70 @@ def rate_rule() -> None:
     show("  with a user's rule in both projections", times["both"] / times["built-in"], "x")
 
 
+class OwnColumn(GammaColumn):
+    def step(self, s: Any, driving: Tensor, modulating: Tensor, inhibitory: Tensor, dt: float) -> Tensor:
+        return super().step(s, torch.tanh(driving), modulating, inhibitory, dt)
+
+
+class OwnThreshold(HomeostaticThreshold):
+    def adapted(self, theta: Tensor, activity: Tensor, duration: Tensor | float) -> Tensor:
+        return theta + self.rate * duration * torch.tanh(self.target - activity)
+
+
+class OwnNeuron(TwoCompartmentNeuron):
+    def step(self, s: Any, excitatory: Tensor, inhibitory: Tensor, proximal: Tensor, dt: float) -> Tensor:
+        """The inhibition is no longer only filtered, so the kernel must keep all three conductances."""
+        return super().step(s, excitatory, inhibitory / (1 + 0.1 * inhibitory), proximal, dt)
+
+
+class OwnBidirectional(Synapse):
+    """BidirectionalSynapse, as a user would write it."""
+
+    def __init__(self, sources: int, targets: int) -> None:
+        super().__init__(sources, targets, weight=sources**-0.5)
+        self.declare(floor=torch.full((targets,), 1 / targets), ceiling=0.5)
+
+    def on_step(self, s: Any) -> Tensor:
+        return s.weight * (s.source.output - s.source_mean(s.source.output))
+
+    def on_settled(self, s: Any) -> None:
+        def change(t: Any) -> Tensor:
+            p = t.target.output
+            passes = (p >= s.floor) & (t.target_sum(p) <= s.ceiling)
+            return t.source.output * (passes * torch.where(p >= t.target_max(p), p, -p))
+
+        weight = (s.weight + 5e-4 * s.dt * s.step_sum(change)).clamp(min=0)
+        s.weight = torch.where(s.every(10), weight / s.sum_by_target(weight**2).sqrt(), weight)
+        mean = s.step_sum(lambda t: t.target.output) * s.dt / s.time
+        s.floor = s.floor + 0.05 * (mean - s.floor)
+        s.ceiling = s.ceiling + 0.025 * (s.target_sum(mean) - s.ceiling)
+
+
+def changed_mechanisms() -> None:
+    """Each rate circuit while it learns, with a part whose equation is a user's."""
+    memories = {
+        name: VisualMemory(generator=0) for name in ("built-in", "a column", "a threshold", "a copy of the rule")
+    }
+    for name, column in memories["built-in"].columns.items():
+        memories["a column"].columns[name] = OwnColumn(column.size)
+        memories["a threshold"].columns[name].threshold = OwnThreshold(column.size)
+    for link in memories["a copy of the rule"].projections:
+        link.synapse = OwnBidirectional(link.synapse.in_features, link.synapse.out_features)
+    layers = {name: Layer4Network(generator=0) for name in ("built-in", "a neuron")}
+    layers["a neuron"].neuron = OwnNeuron()
+    ends = {
+        "built-in": Layer4Conv2d(3, 64, 8, 2),
+        "a neuron": Layer4Conv2d(3, 64, 8, 2, neuron=OwnNeuron(tau=2.0, exponent=2)),
+    }
+    jets = torch.nn.functional.normalize(torch.rand(40, 6, 40) ** 3, dim=2).repeat(10, 1, 1)
+    cases: list[tuple[str, Mapping[str, Any], Tensor]] = [("the memory", memories, jets)]
+    cases += [("layer 4", layers, Skin().sample(1000)), ("the front end", ends, torch.rand(32, 3, 32, 32))]
+    for circuit, models, x in cases:
+        times = race({name: partial(model, x) for name, model in models.items()}, 25)
+        for name in list(models)[1:]:
+            show(f"{circuit} with {name} of a user's, over the built-in", times[name] / times["built-in"], "x")
+
+
 def one_by_one(call: Callable[[Any], object], pieces: list[Any]) -> None:
     for piece in pieces:
         call(piece)
@@ -169,6 +245,7 @@ def compiling() -> None:
 arguments(__doc__)
 torch.set_num_threads(1)
 copies()
+changed_mechanisms()
 rate_rule()
 closed_loop()
 noticing()

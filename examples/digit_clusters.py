@@ -1,39 +1,93 @@
-"""Two papers in one circuit: layer 4 feeds a gamma column, which clusters real digits without labels."""
+"""A hierarchy of three stages sorts images into 20 clusters, without labels: layer 4, local columns, and one top column.
+
+python examples/digit_clusters.py [DATA]    a folder for each class, or IDX or .npz files; without one, digits
+"""
+
+import json
+import sys
+from typing import Any
 
 import torch
 from sklearn.cluster import KMeans
+from torch import Tensor
 from torch.nn import functional
 
 import cortorch
-from cortorch.circuits import ColumnNetwork, Projection
+from cortorch.analysis import cluster_accuracy
+from cortorch.circuits import GammaLayer
+from cortorch.nn import BidirectionalSynapse, Synapse
 from cortorch.vision import Layer4Conv2d
 
 CLUSTERS = 20
-torch.manual_seed(0)
-digits = cortorch.data.load_images()  # scikit-learn's
-train, test = digits.train_images, digits.test_images
-
-layer4 = cortorch.freeze(Layer4Conv2d(1, 32, 6, padding=1).fit(train, epochs=10, show_progress=False))
-pooled = [functional.adaptive_avg_pool2d(layer4(images), 3).flatten(1) for images in (train, test)]
-known, new = (functional.normalize((code - pooled[0].mean(0)).relu()) for code in pooled)
-
-column = ColumnNetwork({"layer4": known.shape[1]}, {"digit": CLUSTERS}, [Projection("layer4", "digit")])
-column(known[torch.randint(len(known), (30_000,))])
-column.eval()
 
 
-def accuracy(of_train: torch.Tensor, of_test: torch.Tensor) -> float:
-    """Name each cluster after its commonest training digit, and score the test digits."""
-    votes = torch.bincount(10 * of_train + digits.train_labels, minlength=10 * CLUSTERS).view(CLUSTERS, 10)
-    return float((votes.argmax(1)[of_test] == digits.test_labels).float().mean())
+class Instar(Synapse):
+    """The winner's weights turn towards its input."""
+
+    def __init__(self, sources: int, targets: int) -> None:
+        super().__init__(sources, targets, weight=functional.normalize(torch.rand(targets, sources)))
+        self.rate = 0.2
+
+    def on_step(self, s: Any) -> Tensor:
+        return 0.3 * s.weight * (s.source.output - s.source_mean(s.source.output))
+
+    def on_settled(self, s: Any) -> None:
+        won = s.target.output >= s.target_max(s.target.output)
+        weight = s.weight + self.rate * won * s.source.output
+        s.weight = weight / s.sum_by_target(weight**2).sqrt()
 
 
-winners = [column(code)["digit"].argmax(1) for code in (known, new)]
-scores = {"layer 4 and a gamma column": accuracy(*winners)}
-for name, inputs in (("k-means on layer 4", (known, new)), ("k-means on pixels", (train.flatten(1), test.flatten(1)))):
-    kmeans = KMeans(CLUSTERS, n_init=10, random_state=0).fit(inputs[0])
-    scores[name] = accuracy(*(torch.tensor(kmeans.predict(x)) for x in inputs))
-print(*(f"{name}: {score:.1%}" for name, score in scores.items()), sep="\n")
+def trained(layer: GammaLayer, x: Tensor, cycles: int) -> GammaLayer:
+    """In four rounds, each with a third of the last one's rates."""
+    for _ in range(4):
+        layer(x[torch.randint(len(x), (cycles // 4,))])
+        for link, column in zip(layer.projections, layer.columns.values(), strict=True):
+            link.synapse.rate /= 3
+            column.threshold.rate /= 3
+    return layer.eval()
 
-means = torch.stack([train[winners[0] == unit].mean(0).nan_to_num() for unit in range(CLUSTERS)])
-cortorch.plot.receptive_fields(means, "The mean digit that each unit wins").savefig("digit_clusters.png")
+
+def hierarchy(images: Tensor, known: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Each stage's activity for all `images`, after it has learned from the first `known`."""
+    channels, size = images.shape[1], min(images.shape[2:])
+    first = Layer4Conv2d(channels, 64, size // 2, stride=max(size // 12, 1), padding=size // 8)
+    first.fit(images[:known], epochs=max(15_000 // known, 1), show_progress=False).eval()
+    places = torch.cat([functional.adaptive_avg_pool2d(first(part), 3) for part in images.split(500)]).flatten(2).mT
+
+    x = places - places[:known].mean(0)
+    second = GammaLayer(9, 64, 24, synapse=lambda *sizes: BidirectionalSynapse(*sizes, rate=5e-3))
+    for column in trained(second, x[:known], 8000).columns.values():
+        column.competition = 0.3  # so that the runners-up answer too
+    parts = second(x)
+
+    x = (parts - parts[:known].mean(0)).flatten(1)
+    return places, parts, trained(GammaLayer(1, 9 * 24, CLUSTERS, synapse=Instar), x[:known], 24_000)(x)
+
+
+data = cortorch.data.load_images(*sys.argv[1:])
+images = torch.cat([data.train_images[:10_000], data.test_images])
+images = images if images.is_floating_point() else images / 255
+labels, known = torch.cat([data.train_labels[:10_000], data.test_labels]), min(len(data.train_images), 10_000)
+
+
+def accuracy(activity: Tensor) -> float:
+    return cluster_accuracy(activity[:known], labels[:known], activity[known:], labels[known:])
+
+
+def by_k_means(x: Tensor, seed: int) -> float:
+    return accuracy(torch.tensor(KMeans(CLUSTERS, n_init=10, random_state=seed).fit(x[:known]).predict(x)))
+
+
+scores = []
+for seed in range(3):
+    torch.manual_seed(seed)
+    places, parts, top = hierarchy(images, known)
+    code = functional.normalize((places - places[:known].mean(0)).flatten(1))
+    own = {"hierarchy": accuracy(top), "first_stage_at_its_best_place": max(map(accuracy, places.unbind(1)))}
+    scores.append(
+        own | {"k_means": by_k_means(images.flatten(1), seed), "k_means_on_first_stage": by_k_means(code, seed)}
+    )
+
+means = torch.stack([images[top.argmax(1) == unit].mean(0).nan_to_num() for unit in range(CLUSTERS)])
+cortorch.plot.receptive_fields(means, "The mean image that each top unit wins").savefig("digit_clusters.png")
+print(json.dumps({name: [round(each[name], 3) for each in scores] for name in scores[0]}))

@@ -173,6 +173,7 @@ CASES = {
     ),
     circuits.Macrocolumn: Case(lambda s, **o: circuits.Macrocolumn(6, 7, duration=5, generator=s, **o), (6,)),
     circuits.ColumnNetwork: Case(columns, (6,)),
+    circuits.GammaLayer: Case(lambda s, **o: circuits.GammaLayer(2, 6, 3, period=2, generator=s, **o), (2, 6)),
     circuits.SpikingNetwork: Case(spiking, (12, 6), binary=True, fast_state=True),
     circuits.Network: Case(rate_layer, (6,), fast_state=True),
     circuits.PathwayNetwork: Case(pathways, (2,), binary=True, fast_state=True),

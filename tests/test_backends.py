@@ -215,8 +215,7 @@ def test_a_part_that_no_kernel_knows_runs_its_own_code():
     column.fixed_inhibition = Mute(torch.ones(61, 61))
     close(column(x), Layer4Network(fixed_strength=0, generator=0)(x))
     column.backend = "numba"
-    with pytest.raises(cortorch.InputError, match="knows FixedInhibition, not Mute"):
-        column(x)
+    close(column(x), Layer4Network(fixed_strength=0, generator=0)(x))
 
     columns = ColumnNetwork({"x": 2}, {"a": 2}, [Projection("x", "a", StillSynapse(2, 2))], period=1)
     columns(torch.rand(3, 2))

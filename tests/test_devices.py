@@ -144,7 +144,7 @@ def test_the_benchmark_tells_a_right_kernel_from_a_wrong_and_a_broken_one(monkey
     settle = kernel.settle
     faults = {
         "| ok |": settle,
-        "| WRONG |": lambda drive, *more: settle(1.1 * drive, *more),
+        "| WRONG |": lambda neuron, drive, *more: settle(neuron, 1.1 * drive, *more),
         "ZeroDiv": lambda *_: 1 / 0,
     }
     for verdict, function in faults.items():
@@ -163,7 +163,7 @@ def test_every_case_of_the_benchmark_passes():
 MEASURED = {
     "layer 4": (lambda: work.settling(1000, 127, 61, 50), 12_400, None, 335),
     "front end": (lambda: work.settling(32 * 169, 192, 64, 6, whitened=True), 51_100, None, 580),
-    "memory": (lambda: work.cycle(320 * 380, 360), 2470, 2470, 3220),
+    "memory": (lambda: work.cycle(320 * 380, 360), 2470, 2470, 1160),
     "ring": (lambda: work.spiking_step(400, 37_500, 1), 0.68, None, 13.6),
     "COBA 4,000": (lambda: work.spiking_step(4000, 320_000, 1), None, 4.1, 9),
     "COBA 100,000": (lambda: work.spiking_step(10**5, 8 * 10**6, 1), 180, 35, 10),

@@ -371,10 +371,8 @@ def spiking_with(synapse=None, population=None):
     ("make", "message"),
     [
         (lambda: spiking_with(nn.OjaSynapse(3, 3)), "needs a cortorch.nn.Synapse.* got OjaSynapse"),
-        (lambda: spiking_with(nn.AntiHebbianInhibition(3)), "AntiHebbianSynapse; got AntiHebbianInhibition"),
-        (lambda: spiking_with(population=nn.HomeostaticThreshold(3)), r"Homeostatic\(LIF\(size\), threshold\)"),
+        (lambda: spiking_with(population=nn.HomeostaticThreshold(3)), r"Homeostatic\(neuron, threshold\)"),
         (lambda: spiking_with(population=nn.TwoCompartmentNeuron()), "TwoCompartmentSpiking"),
-        (lambda: spiking_with(population=nn.GammaColumn(3)), "GammaWinner"),
         (
             lambda: Macrocolumn(3, 3, afferent=nn.DelaySTDPSynapse(3, 3)),
             "afferent needs a rate synapse.*SpikingNetwork",

@@ -322,7 +322,7 @@ class Forgetful(Quadratic):
         (lambda: alone(nn.Neuron(4, ports=("a", "b"))).run(duration=1, currents=1.0), "needs a port named 'current'"),
         (lambda: alone(nn.LIF(4), drives=[PoissonDrive("a", torch.ones(3))]), r"rate must have shape \(4,\)"),
         (lambda: alone(nn.LIF(4), drives=[PoissonDrive("a", 1e12)]), "too coarse for a rate"),
-        (lambda: alone(nn.GammaColumn(4)), "A population must be a cortorch.nn.Neuron"),
+        (lambda: alone(nn.HomeostaticGain(4)), "A population must be a cortorch.nn.Neuron"),
     ],
 )
 def test_mistakes_are_named(make, message):

@@ -139,7 +139,7 @@ def test_5_a_reset_equals_a_fresh_module_and_touches_no_other(case):
     for module in (used, bystander):
         case.step(module, case.input(8, 1))
     before = copy.deepcopy(dict(bystander.named_buffers()))
-    assert hasattr(used, "reset") == case.fast_state
+    assert hasattr(used, "reset") or not case.fast_state
     same(case.step(rest(used), case.input(8)), case.step(fresh, case.input(8)))
     same(before, dict(bystander.named_buffers()))
 

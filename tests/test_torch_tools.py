@@ -146,9 +146,9 @@ def test_ctrl_c_stops_a_column_network_after_whole_cycles(monkeypatch):
     outputs = expected(jets)
     monkeypatch.setattr(running, "_cycles_at_once", lambda *_: 3)
     assert_close(whole(jets), outputs, rtol=0, atol=0)
-    native = running.run_native
+    native = running.kernel.run
     with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
-        patched.setattr(running, "run_native", lambda *args: (signal.raise_signal(signal.SIGINT), native(*args))[1])
+        patched.setattr(running.kernel, "run", lambda *args: (signal.raise_signal(signal.SIGINT), native(*args))[1])
         stopped(jets)
     assert stopped.cycles == 3
     stopped(jets[3:])
@@ -167,7 +167,7 @@ def test_the_kernels_load_in_a_read_only_install(tmp_path):
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
     environment |= {"HOME": str(blocked), "XDG_CACHE_HOME": str(blocked)}
     code = (
-        "from cortorch.engine.cpu import columns, correlograms, macrocolumn, pathways, simd; import numpy"
-        f"; assert simd.__file__.startswith({str(tmp_path)!r}) and len(simd.aligned(3, numpy.ones(1))) >= 3"
+        "from cortorch.engine.cpu import correlograms, macrocolumn as m, pathways; import numpy"
+        f"; assert m.__file__.startswith({str(tmp_path)!r}) and len(m._compress(numpy.ones((3, 1, 1)), 1)) == 3"
     )
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, check=True)

@@ -60,6 +60,7 @@ from cortorch.analysis.tuning import (
     tuning_curves,
     z_scores,
 )
+from cortorch.analysis.winners import cluster_accuracy, win_shares
 
 __all__ = [
     "Capacity",
@@ -76,6 +77,7 @@ __all__ = [
     "TuningLink",
     "capacity",
     "category_readout",
+    "cluster_accuracy",
     "cluster_consistency",
     "cluster_tuning",
     "coincidence_histogram",
@@ -122,6 +124,7 @@ __all__ = [
     "tuning_curves",
     "tuning_synchrony_link",
     "weight_delay_correlation",
+    "win_shares",
     "worst_overlap",
     "z_scores",
 ]

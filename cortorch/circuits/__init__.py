@@ -3,6 +3,7 @@
 from cortorch.circuits.activity import Activity
 from cortorch.circuits.column_network import ColumnNetwork, Cycles
 from cortorch.circuits.episode import Episode
+from cortorch.circuits.gamma_layer import GammaLayer
 from cortorch.circuits.macrocolumn import Macrocolumn
 from cortorch.circuits.network import Network
 from cortorch.circuits.nir import to_nir
@@ -17,6 +18,7 @@ __all__ = [
     "ColumnNetwork",
     "Cycles",
     "Episode",
+    "GammaLayer",
     "Macrocolumn",
     "Network",
     "PathwayNetwork",

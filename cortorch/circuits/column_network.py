@@ -16,7 +16,7 @@ from cortorch.circuits import _collapse, _rate_synapses
 from cortorch.circuits._columns import running
 from cortorch.circuits._columns.definition import Columns, ports_of, routes_of
 from cortorch.circuits._names import by_name, check_names
-from cortorch.circuits.projection import Projection
+from cortorch.circuits.projection import Projection, find_projection
 from cortorch.engine.choice import BACKENDS, BackendName
 from cortorch.engine.columns.spec import Activities, Given
 from cortorch.functional.noise import mix
@@ -127,6 +127,10 @@ class ColumnNetwork(PlasticModule):
         """The step, in ms."""
         return _DT[check.choice(self, "integrator", self.integrator, _DT)]
 
+    def projection(self, source: str, target: str | None = None, role: str | None = None) -> Projection:
+        """The projection of this name, or the one from `source` to `target`. Its `role` tells several apart."""
+        return find_projection(self, self.projections, source, target, role)
+
     def _sizes(self) -> dict[str, int]:
         return {name: column.size for name, column in self.columns.items()}
 
@@ -183,15 +187,20 @@ class ColumnNetwork(PlasticModule):
         ]
         return torch.cat([like.new_zeros(batch, 0), *parts], 1)
 
+    def _joined(self, inputs: Any) -> Tensor | None:
+        """For a subclass that takes all its inputs as one tensor: those end to end."""
+        return None
+
     def _prepare(self, inputs: Named | None, bias: Named | None, generator: Seed) -> Given:
         """The inputs and the bias end to end, and each cycle's noise key."""
-        given, extra = by_name(self, "input", inputs, self.inputs), by_name(self, "column", bias, self.columns)
-        if not given and not extra:
-            raise check.fail(self, "give an input or a bias, even of zeros, to say how many cycles to run.")
-        name, first = next(iter((given | extra).items()))
-        check.shape(self, f"input {name!r}", first, ("batch", (self.inputs | self._sizes())[name]))
-        batch = first.shape[0]
-        x = self._join("input", given, self.inputs, batch)
+        x, extra = self._joined(inputs), by_name(self, "column", bias, self.columns)
+        if x is None:
+            if not (given := by_name(self, "input", inputs, self.inputs)) and not extra:
+                raise check.fail(self, "give an input or a bias, even of zeros, to say how many cycles to run.")
+            name, first = next(iter((given | extra).items()))
+            check.shape(self, f"input {name!r}", first, ("batch", (self.inputs | self._sizes())[name]))
+            x = self._join("input", given, self.inputs, first.shape[0])
+        batch = x.shape[0]
         drive = self._join("bias", extra, self._sizes(), batch if extra else 0)
         rows = torch.arange(batch, device=x.device)
         if generator is not None:

@@ -32,7 +32,7 @@ from cortorch.circuits._spiking.state import NetworkState
 from cortorch.circuits.activity import Activity
 from cortorch.circuits.episode import Episode
 from cortorch.circuits.poisson_drive import PoissonDrive
-from cortorch.circuits.projection import Projection
+from cortorch.circuits.projection import Projection, find_projection
 from cortorch.circuits.record import Record
 from cortorch.engine.backend import Backend, Current, Places, Request
 from cortorch.engine.choice import BACKENDS, BackendName, fall_back
@@ -177,6 +177,10 @@ class Network(PlasticModule):
             partition.narrow(parts, shard)
             self.dealt = shard._asdict()
         return self
+
+    def projection(self, source: str, target: str | None = None, port: str | None = None) -> Projection:
+        """The projection of this name, or the one from `source` to `target`. Its `port` tells several apart."""
+        return find_projection(self, self.projections, source, target, port)
 
     def _like(self) -> Tensor:
         """A tensor of the network's dtype and device."""

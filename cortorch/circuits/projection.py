@@ -1,6 +1,6 @@
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from torch import nn
@@ -10,9 +10,9 @@ from cortorch.nn.base import adopt
 
 
 class Projection(nn.Module):
-    """Synapses from named sources onto a named target, in a :class:`ColumnNetwork` or a :class:`SpikingNetwork`.
+    """Synapses from named sources onto a named target, in a :class:`ColumnNetwork` or a :class:`Network`.
 
-    In a spiking network a name may carry a slice, such as ``"cells[:800]"``. The synapse then counts its sources or
+    In a Network a name may carry a slice, such as ``"cells[:800]"``. The synapse then counts its sources or
     targets from the start of the slice.
 
     Args:
@@ -20,9 +20,12 @@ class Projection(nn.Module):
         target: a name.
         synapse: the weights and their rule. A column network makes a default one.
         role: between columns, "driving" (the default) or "modulating".
-        port: between spiking neurons, which of the target's ports it feeds, such as "inhibitory". The default is
+        port: in a Network, which of the target's ports it feeds, such as "inhibitory". The default is
             the target's first. `role` does the same there.
+        name: by which the network's ``projection`` finds it.
     """
+
+    name: str | None = None
 
     def __init__(
         self,
@@ -32,6 +35,7 @@ class Projection(nn.Module):
         role: str | None = None,
         *,
         port: str | None = None,
+        name: str | None = None,
     ) -> None:
         super().__init__()
         if role is not None and port is not None:
@@ -40,6 +44,8 @@ class Projection(nn.Module):
         self.target = target
         self.synapse: Any = synapse
         self.role = role or port
+        if name is not None:
+            self.name = name
 
     def __setattr__(self, name: str, value: Any) -> None:
         adopt(value)
@@ -47,3 +53,20 @@ class Projection(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{' + '.join(map(str, self.source))} -> {self.target}, {self.role}"
+
+
+def find_projection(
+    owner: object, projections: Iterable[Projection], source: str, target: str | None, role: str | None
+) -> Projection:
+    known = list(projections)
+    if target is None:
+        found = [link for link in known if link.name == source]
+    else:
+        found = [
+            link for link in known if source in link.source and link.target == target and role in (None, link.role)
+        ]
+    if len(found) == 1:
+        return found[0]
+    wanted = f"named {source!r}" if target is None else f"from {source!r} to {target!r}"
+    listed = "; ".join(link.extra_repr() + (f" ({link.name!r})" if link.name else "") for link in (found or known)[:20])
+    raise check.fail(owner, f"it has {len(found) or 'no'} projections {wanted}. There are: {listed}.")

@@ -12,8 +12,6 @@ from typing import NamedTuple
 
 import torch
 
-_LAUNCH = 42e-6  # what the host takes to start a kernel outside a graph
-
 
 class Work(NamedTuple):
     """In seconds."""
@@ -47,11 +45,13 @@ def settling(stimuli: int, inputs: int, units: int, steps: int, *, whitened: boo
 
 
 def cycle(weights: int, units: int) -> Work:
-    """One learning cycle of a column network, by its weights from columns. It takes one thread on the CPU."""
+    """One learning cycle of a column network, by its weights from columns. It takes one thread on the CPU.
+
+    The GPU's time is that of a trial with two launches a step, where the kernel has one.
+    """
     weights += 20 * units  # so many take as long as a unit's own equation
     in_cache = weights < 250_000
-    in_one_program, in_two_launches_a_step = 2.5e-4 + 2.3e-8 * weights, 260 * _LAUNCH + 1e-10 * weights
-    return Work(2e-5 + (1.9e-8 if in_cache else 3.5e-8) * weights, min(in_one_program, in_two_launches_a_step))
+    return Work(2e-5 + (1.9e-8 if in_cache else 3.5e-8) * weights, 1e-3 + 1.05e-9 * weights)
 
 
 def spiking_step(units: int, synapses: int, trials: int) -> Work:

@@ -13,7 +13,6 @@ from cortorch._util.random import Device, Seed
 from cortorch.circuits.column_network import ColumnNetwork, Cycles, Integrator
 from cortorch.circuits.projection import Projection
 from cortorch.engine.choice import BackendName
-from cortorch.engine.columns.spec import Given
 from cortorch.models._growth import grow
 from cortorch.nn import BidirectionalSynapse, GammaColumn, HomeostaticThreshold
 
@@ -109,11 +108,11 @@ class VisualMemory(ColumnNetwork):
             dtype=dtype,
         )
 
-    def _prepare(self, inputs: Any, bias: Any, generator: Seed) -> Given:
-        if inputs is not None and not isinstance(inputs, dict):
-            check.shape(self, "jets", inputs, ("batch", len(self.inputs), self.inputs["jet0"]))
-            inputs = dict(zip(self.inputs, inputs.unbind(1), strict=True))
-        return super()._prepare(inputs, bias, generator)
+    def _joined(self, inputs: Any) -> Tensor | None:
+        if inputs is None or isinstance(inputs, dict):
+            return None
+        shape = ("batch", len(self.inputs), self.inputs["jet0"])
+        return check.activity(self, "jets", inputs, shape, self._like()).detach().flatten(1)
 
     def forward(self, inputs: Any) -> Tensor:
         return self.run(inputs).final["identity"]

@@ -7,11 +7,14 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from torch import nn
 
 from cortorch._util import checks as check
+from cortorch.circuits import Projection
+from cortorch.nn import Synapse
 from cortorch.plot._style import BLUE, array, heatmap, label, panels
 
-_PIXELS = 400
+_PIXELS, _PANELS = 400, 24
 
 
 def raster(spikes: Mapping[str, Any], title: str = "Spikes", columns: int = 2) -> Figure:
@@ -71,20 +74,49 @@ def weight_histograms(weights: Mapping[str, Any], title: str = "Weights", bins: 
     return figure
 
 
-def wiring(synapses: Mapping[str, Any], title: str = "Wiring", values: str = "weight") -> Figure:
+def _synapses_in(model: nn.Module) -> dict[str, Any]:
+    """By their projections' names or routes, or else by where they are in the model."""
+    routes = {link.synapse: link.name or link.extra_repr() for link in model.modules() if isinstance(link, Projection)}
+    found: dict[str, Any] = {}
+    for path, part in model.named_modules():
+        is_rule = hasattr(part, "learn") and getattr(getattr(part, "weight", None), "ndim", 0) == 2
+        if isinstance(part, Synapse) or is_rule:
+            name = routes.get(part, path)
+            name = name if len(name) <= 48 else f"{name[:18]} … {name[-27:]}"
+            found[f"{name} ({len(found)})" if name in found else name] = part
+    return found
+
+
+def wiring(synapses: Mapping[str, Any] | nn.Module, title: str = "Wiring", values: str = "weight") -> Figure:
     """Each named synapse's `values`, "weight" or "delays", by source and target. White is no synapse.
 
+    In the place of the names, give any circuit or model. That draws all its synapses, up to 24 of them.
     Beyond 400 sources or targets, a pixel is the mean over the synapses between two blocks of them.
     """
     check.choice("wiring", "values", values, ("weight", "delays"))
+    synapses = (
+        _synapses_in(synapses)
+        if isinstance(synapses, nn.Module) and not isinstance(synapses, nn.ModuleDict)
+        else synapses
+    )
+    if not synapses:
+        raise check.fail("wiring", "there is no synapse to draw.")
+    if len(synapses) > _PANELS:
+        title += f" (the first {_PANELS} of {len(synapses)})"
+        synapses = dict(list(synapses.items())[:_PANELS])
     columns = min(3, len(synapses))
     figure, axes = panels(title, -(-len(synapses) // columns), columns, (4.4, 3.5))
     for ax, (name, synapse) in zip(axes, synapses.items(), strict=False):
-        sizes = (synapse.out_features, synapse.in_features)
+        shown = array(getattr(synapse, values, 0.0))
+        if synapse.weight.ndim == 2:
+            sizes = tuple(synapse.weight.shape)
+            post, pre = np.indices(sizes).reshape(2, -1)
+        else:
+            sizes = (synapse.out_features, synapse.in_features)
+            post, pre = (array(each).astype(np.int64) for each in (synapse.post, synapse.pre))
         rows, width = (min(size, _PIXELS) for size in sizes)
-        row = array(synapse.post).astype(np.int64) * rows // sizes[0]
-        pixel = row * width + array(synapse.pre).astype(np.int64) * width // sizes[1]
-        total = np.bincount(pixel, np.broadcast_to(array(getattr(synapse, values)), pixel.shape), rows * width)
+        pixel = post * rows // sizes[0] * width + pre * width // sizes[1]
+        total = np.bincount(pixel, np.broadcast_to(shown.ravel(), pixel.shape), rows * width)
         count = np.bincount(pixel, minlength=rows * width)
         mean = np.where(count > 0, total / np.maximum(count, 1), np.nan).reshape(rows, width)
         extent = (-0.5, sizes[1] - 0.5, -0.5, sizes[0] - 0.5)

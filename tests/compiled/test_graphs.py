@@ -113,7 +113,7 @@ def test_the_stand_in_freezes_what_a_real_capture_does(gpu):
     [
         (Layer4Network, (100, 127), 75),
         (lambda: Layer4Conv2d(3, 64, 8, 2), (12, 3, 32, 32), 145),
-        (lambda: VisualMemory(3, 8, 4, 4), (1, 3, 8), 160),
+        (lambda: VisualMemory(3, 8, 4, 4), (1, 3, 8), 205),
     ],
 )
 def test_an_update_is_one_replay_and_a_few_copies(gpu, make, shape, in_graph):

@@ -3,11 +3,12 @@
 import copy
 import re
 from collections import Counter
-from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
 from test_backends import close, column_inputs, column_network, macrocolumn, spiking_network
+from test_own_parts import own_columns, own_macrocolumn
 from test_rates import assert_alike
 from test_tracing import random_network
 
@@ -17,8 +18,6 @@ from cortorch.circuits import ColumnNetwork, PoissonDrive, Projection, Record, S
 from cortorch.data import ring_inputs
 from cortorch.engine.cuda import launch
 from cortorch.engine.cuda import macrocolumn as settling
-from cortorch.engine.cuda.columns import dynamics
-from cortorch.engine.cuda.columns import engine as columns
 from cortorch.engine.cuda.spiking import engine, schedule
 from cortorch.functional import Spikes
 from cortorch.models import Layer4Network, SynfireRing, VisualMemory
@@ -43,7 +42,6 @@ def launches(request, monkeypatch):
     """Each way to launch: a program for a whole network; many; and the shortest launches that there can be."""
     monkeypatch.setattr(schedule, "is_small", lambda jobs, trials: request.param == "whole")
     if request.param != "whole":
-        monkeypatch.setattr(columns, "_SPREAD", 0)
         monkeypatch.setattr(settling, "_WIDE", 0)
     if request.param == "cut":
         monkeypatch.setattr(launch, "LONGEST", 2e-5)
@@ -84,14 +82,13 @@ def wide_columns(seed, **options):
     return net
 
 
-def test_columns_learn_as_defined(simulator, launches):
+def test_columns_learn_as_defined(simulator):
     nets, bias = [column_network(backend=name) for name in ("triton", "torch")], {"b": torch.rand(3, 19) / 5}
     close(*(net.run(column_inputs(3), bias=bias, record=True) for net in nets))
     close(nets[0].state_dict(), nets[1].state_dict())
 
 
-def test_wide_columns_learn_side_by_side_and_recall_in_batches(simulator, launches, monkeypatch):
-    monkeypatch.setattr(columns, "_MANY", 0)
+def test_wide_columns_learn_side_by_side_and_recall_in_batches(simulator):
     ours, defined = ([wide_columns(seed, backend=name) for seed in range(3)] for name in ("triton", "numba"))
     for batch, training in ((2, True), (19, False)):
         x = list(torch.rand(3, batch, 37))
@@ -218,17 +215,12 @@ def with_plain_stores(ptx):
     return re.sub(r"atom\.global\.gpu\.relaxed\.add\.u64 \S+,", "st.global.b64", ptx)
 
 
-def test_the_simulator_catches_the_removal_of_the_barrier_between_steps():
-    source = Path(dynamics.__file__).read_text().splitlines()
-    line = max(number for number, text in enumerate(source, 1) if "tl.debug_barrier()" in text)
-
+def test_the_simulator_catches_the_removal_of_the_barriers_between_steps():
     def without_it(ptx):
-        edited, removed = re.subn(rf"(\.loc\s+\d+ {line} .*\s+(?:\$L\w+:\s+)*)bar\.sync\s+0;", r"\1", ptx)
-        assert removed == (".entry cycles_kernel" in ptx)
-        return edited
+        return re.sub(r"bar\.sync\s+0;", "", ptx) if ".entry settle_kernel" in ptx else ptx
 
     with Simulator(edit=without_it).running() as simulator:
-        column_network(backend="triton").eval()(column_inputs(1))
+        macrocolumn(70, backend="triton").eval()(torch.rand(3, 9))
     assert ("race within a program", "global") in {(fault.kind, fault.memory) for fault in simulator.faults}
 
 
@@ -262,13 +254,33 @@ def test_spiking_work_follows_spikes_and_not_synapses(monkeypatch):
     assert coba_at_rest(0.2) <= 1.2 * coba_at_rest(0.02)
 
 
-def test_the_ring_and_the_memory_take_a_tenth_of_the_first_releases_instructions(simulator):
+def test_the_ring_takes_a_tenth_of_the_first_releases_instructions(simulator):
     SynfireRing(backend="triton", generator=0).run(ring_inputs(torch.tensor([3, 3, 50, 50]), generator=0), 100)
     assert instructions(simulator) / 1000 <= 224_000 / 10
-    for shape, released in (((6, 40), 41e6), ((16, 80), 161e6)):
-        simulator.launches.clear()
-        VisualMemory(*shape, backend="triton", generator=0)(torch.rand(1, *shape))
-        assert instructions(simulator) <= released / 10
+
+
+def test_a_cycle_of_the_benchmarks_memory_is_one_short_launch_a_step_on_many_multiprocessors(simulator):
+    VisualMemory(16, 80, backend="triton", generator=0)(torch.rand(1, 16, 80))
+    steps = [each for each in simulator.launches if each.kernel == "step_kernel"]
+    assert len(steps) == 125 and len(simulator.launches) <= 140 and steps[0].programs >= 50
+    assert steps[1].instructions / steps[1].programs <= 4 * 1000  # four warps
+
+
+def test_a_wide_layer_takes_torchs_products_of_the_weights_that_it_has(monkeypatch):
+    """Nothing runs."""
+    monkeypatch.setattr(cortorch._util.checks, "readable", lambda _: False)
+    layer, grids = Layer4Conv2d(4, 300, 3, backend="triton").eval(), []
+    monkeypatch.setattr(torch, "mm", mock.Mock(wraps=torch.mm))
+    with compiler.launching(lambda kernel, grid, args, constants: grids.append(grid)):
+        layer.column.settle(torch.rand(64, 36))
+    assert grids == [(4, 5)] * 6 and torch.mm.call_count == 2 * 5  # two inhibitions, in all steps but the first
+
+
+def test_own_parts_equal_the_definition(simulator, launches):
+    for make in (own_columns, own_macrocolumn):
+        (ours, x), (defined, _) = make(backend="triton"), make(backend="torch")
+        close(ours(x), defined(x), 2e-3)
+        close(ours.state_dict(), defined.state_dict(), 2e-3)
 
 
 def test_no_launch_holds_more_than_a_weak_gpu_does_in_a_second():
@@ -280,17 +292,19 @@ def test_no_launch_holds_more_than_a_weak_gpu_does_in_a_second():
         waves = -(-torch.Size(grid).numel() // 16)
         if kernel.__name__ == "settle_kernel":
             each = (given["last_step"] - given["first_step"]) * 48 * given["units"] ** 2 / grid[1] / 5e9
-        elif kernel.__name__ == "cycles_kernel":
-            each = (given["last_step"] - given["first_step"]) * constants["ROWS"] * 360**2 / grid[0] / 5e9
+        elif kernel.__name__ == "step_kernel":
+            each = constants["ROWS"] * constants["UNITS"] * 360 / 5e9
         else:
             each = given.get("steps", 0) * (kernel.__name__ == "steps_kernel") * 37_500 / 128 / grid[0] / 250_000
         work[kernel.__name__] = max(work[kernel.__name__], waves * each)
 
     with compiler.launching(note):
-        settling.settle(torch.zeros(20_000, 2048), torch.zeros(3, 2048, 2048), [1.0] * 50, [0.5, 2.0, 0.2, 3.0])
-        VisualMemory(16, 80, backend="triton", integrator="literal").eval()(torch.rand(20_000, 16, 80))
+        torch.ops.cortorch.settle(
+            torch.zeros(20_000, 255), torch.zeros(3, 255, 255), 500, 1, [0.5, 2.0, 0.2, 3.0], "triton"
+        )
+        VisualMemory(16, 80, backend="triton").eval()(torch.rand(2000, 16, 80))
         SynfireRing(backend="triton").run(duration=2000, trials=50)
-    assert all(0 < work[name] < 1 for name in ("settle_kernel", "cycles_kernel", "steps_kernel"))
+    assert all(0 < work[name] < 1 for name in ("settle_kernel", "step_kernel", "steps_kernel"))
 
 
 @pytest.mark.parametrize("architecture", [80, 90])
@@ -310,13 +324,12 @@ def test_what_the_jit_compiles_fits_the_registers_and_shared_memory(architecture
         memory = VisualMemory(16, 80, backend="triton")
         memory(torch.rand(2, 16, 80))
         memory.eval()(torch.rand(300, 16, 80))
-        memory(torch.rand(3000, 16, 80))
         widest = ColumnNetwork({"x": 1}, {"a": 2000}, [Projection(("x", "a"), "a")], period=1, integrator="literal")
         widest.backend = "triton"
         widest.run(torch.rand(1, 1), bias=torch.rand(1, 2000), record=True)
         SynfireRing(backend="triton").run(duration=1, record={"excitatory": "v"})
         everything(backend="triton").run(duration=1)
-    names = "settle merge keep correlation fold cycles learn adapt steps"
+    names = "settle merge keep correlation map product step steps"
     assert {binary.name for binary in binaries.values()} == {f"{name}_kernel" for name in names.split()}
     for binary in binaries.values():
         used = compiler.usage(binary)

@@ -206,7 +206,10 @@ def routes_of(parts: Parts) -> Routes:
             need = "A population must be a cortorch.nn.Neuron, such as LIF" + _WRAPPERS.get(kind, "")
             raise check.fail(parts.owner, f"{name!r} is a {kind}. {need}.")
         if population.size is None:
-            raise check.fail(parts.owner, f"{name!r} needs a size, as in {type(population).__name__}(size=100).")
+            spiking = "TwoCompartmentSpiking is the one that gives spikes"
+            raise check.fail(
+                parts.owner, f"{name!r} needs a size, as in {type(population).__name__}(size=100). {spiking}."
+            )
         _require_handlers(parts.owner, population)
         if is_rate(population) and OUTPUT in (*population.variables, *population.learned):
             raise check.fail(parts.owner, f"{name!r} gives rates, so {OUTPUT!r} cannot name one of its variables.")

@@ -15,9 +15,3 @@ def mix(key: Any, index: Any) -> Any:
     x = uint32(uint32(x ^ x >> uint32(16)) * uint32(MIX_1))
     x = uint32(uint32(x ^ x >> uint32(13)) * uint32(MIX_2))
     return uint32(x ^ x >> uint32(16))
-
-
-@njit(inline="always")
-def byte_sum(bits: Any) -> Any:
-    pairs = uint32((bits & uint32(0x00FF00FF)) + (bits >> uint32(8) & uint32(0x00FF00FF)))
-    return uint32((pairs & uint32(0xFFFF)) + (pairs >> uint32(16)))

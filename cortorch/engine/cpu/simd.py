@@ -1,7 +1,7 @@
 """A Numba value that lives in several vector registers, for loops that LLVM would not block by itself.
 
 A `Vector` fills one or more registers of the widest kind that the CPU has, `REGISTER` bytes each. It
-supports ``+ - * /`` with another vector or a scalar. Loads and stores are unchecked, as all of Numba's are.
+supports ``+`` and ``*`` with another vector or a scalar. Loads and stores are unchecked, as all of Numba's are.
 """
 
 from __future__ import annotations
@@ -10,12 +10,11 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
-from cortorch.engine.cpu.caching import REGISTER, cached
+from cortorch.engine.cpu.caching import REGISTER
 
 
 class Vector(types.Type):
@@ -40,14 +39,12 @@ def _widen(context: Any, builder: Any, value: Any, given: Any, vector: Vector) -
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Vector) -> Any:
-    is_pointer = isinstance(signature.args[0], types.CPointer)
-    data = args[0] if is_pointer else context.make_array(signature.args[0])(context, builder, args[0]).data
     offset = context.cast(builder, args[1], signature.args[1], types.intp)
-    return builder.bitcast(builder.gep(data, [offset]), context.get_value_type(vector).as_pointer())
+    return builder.bitcast(builder.gep(args[0], [offset]), context.get_value_type(vector).as_pointer())
 
 
 def vectors(registers: int) -> tuple[Any, Any]:
-    """``load(array, offset)`` and ``zeros(array)`` for vectors of this many registers. `array` may be a pointer."""
+    """``load(array, offset)`` and ``zeros(array)`` for vectors of this many registers. `array` is a pointer."""
 
     @intrinsic
     def load(_: Any, array: Any, offset: Any) -> Any:
@@ -68,50 +65,12 @@ def vectors(registers: int) -> tuple[Any, Any]:
 
 @intrinsic
 def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
-    """Write a vector `offset` elements into a contiguous array."""
+    """Write a vector `offset` elements past a pointer."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.store(args[2], _address(context, builder, signature, args, value), align=4)
 
     return types.void(array, offset, value), emit
-
-
-def _greater(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return builder.fcmp_ordered(">", args[0], _widen(context, builder, args[1], signature.args[1], signature.args[0]))
-
-
-@intrinsic
-def above(_: Any, vector: Any, level: Any, then: Any, otherwise: Any) -> Any:
-    """Lane by lane, `then` where `vector` is above `level` and `otherwise` elsewhere."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pair = (_widen(context, builder, args[i], signature.args[i], vector) for i in (2, 3))
-        return builder.select(_greater(context, builder, signature, args), *pair)
-
-    return vector(vector, level, then, otherwise), emit
-
-
-@intrinsic
-def any_above(_: Any, vector: Any, level: Any) -> Any:
-    """Whether any lane of `vector` is above `level`."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bits = builder.bitcast(_greater(context, builder, signature, args), ir.IntType(vector.lanes))
-        return builder.icmp_unsigned("!=", bits, bits.type(0))
-
-    return types.boolean(vector, level), emit
-
-
-@intrinsic
-def pick(_: Any, condition: Any, then: Any, otherwise: Any) -> Any:
-    """`then` if `condition` else `otherwise`, for scalars, marked so that the compiler makes no branch of it."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        chosen = builder.select(*args)
-        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
-        return chosen
-
-    return then(types.boolean, then, then), emit
 
 
 def _define(function: Callable[[Any, Any], Any], instruction: str) -> None:
@@ -133,14 +92,4 @@ def _define(function: Callable[[Any, Any], Any], instruction: str) -> None:
 
 
 _define(operator.add, "fadd")
-_define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
-_define(operator.truediv, "fdiv")
-
-
-@cached()
-def aligned(size: int, like: np.ndarray) -> np.ndarray:
-    """`size` zeros of `like`'s type that start on a cache line, so that no load straddles two."""
-    raw = np.zeros(size + 16, like.dtype)
-    start = (64 - np.int64(raw.ctypes.data) % 64) % 64 // raw.itemsize
-    return raw[start : start + size]

@@ -164,7 +164,7 @@ _RULE_LOOPS = {
 #: One task has all the neurons.
 _AHEAD = """\
 for first in range(0, {size}, LANES):
-    own = source = first + lane
+    own, source = first + lane, first + lane
     keep = own < {size}
     {body}
 """
