@@ -1,4 +1,4 @@
-"""A hierarchy of three stages sorts images into 20 clusters, without labels: layer 4, local columns, and one top column.
+"""Three stages sort images into 20 clusters, without labels: layer 4, local columns, and one top column.
 
 python examples/digit_clusters.py [DATA]    a folder for each class, or IDX or .npz files; without one, digits
 """

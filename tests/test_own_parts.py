@@ -1,4 +1,4 @@
-"""The mechanisms as parts: changed, rewritten and mixed, each rate circuit's kernel must give the torch back end's result."""
+"""With its mechanisms changed, rewritten or mixed, each rate circuit's kernel gives the torch back end's result."""
 
 import copy
 import random

@@ -23,7 +23,7 @@ def _winners(owner: str, name: str, activity: Any) -> tuple[Tensor, int]:
 def win_shares(activity: Tensor) -> Tensor:
     """The share of the rows in which each unit is the most active, from `activity` (batch, ..., units).
 
-    A unit with a share of 0 is unused, and one near 1 means that its column has collapsed. Of equal units the first wins.
+    A unit with a share of 0 is unused, and one near 1 means that its column has collapsed. Ties go to the first.
 
     >>> win_shares(torch.tensor([[0.9, 0.1, 0.0], [0.2, 0.7, 0.1], [0.8, 0.0, 0.1], [0.6, 0.3, 0.0]]))
     tensor([0.7500, 0.2500, 0.0000])
@@ -36,9 +36,9 @@ def win_shares(activity: Tensor) -> Tensor:
 def cluster_accuracy(known: Tensor, known_labels: Any, new: Tensor | None = None, new_labels: Any = None) -> float:
     """How well units that learned without labels sort their input.
 
-    Each unit is named after the commonest label among the `known` rows that it wins. The result is the share of the `new`
-    rows whose winner has their label. A unit that won no known row is always wrong. Without new rows the known ones are
-    scored, which flatters a layer with many units.
+    Each unit is named after the commonest label among the `known` rows that it wins. The result is the share of the
+    `new` rows whose winner has their label. A unit that won no known row is always wrong. Without new rows the known
+    ones are scored, which flatters a layer with many units.
 
     Args:
         known, new: activities (rows, units), or each row's cluster as a whole number, as k-means gives.

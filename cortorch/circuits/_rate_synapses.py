@@ -99,4 +99,5 @@ def settle(synapse: Synapse, source: Mapping[str, Tensor], target: Mapping[str, 
     if synapse.learning:
         refuse_learning(synapse)
         with torch.no_grad(), full_precision():
-            _alone.learn_once(synapse, *({k: v.detach() for k, v in side.items()} for side in (source, target)), dt=dt)
+            source, target = ({name: values.detach() for name, values in side.items()} for side in (source, target))
+            _alone.learn_once(synapse, source, target, dt)

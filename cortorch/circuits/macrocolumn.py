@@ -65,7 +65,7 @@ class Macrocolumn(PlasticModule):
             ``forward(pre)``: a ``learn(pre, post)`` gets the distal potential, and a ``learn(pre, post, dt)`` the rate.
         gain: scales the drive, and learns from the rate.
         neuron: a :class:`~cortorch.nn.Neuron` that gives rates, and learns nothing. Its ports are, in this order, the
-            excitation and the distal and the proximal inhibition. Without a variable `distal`, its rate stands for that.
+            excitation and the distal and the proximal inhibition. Its rate stands in for a missing `distal`.
         fixed_inhibition: maps rates to inhibition. Its weights are the neighbourhood.
         plastic_inhibition: any such synapse. It maps rates to inhibition, and learns as the afferent does.
         excitation: fixed lateral weights (out_features, out_features) onto the distal compartment.
@@ -223,8 +223,8 @@ class Macrocolumn(PlasticModule):
         def trace() -> kernel.Settling:
             if rate_parts.takes_forward(neuron):
                 respond = partial(rate_parts.two_compartment_step, neuron.forward)
-                ports, start = TwoCompartmentNeuron.ports, dict.fromkeys(TwoCompartmentNeuron.variables, 0.0)
-                return kernel.trace(respond, ports, start, neuron.dt, self.out_features, like)
+                ports, rest = TwoCompartmentNeuron.ports, dict.fromkeys(TwoCompartmentNeuron.variables, 0.0)
+                return kernel.trace(respond, ports, rest, neuron.dt, self.out_features, like)
             start = {name: initial_of(neuron, name) for name in neuron.variables}
             return kernel.trace(
                 equations_of(neuron).respond, neuron.ports[:3], start, neuron.dt, self.out_features, like

@@ -137,7 +137,7 @@ def as_products(program: Program) -> Lowered | None:
 
 
 def polynomial(program: Program, node: int) -> dict[Monomial, float] | None:
-    """A node's coefficients, if it is a small polynomial in the arrays that it reads, and their sums over the sources."""
+    """A node's coefficients, if it is a small polynomial in the arrays that it reads and their sums over sources."""
     op, args, slot = program.code.nodes[node]
     if op in ("zero", "number", "read"):
         source = program.sources[slot] if op == "read" else None

@@ -31,7 +31,7 @@ def replay_rows(units: int, steps: int) -> int:
 
 
 def forces(steps: int, ramp_steps: int, leak: float, gain: float | None = None) -> list[float]:
-    """The share of the drive that a conductance holds after each step, if it loses `leak` and takes `gain`, or as much."""
+    """The drive's share in a conductance after each step, if that loses `leak` and takes `gain`, or as much."""
     shares = [0.0]
     for step in range(1, steps + 1):
         shares.append((1 - leak) * shares[-1] + (leak if gain is None else gain) * min(step / ramp_steps, 1.0))
@@ -78,7 +78,7 @@ def _rewritten(
     start: Mapping[str, Tensor | float],
     filters: dict[int, tuple[Key, float, float]],
 ) -> Settling | None:
-    """With `filters`, the lateral weights take filtered rates. It gives None if the step needs more of a port than that."""
+    """With `filters`, the lateral weights take filtered rates. It gives None if the step needs more than that."""
     graph, at = Graph(), list[int]()
 
     def read(source: Key | Tensor, place: Any = "own") -> int:

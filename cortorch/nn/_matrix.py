@@ -76,7 +76,7 @@ class MatrixSynapse(Synapse):
 
     def _restore(self, state: dict[str, Any]) -> None:
         if state:
-            check.choice(self, "layout", state.get("layout"), ("rows",))
+            check.choice(self, "layout", state.get("layout", ""), ("rows",))
             super()._restore(state)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

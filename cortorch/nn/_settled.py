@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from cortorch._util import checks as check
-from cortorch.functional.keys import IN_DEGREE, WEIGHT, WEIGHT_SUM, Key
+from cortorch.functional.keys import IN_DEGREE, OUTPUT, WEIGHT, WEIGHT_SUM, Key
 from cortorch.functional.world import EndingWorld, Moment, TensorWorld
 from cortorch.nn import _rule
 from cortorch.nn._each_synapse import guarding
@@ -46,7 +46,8 @@ def _scope(part: Any, world: EndingWorld) -> Scope:
     helpers: dict[str, Any] = {"batch_mean": reduction("batch_mean"), "step_sum": step_sum}
     if isinstance(part, Neuron):
         variables = {name: Key("state", name) for name in (*part.variables, *part.learned)}
-        derived, held = {}, part._held_variables()
+        held = part._held_variables()
+        derived: dict[str, Any] = {} if OUTPUT in variables else {OUTPUT: partial(world.read, Key("state", OUTPUT))}
     else:
         variables = _rule.variables_of(part) | {name: Key("learned", name) for name in part.learned}
         derived, held = _rule.surroundings(part, world, totals=True), ()

@@ -109,7 +109,7 @@ def wiring(synapses: Mapping[str, Any] | nn.Module, title: str = "Wiring", value
     for ax, (name, synapse) in zip(axes, synapses.items(), strict=False):
         shown = array(getattr(synapse, values, 0.0))
         if synapse.weight.ndim == 2:
-            sizes = tuple(synapse.weight.shape)
+            sizes = array(synapse.weight).shape
             post, pre = np.indices(sizes).reshape(2, -1)
         else:
             sizes = (synapse.out_features, synapse.in_features)

@@ -49,7 +49,7 @@ class Columns(NamedTuple):
     cycles: Tensor  #: counts those that were learned from
     skipped: Tensor
     like: Tensor  #: has its dtype and device
-    kept: dict[str, Any]  #: its traces and the kernel's tables, from call to call
+    kept: dict[Any, Any]  #: its traces and the kernel's tables, from call to call
 
     @property
     def sizes(self) -> dict[str, int]:

@@ -19,7 +19,9 @@ Shape = tuple[Axis | None, Axis | None]  #: of a map's rows and lanes
 
 def _shape_of(axes: Collection[Axis]) -> Shape:
     inner = [axis for axis in AXES[1:] if axis in axes]
-    return ("step", inner[0] if inner else None) if "step" in axes else (None, None, *inner)[-2:]
+    if "step" in axes:
+        return "step", inner[0] if inner else None
+    return inner[0] if len(inner) == 2 else None, inner[-1] if inner else None
 
 
 class Ending:
@@ -79,9 +81,9 @@ class Ending:
         elif op == "product":
             lefts = self._size(_shape_of(self.axes[args[0]])[1])
             left, rights = self.array(args[0]), self._pieces_of_node(args[1])
-            rows = out._replace(stride=sum(size for _, size in rights))
+            whole = out._replace(stride=sum(size for _, size in rights))
             for right, size, first in _laid(rights):
-                self.operations.append(Product(left, right, rows.at(0, first), self.sizes["step"], lefts, size))
+                self.operations.append(Product(left, right, whole.at(0, first), self.sizes["step"], lefts, size))
         elif op in REDUCED:
             self._map((next(iter(axes), None), REDUCED[op]), [(node, out, axes)], reducing=node)
         else:
@@ -118,19 +120,21 @@ class Ending:
             return made[number]
 
         results = {self._seen(array, axes, shape): visit(node) for node, array, axes in stores}
-        for where, node in results.items() if guard is not None else ():
-            results[where] = draft.apply("select", draft.read(guard, "shared"), node, draft.read(*where))
+        if guard is not None:
+            for where, node in results.items():
+                results[where] = draft.apply("select", draft.read(guard, "shared"), node, draft.read(*where))
         self.operations.append(draft.map(self.memory, results, *map(self._size, shape)))
 
     def send(self) -> Array:
         """For an on_step whose result is summed over each target's sources. That is kept for the whole cycle."""
         assert self.program.code.result is not None
         out = self.memory.new(Region.OWN, self.sizes["target"])
-        self._map(("target", "source"), [(self.program.code.result, out, ("target",))], self.program.code.result)
+        each_target: list[Axis] = ["target"]
+        self._map(("target", "source"), [(self.program.code.result, out, each_target)], self.program.code.result)
         return out
 
     def learn(self, guard: Array | None) -> None:
-        """All that the stores need is worked out first. The weights' map reads the other learned values as they were."""
+        """All that is to be stored is worked out first, so the weights' map reads the learned values of before."""
         stores = [(node, self._pieces(k)[0][0], self.column_axes[k]) for k, node in self.program.code.stores]
         last = []
         for shape in (("target", "source"), (None, "target")):

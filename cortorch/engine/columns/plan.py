@@ -49,7 +49,7 @@ class Count(NamedTuple):
 class Plan:
     """With `side_by_side`, operations that do not depend on each other may run at once, and a cycle may be skipped.
 
-    A cycle's row of `given` has each network's inputs, each one's bias, whether each one's cycle counts, and the `counts`.
+    A cycle's row of `given` has the networks' inputs, their biases, whether each one's cycle counts, and the `counts`.
     """
 
     def __init__(self, specs: Sequence[Spec], side_by_side: bool) -> None:
@@ -122,7 +122,7 @@ class _Network:
             self._settle(k, column)
 
     def _lay_variables(self, number: int, column: Column) -> dict[str, Array]:
-        """Each variable's course. One that no step changes has one row, and one that is the output shares that one's."""
+        """Each variable's course. One that no step changes has one row, and one that is the output shares its rows."""
         code, memory = column.step.code, self.memory
         stores = {key.name: node for slot, node in code.stores if (key := column.step.sources[slot]).kind == "state"}  # type: ignore[union-attr]
         found = {OUTPUT: self.outputs.at(0, self.starts[number])}
@@ -193,7 +193,8 @@ class _Network:
                 groups[-1].append(each)
             else:
                 groups.append([each])
-        segments, places = [], {}
+        segments: list[Segment] = []
+        places: dict[tuple[int, int], Array] = {}
         for group in groups:
             first, width = group[0][0].start, group[-1][0].stop - group[0][0].start
             matrix = self.memory.new(Region.SHARED, aligned(width), -(-units // _ROWS) * _ROWS)

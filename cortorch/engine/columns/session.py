@@ -18,8 +18,8 @@ from cortorch.engine.columns.operations import Region, aligned
 from cortorch.engine.columns.plan import Plan
 from cortorch.engine.columns.spec import Activities, Given, Spec
 
-#: Takes a row of `Plan.given` and of keys (cycles, networks) for each cycle. It fills the activities, with sums over the
-#: steps for means. With True it sets up first.
+#: Takes a row of `Plan.given` and of keys (cycles, networks) for each cycle. It fills the activities, with sums over
+#: the steps for means. With True it sets up first.
 Run = Callable[[Tensor, Tensor, Activities, bool], None]
 
 

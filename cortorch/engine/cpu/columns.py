@@ -69,7 +69,8 @@ v{number} = {op}(pool)
 
 # Only the values of `left` that are not 0 cost anything. A `right` that is the same in all rows is multiplied once.
 _PRODUCT = """\
-    lefts, rights, left_at, left_stride, right_at, right_stride = fields[2], fields[3], fields[5], fields[6], fields[7], fields[8]
+    lefts, rights = fields[2], fields[3]
+    left_at, left_stride, right_at, right_stride = fields[5], fields[6], fields[7], fields[8]
     out_at, out_stride = fields[9], fields[10]
     if right_stride == 0:
         right = pointer(right_at, real)
@@ -136,7 +137,8 @@ _CYCLES = """\
         run(operations[k], 0, pointer(operations[k], int64)[1], 0, 0, 0)
     for cycle in range(first, stop):
         for at in range(7, 27, 5):
-            origin, to = pointer(fields[at] + cycle * fields[at + 1], real), pointer(fields[at + 2] + cycle * fields[at + 3], real)
+            origin = pointer(fields[at] + cycle * fields[at + 1], real)
+            to = pointer(fields[at + 2] + cycle * fields[at + 3], real)
             for j in range(0, fields[at + 4], {lanes}):
                 keep = first_lanes(min(fields[at + 4] - j, {lanes}), zero)
                 store(to, j, load(origin, j, keep), keep)
@@ -212,7 +214,8 @@ class Runner:
         self.plan, self.dtype, self.starts = plan, like.dtype, starts_of(plan)
         self.own_size = self.starts[-1] - self.starts[Region.OWN]
         self._fields: list[tuple[int, int]] = []  # each with 1 for an address in the arena, and 2 for one of a thread's
-        steps = [*(band for step in plan.each_step for band in step.bands), *(step.map for step in plan.each_step)]
+        steps: list[Map | Band] = [band for step in plan.each_step for band in step.bands]
+        steps += [step.map for step in plan.each_step]
         stages: list[Sequence[Map | Product | Band]] = [plan.setup, plan.begin, steps, plan.end]
         self.operations = 8 * np.array([self._add(operation) for stage in stages for operation in stage])
         self.ends = np.cumsum([len(stage) for stage in stages]).tolist()

@@ -43,7 +43,8 @@ from cortorch.engine.cpu.spiking.raw import pointer
 def function(address, first, last, scratch, _c, _d):
     fields, tile = pointer(address, int64), pointer(scratch, real)
     batch, units, steps = fields[1], fields[2], fields[3]
-    drive, rate, distal, rows = pointer(fields[4], real), pointer(fields[5], real), pointer(fields[6], real), pointer(fields[7], real)
+    drive, rate = pointer(fields[4], real), pointer(fields[5], real)
+    distal, rows = pointer(fields[6], real), pointer(fields[7], real)
     forces, numbers = pointer(fields[8], real), pointer(fields[8] + steps * {bytes}, real)
     weights = pointer(fields[9], int64), pointer(fields[10], uint32), pointer(fields[11], real)
     size, zero = units * {lanes}, nothing(tile)
@@ -61,14 +62,16 @@ def function(address, first, last, scratch, _c, _d):
             for i in range(units):
                 at = i * {lanes}
                 port0 = lateral(weights, 3 * i, tile, old, get(tile, at) * forces[step])
-                port1, port2 = lateral(weights, 3 * i + 1, tile, old, zero), lateral(weights, 3 * i + 2, tile, old, zero)
+                port1 = lateral(weights, 3 * i + 1, tile, old, zero)
+                port2 = lateral(weights, 3 * i + 2, tile, old, zero)
                 {{body}}
                 if step == steps - 1:
                     {{final}}
             old, new = new, old
         for s in range(width):
             for i in range(units):
-                rate[(begin + s) * units + i], distal[(begin + s) * units + i] = tile[old + i * {lanes} + s], tile[i * {lanes} + s]
+                rate[(begin + s) * units + i] = tile[old + i * {lanes} + s]
+                distal[(begin + s) * units + i] = tile[i * {lanes} + s]
     return 0
 """
 _PLACES = {"sent": "{old} + at", "state": "(3 + {k}) * size + at", "final": "{final}"}

@@ -37,7 +37,9 @@ from cortorch.engine.cuda.spiking.common import fmod, power
 
 
 @triton.jit(do_not_specialize=["batch", "first_step", "last_step", "steps"])
-def settle_kernel(drive, lateral, numbers, rows, state, rate, distal, batch, units, first_step, last_step, steps, WIDE: tl.constexpr):
+def settle_kernel(
+    drive, lateral, numbers, rows, state, rate, distal, batch, units, first_step, last_step, steps, WIDE: tl.constexpr
+):
     row = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None]
     zero = tl.zeros((ROWS, UNITS), tl.float32)
     {before}
@@ -53,7 +55,8 @@ def settle_kernel(drive, lateral, numbers, rows, state, rate, distal, batch, uni
                 for begin in range(0, tl.where(step > 0, units, 0), DEPTH):
                     source = begin + tl.arange(0, DEPTH)
                     pre = tl.load(old + source[None, :], (row < batch) & (source[None, :] < units), 0.0)
-                    weight, there = lateral + (source[:, None] * units + unit), (unit < units) & (source[:, None] < units)
+                    weight = lateral + (source[:, None] * units + unit)
+                    there = (unit < units) & (source[:, None] < units)
                     {products}
             {body}
             if step == steps - 1:

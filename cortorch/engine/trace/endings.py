@@ -135,7 +135,9 @@ class EndingSymbols(SymbolWorld):
         stores, axes = self.stores(changes), self._axes()
         for column, node in stores.items():
             if not axes[node] <= {*axes_of(key := self.sources[column], self.columns[column], True)}:
-                raise UntraceableError(f"on_settled gives {key.name} more values than it was declared with")
+                raise UntraceableError(
+                    f"on_settled gives {getattr(key, 'name', key)} more values than it was declared with"
+                )
         return self.finish("synapses", stores, None if result is None else self.node(result))
 
 

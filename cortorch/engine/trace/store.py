@@ -51,7 +51,7 @@ class Traces:
         learned: frozenset[int] = frozenset(),
         anew: bool = False,
     ) -> T:
-        """What `trace` gives, or an UntraceableError. `learned` is from `places_of`, and `anew` trusts nothing earlier."""
+        """What `trace` gives, or an UntraceableError. `learned` is from `places_of`. `anew` trusts no old trace."""
         entry, kind = self.entries.get(place), type(part).__name__
         known = entry.outcome if entry is not None and entry.part is part else None
         if entry is None or known is None or anew or entry.conditions != conditions or _is_stale(known):
