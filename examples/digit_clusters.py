@@ -3,8 +3,8 @@
 python examples/digit_clusters.py [DATA]    a folder for each class, or IDX or .npz files; without one, digits
 """
 
-import json
 import sys
+from collections import defaultdict
 from typing import Any
 
 import torch
@@ -47,7 +47,14 @@ def trained(layer: GammaLayer, x: Tensor, cycles: int) -> GammaLayer:
     return layer.eval()
 
 
-def hierarchy(images: Tensor, known: int) -> tuple[Tensor, Tensor, Tensor]:
+def top_column(code: Tensor, known: int) -> Tensor:
+    x = (code - code[:known].mean(0)).flatten(1)
+    layer = trained(GammaLayer(1, x.shape[1], CLUSTERS, synapse=Instar), x[:known], 24_000)
+    layer.columns["column0"].threshold.theta.zero_()  # it held all clusters to one size
+    return layer(x)
+
+
+def lower_stages(images: Tensor, known: int) -> tuple[Tensor, Tensor]:
     """Each stage's activity for all `images`, after it has learned from the first `known`."""
     channels, size = images.shape[1], min(images.shape[2:])
     first = Layer4Conv2d(channels, 64, size // 2, stride=max(size // 12, 1), padding=size // 8)
@@ -58,10 +65,7 @@ def hierarchy(images: Tensor, known: int) -> tuple[Tensor, Tensor, Tensor]:
     second = GammaLayer(9, 64, 24, synapse=lambda *sizes: BidirectionalSynapse(*sizes, rate=5e-3))
     for column in trained(second, x[:known], 8000).columns.values():
         column.competition = 0.3  # so that the runners-up answer too
-    parts = second(x)
-
-    x = (parts - parts[:known].mean(0)).flatten(1)
-    return places, parts, trained(GammaLayer(1, 9 * 24, CLUSTERS, synapse=Instar), x[:known], 24_000)(x)
+    return places, second(x)
 
 
 data = cortorch.data.load_images(*sys.argv[1:])
@@ -78,16 +82,19 @@ def by_k_means(x: Tensor, seed: int) -> float:
     return accuracy(torch.tensor(KMeans(CLUSTERS, n_init=10, random_state=seed).fit(x[:known]).predict(x)))
 
 
-scores = []
+scores = defaultdict(list)
 for seed in range(3):
     torch.manual_seed(seed)
-    places, parts, top = hierarchy(images, known)
+    places, parts = lower_stages(images, known)
+    top = top_column(parts, known)
     code = functional.normalize((places - places[:known].mean(0)).flatten(1))
-    own = {"hierarchy": accuracy(top), "first_stage_at_its_best_place": max(map(accuracy, places.unbind(1)))}
-    scores.append(
-        own | {"k_means": by_k_means(images.flatten(1), seed), "k_means_on_first_stage": by_k_means(code, seed)}
-    )
+    scores["hierarchy"].append(accuracy(top))
+    scores["first stage, at its best place"].append(max(map(accuracy, places.unbind(1))))
+    scores["top column on the first stage"].append(accuracy(top_column(places, known)))
+    scores["k-means on the pixels"].append(by_k_means(images.flatten(1), seed))
+    scores["k-means on the first stage"].append(by_k_means(code, seed))
 
 means = torch.stack([images[top.argmax(1) == unit].mean(0).nan_to_num() for unit in range(CLUSTERS)])
 cortorch.plot.receptive_fields(means, "The mean image that each top unit wins").savefig("digit_clusters.png")
-print(json.dumps({name: [round(each[name], 3) for each in scores] for name in scores[0]}))
+for name, own in scores.items():
+    print(f"{name}: {sum(own) / 3:.1%} ({', '.join(f'{each:.1%}' for each in own)})")

@@ -189,7 +189,7 @@ def test_the_estimates_are_near_the_measured_times(name, monkeypatch):
         ("layer 4", 2, GPU),
         ("layer 4", 8, GPU),
         ("front end", 8, GPU),
-        ("memory", 1, CPU),
+        ("memory", 1, GPU),
         ("COBA 100,000", 1, GPU),
         ("COBA 100,000", 8, GPU),
         ("COBA 1,000,000", 8, GPU),

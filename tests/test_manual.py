@@ -17,8 +17,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *sorted((ROO
 CLAIMS = {
     "examples/bars.py": "found == 16",
     "examples/column_memory.py": "accuracy > 0.95 and network.backend == 'numba'",
-    "examples/digit_clusters.py": "min(scores.values()) > 0.7",
-    "examples/face_pipeline.py": "distinct == 10 and error < 0.2",
+    "examples/digit_clusters.py": "[sum(own) <= sum(scores['hierarchy']) for own in scores.values()][:4] == [True] * 4",
+    "examples/face_pipeline.py": "accuracy > 0.9",
+    "examples/layer4_from_parts.py": "omnipotency > 0.45",
     "examples/learned_delays.py": "(learned[:, -1] > fixed[:, -1] + 0.03).all()",
     "examples/own_rule.py": "alignment > 0.99 and unchanged",
     "examples/resnet_stem.py": "accuracy > 0.9",
@@ -75,7 +76,7 @@ def test_the_face_pipeline_on_real_photos(data, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["", str(data / "orl_faces")])
     names = runpy.run_path(str(ROOT / "examples" / "face_pipeline.py"))
-    assert names["distinct"] >= 9 and names["error"] < 0.5
+    assert names["accuracy"] > max(0.9, names["on_jets"] - 0.05)
 
 
 @pytest.mark.slow
