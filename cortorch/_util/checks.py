@@ -44,12 +44,18 @@ def readable(tensor: Tensor) -> bool:
     """Whether the host can look at the values without waiting on a device or breaking a trace."""
     if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or torch.jit.is_tracing():
         return False
-    return tensor.device.type == "cpu" and not is_fake(tensor) and not hasattr(type(tensor), "is_symbol")
+    return tensor.device.type == "cpu" and has_values(tensor) and not hasattr(type(tensor), "is_symbol")
 
 
 def has_values(tensor: Tensor) -> bool:
     """Whether there are values at all. Constructors, unlike steps, may wait on a device for them."""
+    if type(tensor) is Tensor and not torch.compiler.is_compiling() and not _is_wrapper(tensor):  # quick, and usual
+        return not tensor.is_meta
     return not (tensor.is_meta or is_fake(tensor))
+
+
+def _is_wrapper(tensor: Tensor) -> bool:
+    return torch._is_functional_tensor(tensor) or torch._C._functorch.is_functorch_wrapped_tensor(tensor)
 
 
 def number(
@@ -125,10 +131,12 @@ def bounded(owner: object, name: str, tensor: Tensor, low: float = -math.inf, hi
     """Require finite values in [low, high]. This waits for a device, so steps go through `values`."""
     if tensor.numel() == 0 or not has_values(tensor):
         return
-    least, most = (float(end) for end in torch.aminmax(tensor.detach()))
+    least, most = map(float, torch.aminmax(tensor.detach()))
     if not (math.isfinite(least) and math.isfinite(most)):
         where = tuple((~tensor.isfinite()).nonzero()[0].tolist())
         raise fail(owner, f"{name} must be finite, got {tensor[where].item()} (NaN or infinite) at index {where}.")
+    if low <= least and most <= high:
+        return
     if tensor.is_floating_point():  # a bound such as 0.05 rounds upwards in float32
         low, high = torch.tensor([low, high], dtype=tensor.dtype, device="cpu").tolist()
     if least < low or most > high:

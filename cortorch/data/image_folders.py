@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import statistics
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -33,6 +34,25 @@ def _resize(image: Tensor, size: Sequence[int]) -> Tensor:
     return resized.round().byte() if image.dtype == torch.uint8 else resized
 
 
+def squared(image: Tensor, side: int) -> Tensor:
+    """Its middle square, at this size."""
+    (height, width), least = image.shape[1:], min(image.shape[1:])
+    top, left = (height - least) // 2, (width - least) // 2
+    return _resize(image[:, top : top + least, left : left + least], (side, side))
+
+
+def _shrunk(image: Tensor) -> Tensor:
+    scale = min(MAX_SIDE / max(image.shape[1:]), 1.0)
+    return _resize(image, [max(round(side * scale), 1) for side in image.shape[1:]])
+
+
+def _typical(sizes: list[tuple[int, ...]]) -> tuple[int, ...]:
+    """The size that a third of the pictures have, or else the median height and width."""
+    commonest, count = Counter(sizes).most_common(1)[0]
+    is_usual = count > 1 and 3 * count >= len(sizes)
+    return commonest if is_usual else tuple(statistics.median_high(each) for each in zip(*sizes, strict=True))
+
+
 def _classes_in(folder: Path) -> Path:
     """Archives often wrap the classes in one more folder, as in seg_train/seg_train."""
     inner = subfolders(folder)
@@ -62,10 +82,30 @@ def _listed(root: Path) -> list[tuple[Path, str]]:
     return [(path, name) for group, name in names_of(list(found)).items() for path in found[group]]
 
 
-def read_class_folders(folder: Path, notes: list[str]) -> list[Split]:
-    """Pictures of any size, brought to the commonest one with its longer side at most MAX_SIDE."""
-    files = [_listed(root) for root in _roots(folder, notes)]
-    notes += passed_over(folder, {path for found in files for path, _ in found})
+def _tiny_imagenet(folder: Path, notes: list[str]) -> list[list[tuple[Path, str]]]:
+    """Its "val" has one folder of pictures and a table of their classes, and its "test" has no labels.
+
+    It gives nothing for any other layout, or if those pictures have been sorted into folders since.
+    """
+    tables = [*folder.glob("val/val_annotations.txt"), *folder.glob("*/val/val_annotations.txt")]
+    if len(tables) != 1 or not (pictures := tables[0].with_name("images")).is_dir() or not picture_files(pictures):
+        return []
+    rows = [line.split() for line in tables[0].read_text("utf-8-sig", "replace").splitlines()]
+    classes = {row[0]: row[1] for row in rows if len(row) > 1}
+    if unlisted := [path for path in picture_files(pictures) if path.name not in classes]:
+        raise check.fail(str(tables[0]), f"it does not give the class of {unlisted[0].name}.")
+    notes.append("This is laid out as Tiny ImageNet is. Its val is the test set, because its test has no labels.")
+    return [
+        _listed(pictures.parent.with_name("train")),
+        [(path, classes[path.name]) for path in picture_files(pictures)],
+    ]
+
+
+def read_class_folders(folder: Path, notes: list[str], side: int | None = None) -> list[Split]:
+    """Pictures of any size, as squares of `side`, or else at a typical size with its longer side at most MAX_SIDE."""
+    if not (files := _tiny_imagenet(folder, notes)):
+        files = [_listed(root) for root in _roots(folder, notes)]
+        notes += passed_over(folder, {path for found in files for path, _ in found})
     sizes: Counter[tuple[int, ...]] = Counter()
 
     total, skipped = sum(map(len, files)), dict[Path, str]()
@@ -74,8 +114,7 @@ def read_class_folders(folder: Path, notes: list[str]) -> list[Split]:
         for path, _ in found:
             with noting_failure(path, skipped):
                 image = torch.from_numpy(read_pixels(path))
-                scale = min(MAX_SIDE / max(image.shape[1:]), 1.0)
-                split.append(_resize(image, [max(round(side * scale), 1) for side in image.shape[1:]]))
+                split.append(squared(image, side) if side else _shrunk(image))
                 sizes[tuple(image.shape[1:])] += 1
             if len(split) == 1:
                 check.fits(str(folder), f"{total:,} pictures", 3 * total * split[0].nbytes)
@@ -87,7 +126,7 @@ def read_class_folders(folder: Path, notes: list[str]) -> list[Split]:
         files = [[(path, name) for path, name in found if path not in skipped] for found in files]
         total -= len(skipped)
     every = [image for split in images for image in split]
-    size = Counter(tuple(image.shape[1:]) for image in images[0]).most_common(1)[0][0]
+    size = _typical([tuple(image.shape[1:]) for image in images[0]])
     channels, deep = max(map(len, every)), sum(image.is_floating_point() for image in every)
     check.fits(str(folder), f"{total:,} pictures", 3 * total * channels * size[0] * size[1] * (4 if deep else 1))
     if resized := total - sizes[size]:

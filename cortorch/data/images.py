@@ -17,7 +17,7 @@ from cortorch._util import checks as check
 from cortorch._util.files import PathLike
 from cortorch.data._cells import name_of
 from cortorch.data.image_files import Split, read_arrays_file, read_set_of_files
-from cortorch.data.image_folders import read_class_folders
+from cortorch.data.image_folders import read_class_folders, squared
 
 _TORCHVISION = ("MNIST", "FashionMNIST", "KMNIST", "QMNIST", "USPS", "CIFAR10", "CIFAR100", "SVHN", "STL10")
 
@@ -148,14 +148,27 @@ def _torchvision(name: str) -> list[Split]:
     return splits
 
 
-def load_images(source: PathLike | None = None) -> ImageSet:
+def load_images(source: PathLike | None = None, size: int | None = None) -> ImageSet:
     """A training and a test set of labelled images. Read the result's `summary` and `notes`.
 
     `source` is a folder of IDX files, of CIFAR's batches, of ``train.npz`` and ``test.npz``, or of class folders
     (directly, or under ``train`` and ``test``); a folder that torchvision has downloaded to; one .npz, such as Keras's
     ``mnist.npz``; or the name of a torchvision data set. None gives scikit-learn's digits. Where there is no test set,
     every fifth image of each class is held out.
+
+    With `size`, each image's middle square is scaled to that side. Without it, arrays keep their size, and a folder's
+    pictures are brought to their typical one, with a longer side of at most 128.
     """
+    found = _load(source, size if size is None else check.count("load_images", "size", size))
+    if size is None or found.train_images.shape[2:] == (size, size):
+        return found
+    sets = found.train_images, found.test_images
+    check.fits("load_images", f"images of {size}x{size}", 2 * sum(x[:, :, 0, 0].nbytes for x in sets) * size**2)
+    train, test = (torch.stack([squared(image, size) for image in images]) for images in sets)
+    return dataclasses.replace(found, train_images=train, test_images=test)
+
+
+def _load(source: PathLike | None, size: int | None) -> ImageSet:
     if not source:
         from sklearn.datasets import load_digits
 
@@ -169,7 +182,7 @@ def load_images(source: PathLike | None = None) -> ImageSet:
             return _assemble(owner, f"torchvision's {name}", _torchvision(name), notes)
         raise check.fail(owner, f"no such folder, nor one of torchvision's {', '.join(_TORCHVISION)}.")
     if path.is_dir():
-        splits = read_set_of_files(path, notes) or read_class_folders(path, notes)
+        splits = read_set_of_files(path, notes) or read_class_folders(path, notes, size)
     elif path.suffix.lower() in (".npz", ".mat"):
         splits = read_arrays_file(path, notes)
     else:

@@ -15,7 +15,7 @@ from torch import Tensor
 from cortorch._util import checks as check
 from cortorch.features.extractor import Extractor
 from cortorch.vision import Layer4Stack
-from cortorch.vision._images import as_images, is_picture, with_channels, with_size
+from cortorch.vision._images import as_batch, as_images, is_picture, with_channels, with_size
 
 _BATCH = 64
 
@@ -74,7 +74,7 @@ class Layer4Transformer(TransformerMixin, BaseEstimator):
         if isinstance(given, list | tuple) and len(given) and _are_separate(given):
             return (as_images(self, image if is_picture(image) else np.asarray(image)[None]) for image in given)
         given = given.numpy(force=True) if isinstance(given, Tensor) else given
-        array = self._images_in(self._rows(given, fitting)) if _dimensions(given) <= 2 else np.asarray(given)
+        array = self._images_in(self._rows(given, fitting)) if _dimensions(given) <= 2 else as_batch(np.asarray(given))
         if not len(array):
             raise check.fail(self, f"it needs at least one image, and got shape {array.shape}.")
         return (as_images(self, array[first : first + _BATCH]) for first in range(0, len(array), _BATCH))

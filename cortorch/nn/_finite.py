@@ -34,8 +34,10 @@ def count_skips(module: nn.Module, device: Device) -> None:
 def accept(module: Any, *tensors: Tensor, owner: object = None) -> Tensor:
     """Whether all of `tensors` are finite, as a tensor that gates the update. Errors name `owner`, or the module."""
     good = torch.stack([tensor.isfinite().all() for tensor in tensors]).all()
-    if check.readable(good) and not good:
-        raise diverged(owner or module)
+    if check.readable(good):
+        if not good:
+            raise diverged(owner or module)
+        return good
     module.skipped.add_(~good)
     report_skips(module, module.skipped, owner)
     return good

@@ -38,6 +38,11 @@ def _from_array(owner: object, array: np.ndarray, channels: int | None) -> Tenso
     return images.permute(0, 3, 1, 2) if channels_last else images
 
 
+def as_batch(array: np.ndarray) -> np.ndarray:
+    """One colour picture (height, width, 3 or 4) gets an axis in front. It is no batch of grey ones 3 pixels wide."""
+    return array[None] if array.ndim == 3 and array.shape[2] in (3, 4) and min(array.shape[:2]) > 4 else array
+
+
 def as_images(owner: object, given: Any, channels: int | None = None) -> Tensor:
     """A PIL image or a NumPy array as a batch (count, channels, height, width) of floats. A tensor stays as it is.
 
@@ -76,6 +81,7 @@ def with_size(images: Tensor, size: tuple[int, ...]) -> Tensor:
 def batches(owner: object, loader: Any, channels: int, size: int = 32) -> Iterator[Tensor]:
     """One pass over a loader, a data set, a list, a tensor or an array. Small PIL images are gathered into batches."""
     if isinstance(loader, Tensor | np.ndarray):
+        loader = as_batch(loader) if isinstance(loader, np.ndarray) and channels > 1 else loader
         loader = [loader[first : first + size] for first in range(0, len(loader), size)]
     if isinstance(loader, str) or not (hasattr(loader, "__iter__") or hasattr(loader, "__getitem__")):
         loader = [loader]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import torch
@@ -12,13 +13,17 @@ from cortorch._util import checks as check
 from cortorch._util import transforms
 from cortorch._util.precision import exact_convolutions, full_precision
 from cortorch.circuits.macrocolumn import has_the_thesis_neuron
+from cortorch.engine import choice
 from cortorch.engine.macrocolumn import forces
 from cortorch.functional.layer4 import Conductances, two_compartment_response
 from cortorch.functional.time import to_steps
 from cortorch.nn import HebbianSynapse
 from cortorch.nn.base import BaseModule
+from cortorch.vision import _geometry as geometry
 
 _CHUNK = 2**18  # outputs at a time on the CPU, so that the passes over them stay in the cache
+_SPREAD = 0.3  # of the weights that an optimiser sees. Adam's steps of 0.005 then refine the filters, and undo none.
+_PIXEL_CHANNELS = 4  # at most
 
 
 class Fusable(Protocol):
@@ -31,10 +36,9 @@ class Fusable(Protocol):
     kernel_size: tuple[int, int]
     stride: tuple[int, int]
     dilation: tuple[int, int]
+    padding: Any
     padding_mode: Any
     contrast_floor: float
-
-    def _sides(self) -> list[int]: ...
 
 
 def _afferents(layer: Fusable) -> tuple[Tensor, Tensor]:
@@ -67,11 +71,50 @@ def _lateral(layer: Fusable) -> Tensor:
     return lateral
 
 
-def _convolution(weight: Tensor, **geometry: object) -> nn.Conv2d:
+def _with_weight(kind: type[nn.Conv2d], weight: Tensor, **options: Any) -> Any:
     """Made on no device, so that it draws no random numbers."""
-    conv = nn.Conv2d(weight.shape[1], len(weight), weight.shape[2:], bias=False, device="meta", **geometry)  # type: ignore[arg-type]
+    conv = kind(weight.shape[1], len(weight), (weight.shape[2], weight.shape[3]), bias=False, device="meta", **options)
     conv.weight = nn.Parameter(weight.contiguous())
     return conv
+
+
+def _mean(filters: Tensor) -> Tensor:
+    """Of each filter. A lone pixel's has none to take off."""
+    return filters.mean((1, 2, 3), keepdim=True) * (filters.shape[1:].numel() > 1)
+
+
+class CentredConv2d(nn.Conv2d):
+    """Its filters are `scale` × (`weight` less its mean) + `offset`, so no training makes them answer to brightness.
+
+    The offset is 0, unless the weights were fine-tuned with a release that did not hold them to that.
+    """
+
+    scale: Tensor
+    offset: Tensor
+
+    @staticmethod
+    def of(filters: Tensor, **options: Any) -> CentredConv2d:
+        spread = filters.square().mean((1, 2, 3), keepdim=True).sqrt()
+        scale = torch.where(spread > 0, spread / _SPREAD, 1.0)
+        conv = _with_weight(CentredConv2d, filters / scale, **options)
+        conv.register_buffer("scale", scale)
+        conv.register_buffer("offset", torch.zeros_like(scale))
+        return conv
+
+    def forward(self, input: Tensor) -> Tensor:
+        filters = torch.addcmul(self.offset, self.weight - _mean(self.weight), self.scale)
+        return self._conv_forward(input, filters, None)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *more: Any) -> None:
+        """Earlier releases stored the filters themselves."""
+        if (
+            (filters := state.get(f"{prefix}weight")) is not None
+            and f"{prefix}scale" not in state
+            and filters.ndim == 4
+        ):
+            offset = _mean(filters.detach())
+            state.update({f"{prefix}offset": offset, f"{prefix}scale": torch.ones_like(offset)})
+        super()._load_from_state_dict(state, prefix, *more)
 
 
 def _by_channel(values: Tensor) -> Tensor:
@@ -85,12 +128,16 @@ class FusedLayer4Conv2d(BaseModule):
     :math:`g^n / (g^n + (1 + b\,g)^n)`, where :math:`b` is its `saturation`. With `exact`, it settles step by step.
 
     Attributes:
-        conv: the whitening, the afferents and the gains, in one filter for each neuron.
+        conv: the whitening, the afferents and the gains, in one filter for each neuron. Its filters keep a sum of 0.
+        weight, padding, groups: for model code that takes it for an ``nn.Conv2d``. The first is that of `conv`.
         bias, saturation: (out_channels, 1, 1)
         lateral: with `exact`, a 1×1 convolution from the rates to both inhibitions.
     """
 
     negative_slope: Tensor  #: -1 for a neuron that answers to either sign, and otherwise 0
+    groups = 1
+    pads_by_size = False  #: as with the padding "same_strided"
+    backend: choice.BackendName = "auto"  #: "torch" keeps a GPU from using the kernel
 
     @torch.no_grad()
     def __init__(self, layer: Fusable, exact: bool = False) -> None:
@@ -98,7 +145,8 @@ class FusedLayer4Conv2d(BaseModule):
         column, neuron = layer.column, layer.column.neuron
         self.in_channels, self.out_channels = layer.in_channels, layer.out_channels
         self.kernel_size, self.stride, self.dilation = layer.kernel_size, layer.stride, layer.dilation
-        self.sides, self.padding_mode = layer._sides(), layer.padding_mode
+        self.padding_mode, self.pads_by_size = layer.padding_mode, layer.padding == "same_strided"
+        self.sides = geometry.sides(layer, "valid" if self.pads_by_size else layer.padding, ())
         self.contrast_floor = layer.contrast_floor
         with full_precision():
             lateral, (weight, bias) = _lateral(layer), _afferents(layer)
@@ -107,7 +155,7 @@ class FusedLayer4Conv2d(BaseModule):
         self.forces = list(
             forces(to_steps(column.duration, neuron.dt), max(to_steps(column.ramp, neuron.dt), 1), self.leak)
         )
-        self.lateral = _convolution(lateral.flatten(0, 1)[..., None, None]) if exact else None
+        self.lateral = _with_weight(nn.Conv2d, lateral.flatten(0, 1)[..., None, None]) if exact else None
         if not exact:
             distal, proximal = column.gain.target * lateral.sum(2)
             load, sharpness = proximal + (self.coupling + 1), self.coupling / self.half_activation
@@ -115,9 +163,29 @@ class FusedLayer4Conv2d(BaseModule):
             weight, bias = scale[:, None] * weight, scale * bias
             self.saturation = nn.Parameter(_by_channel(load / sharpness))
         filters = weight.view(self.out_channels, self.in_channels, *self.kernel_size)
-        self.conv = _convolution(filters, stride=self.stride, dilation=self.dilation)
+        self.conv = CentredConv2d.of(filters, stride=self.stride, dilation=self.dilation)
         self.bias = nn.Parameter(_by_channel(bias))
         self.register_buffer("negative_slope", -column.both_signs)
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        """An earlier release's checkpoint has a plain convolution."""
+        if type(old := self.conv) is nn.Conv2d:
+            self.conv = CentredConv2d.of(old.weight.detach(), stride=old.stride, dilation=old.dilation)
+            self.conv.load_state_dict(old.state_dict())
+            self.conv.train(old.training).requires_grad_(old.weight.requires_grad)
+
+    @property
+    def weight(self) -> Tensor:
+        return self.conv.weight
+
+    @property
+    def padding(self) -> tuple[int, int] | str:
+        """One that depends on the image's size is (0, 0), as in timm."""
+        left, right, top, bottom = self.sides
+        return (top, left) if (top, left) == (bottom, right) else "same"
+
+    def _sides(self, size: Sequence[int]) -> list[int]:
+        return geometry.sides(self, "same_strided", size) if self.pads_by_size else self.sides
 
     def _over_patches(self, values: Tensor) -> Tensor:
         """The mean of each patch of a single channel."""
@@ -148,7 +216,8 @@ class FusedLayer4Conv2d(BaseModule):
 
     def _rates(self, filtered: Tensor, inverse_contrast: Tensor, out: Tensor | None = None) -> Tensor:
         drive = torch.addcmul(self.bias.to(filtered.dtype), filtered, inverse_contrast.to(filtered.dtype))
-        drive = nn.functional.prelu(drive, self.negative_slope.to(drive.dtype))
+        with full_precision():
+            drive = nn.functional.prelu(drive, self.negative_slope.to(drive.dtype))
         if self.lateral is not None:
             return self._settle(drive, self.lateral)
         load = torch.addcmul(drive.new_ones(()), drive, self.saturation.to(drive.dtype))
@@ -158,26 +227,67 @@ class FusedLayer4Conv2d(BaseModule):
         return torch.div(power, torch.addcmul(power, load, load), out=out)
 
     def _can_work_in_place(self, filtered: Tensor) -> bool:
-        watched = torch.compiler.is_compiling() or transforms.active_transform() or type(filtered) is not Tensor
-        return not (watched or torch.is_grad_enabled()) and filtered.is_cpu and self.lateral is None
+        if torch.compiler.is_compiling() or transforms.active_transform() or type(filtered) is not Tensor:
+            return False
+        wanted = torch.is_grad_enabled() and any(x.requires_grad for x in (filtered, *self.parameters(recurse=False)))
+        return not (wanted or torch.jit.is_tracing()) and self.lateral is None
+
+    def _has_kernel(self, filtered: Tensor) -> bool:
+        if self.backend != "triton" and not (filtered.is_cuda and choice.installed("triton")):
+            return False
+        if self.exponent != 2 or self.conv.weight.shape[1:].numel() == 1 or filtered.dtype == torch.float64:
+            return False
+        like = filtered.new_empty(0, dtype=torch.float32)
+        return choice.choose(type(self).__name__, self.backend, like, lambda _: None, _probe) == "triton"
+
+    def _filtered(self, images: Tensor) -> tuple[Tensor, torch.dtype]:
+        """And the output's dtype. What autocast rounds off a pixel is much of a faint patch's contrast."""
+        kind = images.device.type
+        if self.in_channels > _PIXEL_CHANNELS or images.is_meta or not torch.is_autocast_enabled(kind):
+            return (filtered := self.conv(images)), filtered.dtype
+        with torch.autocast(kind, enabled=False):
+            filtered = self.conv(images.to(self.bias.dtype))
+        return filtered, torch.get_autocast_dtype(kind) if filtered.dtype != torch.float64 else filtered.dtype
 
     def forward(self, images: Tensor) -> Tensor:
         if isinstance(images, Tensor) and images.ndim == 3:
             return self(images[None])[0]
         if isinstance(images, Tensor) and not torch.jit.is_tracing():
             check.shape(self, "input", images, ("batch", self.in_channels, "height", "width"))
-        if any(self.sides):
-            images = nn.functional.pad(
-                images, self.sides, "constant" if self.padding_mode == "zeros" else self.padding_mode
-            )
-        with exact_convolutions():  # what TF32 rounds away is much of a faint patch's contrast
-            filtered, inverse_contrast = self.conv(images), self._inverse_contrast(images)
-            if not self._can_work_in_place(filtered):
-                return self._rates(filtered, inverse_contrast)
+            if not images.is_floating_point():
+                raise check.fail(self, f"input must be floating point, got {images.dtype}. Divide 8-bit pixels by 255.")
+        if self.pads_by_size or any(self.sides):
+            mode = "constant" if self.padding_mode == "zeros" else self.padding_mode
+            images = nn.functional.pad(images, self._sides(images.shape[2:]), mode)
+        with exact_convolutions():  # TF32 rounds as autocast does
+            filtered, dtype = self._filtered(images)
+            in_place = self._can_work_in_place(filtered)
+            if in_place and self._has_kernel(filtered):
+                out = filtered if dtype == filtered.dtype else torch.empty_like(filtered, dtype=dtype)
+                by_unit = self.bias, self.negative_slope, self.saturation
+                kernel = choice.load("triton", "fused")
+                kernel.respond(filtered, out, geometry.patches(self, images), by_unit, self.contrast_floor)
+                return out
+            inverse_contrast = self._inverse_contrast(images)
+            if not (in_place and filtered.is_cpu):
+                return self._rates(filtered, inverse_contrast).to(dtype)
         size = max(_CHUNK // max(filtered.shape[1:].numel(), 1), 1)
         for piece, contrast in zip(filtered.split(size), inverse_contrast.split(size), strict=True):
             self._rates(piece, contrast, out=piece)
-        return filtered
+        return filtered.to(dtype)
 
     def extra_repr(self) -> str:
-        return f"padding={self.sides}, padding_mode={self.padding_mode!r}, exact={self.lateral is not None}"
+        padding = "same_strided" if self.pads_by_size else self.sides
+        return f"padding={padding}, padding_mode={self.padding_mode!r}, exact={self.lateral is not None}"
+
+
+def _probe(device: torch.device, backend: choice.BackendName) -> Tensor:
+    """A tiny case, by the kernel or by its formula."""
+    images = torch.arange(90, dtype=torch.float32, device=device).sin().view(1, 3, 5, 6)
+    patches = images.unfold(2, 2, 1).unfold(3, 2, 1).permute(0, 2, 3, 1, 4, 5)
+    filtered, half = images[..., 1:, 1:].contiguous(), images.new_full((3,), 0.5)
+    if backend == "triton":
+        choice.load("triton", "fused").respond(filtered, filtered, patches, (half, -2 * half, half), 0.1)
+        return filtered
+    drive = (0.5 + filtered * (patches.flatten(3).var(3, correction=0) + 0.01).rsqrt()[:, None]).abs()
+    return drive**2 / (drive**2 + (1 + 0.5 * drive) ** 2)

@@ -1,7 +1,8 @@
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any, Literal, get_args
 
 import torch
@@ -16,6 +17,7 @@ from cortorch.circuits.macrocolumn import Macrocolumn, statistics_on
 from cortorch.engine.choice import BackendName
 from cortorch.engine.replay.modules import replayed
 from cortorch.functional import Response, hexagonal_lattice, neighbours
+from cortorch.functional.noise import mix
 from cortorch.functional.statistics import Moments
 from cortorch.nn import (
     AntiHebbianInhibition,
@@ -31,6 +33,7 @@ from cortorch.nn._settings import POSITIVE, Choice, Rules
 from cortorch.nn._statistics import gathering
 from cortorch.nn.base import adopt
 from cortorch.nn.base import check as check_batches
+from cortorch.vision import _geometry as geometry
 from cortorch.vision._images import epochs_of
 from cortorch.vision.fused import FusedLayer4Conv2d
 from cortorch.vision.pretrained import Layer4Weights, load_weights
@@ -39,6 +42,11 @@ Pair = int | tuple[int, int]
 PaddingMode = Literal["zeros", "reflect", "replicate", "circular"]
 _CHUNK_VALUES = 2**20  # on the CPU, so that a chunk of patches stays in cache; learning and GPUs take more
 _PATCHES_PER_UPDATE = 2000
+_ALL_PATCHES, _SAMPLE = 2**15, 2**12  # `fit` takes a sample of a batch that has more than the first
+_SMALL_IMAGE = 64 * 64  # pixels. In a larger one the patches that reach into the padding are too few to matter.
+_SHARE_OF_AN_IMAGE = 256  # patches at most, if `fit` counts updates. One photo alone would bias an update.
+_PATIENCE = 100  # batches in a row that bring no patch
+UPDATES, _FEW_UPDATES = 150, 50  #: that are enough, and that are too few
 _FAINT = 0.1  # of the contrast floor
 _INHIBITION = 1280.0  # the anti-Hebbian strength times the number of neurons
 
@@ -76,6 +84,32 @@ def training(model: PlasticModule) -> Iterator[None]:
     check_batches(model)
 
 
+def make_updates(
+    owner: object,
+    layer: Layer4Conv2d,
+    learn: Callable[[Tensor], None],
+    batches: Iterable[Tensor],
+    updates: int,
+    name: str = "it",
+) -> None:
+    """It goes by the layer's own count of updates, which all ranks share whatever their shards."""
+    whitening, idle = layer.whitening, 0
+    goal, progress = int(whitening.updates) + updates, (0.0, 0.0)
+    for images in batches:
+        learn(send(images, whitening.weight.device))
+        before, progress = progress, (float(whitening.updates), float(whitening.statistics.samples))
+        if progress[0] >= goal:
+            return
+        if (idle := idle + 1 if progress == before else 0) > _PATIENCE:
+            why = "its batches are empty or not finite, or its whitening is frozen"
+            raise check.fail(owner, f"{name} does not learn: {why}.")
+
+
+def warn_if_blank(owner: object, layer: Layer4Conv2d) -> None:
+    if layer.whitening.updates and layer.whitening.size > 1 and layer.whitening.covariance.trace() < 1e-6:
+        check.warn(owner, "it has learned nothing, because all patches of the images were alike. Are they blank?")
+
+
 def _pair(owner: object, name: str, value: Pair, low: int) -> tuple[int, int]:
     both = tuple(value) if isinstance(value, tuple | list) else (value, value)
     if len(both) != 2:
@@ -95,7 +129,8 @@ class Layer4Conv2d(PlasticModule):
     :meth:`fuse` or :func:`cortorch.freeze`.
 
     Args:
-        in_channels, out_channels, kernel_size, stride, padding, dilation, padding_mode: as in ``nn.Conv2d``.
+        in_channels, out_channels, kernel_size, stride, padding, dilation, padding_mode: as in ``nn.Conv2d``. The padding
+            "same_strided" is TensorFlow's "SAME": the output's size is the input's over the stride, rounded up.
         steps: settling steps of 1 ms. The thesis takes 50.
         contrast_floor: patches with a standard deviation well below this stay faint instead of being
             scaled up. The default suits pixels from 0 to 1, or standardised ones.
@@ -115,11 +150,12 @@ class Layer4Conv2d(PlasticModule):
         - output: (batch, out_channels, rows, columns), from 0 to 1
 
     >>> layer = Layer4Conv2d(3, 16, 6, stride=2, generator=0)
-    >>> layer.fit([torch.rand(16, 3, 32, 32)], show_progress=False)(torch.rand(2, 3, 32, 32)).shape
+    >>> layer.fit(torch.rand(16, 3, 32, 32), updates=10, show_progress=False)(torch.rand(2, 3, 32, 32)).shape
     torch.Size([2, 16, 14, 14])
     """
 
     padding_mode: str = "zeros"
+    groups, bias = 1, None  #: for model code that takes it for an ``nn.Conv2d``, as is `weight`
 
     _lowers_its_output = True
     _SETTINGS: Rules = {"padding_mode": Choice(get_args(PaddingMode)), "contrast_floor": POSITIVE}
@@ -130,7 +166,7 @@ class Layer4Conv2d(PlasticModule):
         out_channels: int,
         kernel_size: Pair,
         stride: Pair = 1,
-        padding: Pair | Literal["same", "valid"] = 0,
+        padding: Pair | geometry.PaddingName = 0,
         dilation: Pair = 1,
         *,
         steps: int = 6,
@@ -157,12 +193,12 @@ class Layer4Conv2d(PlasticModule):
         self.stride = _pair(self, "stride", stride, 1)
         self.dilation = _pair(self, "dilation", dilation, 1)
         self.padding = (
-            check.choice(self, "padding", padding, ("same", "valid"))
+            check.choice(self, "padding", padding, get_args(geometry.PaddingName))
             if isinstance(padding, str)
             else _pair(self, "padding", padding, 0)
         )
         if self.padding == "same" and self.stride != (1, 1):
-            raise check.fail(self, "padding='same' needs a stride of 1.")
+            raise check.fail(self, "padding='same' needs a stride of 1. 'same_strided' takes any.")
         self.contrast_floor = contrast_floor
         features = in_channels * self.kernel_size[0] * self.kernel_size[1]
         check.fits(self, f"{size:,} channels on patches of {features:,} values", 96 * (size + features) ** 2)
@@ -197,19 +233,20 @@ class Layer4Conv2d(PlasticModule):
     def backend(self, name: BackendName) -> None:
         self.column.backend = name
 
-    def _spans(self) -> list[int]:
-        return [d * (k - 1) + 1 for k, d in zip(self.kernel_size, self.dilation, strict=True)]
+    @property
+    def weight(self) -> Tensor:
+        """A copy, from :meth:`fields`."""
+        return self.fields()
 
-    def _sides(self) -> list[int]:
-        """The padding on the left, the right, the top and the bottom."""
-        if isinstance(self.padding, str):
-            totals = [(span - 1) * (self.padding == "same") for span in self._spans()]
-        else:
-            totals = [2 * side for side in self.padding]
-        return [side for total in reversed(totals) for side in (total // 2, total - total // 2)]
+    def _sides(self, size: Sequence[int]) -> list[int]:
+        return geometry.sides(self, self.padding, size)
 
     def _checked(self, images: Tensor) -> Tensor:
         """`images` with a batch axis, in the layer's dtype."""
+        return check.activity(self, "input", self._batched(images), ("...",), self.whitening.weight)
+
+    def _batched(self, images: Tensor) -> Tensor:
+        """It checks all but the values."""
         check.shape(self, "input", images, ("...", "channels", "height", "width"))
         if images.ndim > 4:
             check.shape(self, "input", images, ("batch", self.in_channels, "height", "width"))
@@ -224,15 +261,14 @@ class Layer4Conv2d(PlasticModule):
             raise check.fail(
                 self, f"input must have {self.in_channels} channels, as NCHW, got shape {tuple(images.shape)}. {remedy}"
             )
-        images = images if images.ndim == 4 else images[None]
-        return check.activity(self, "input", images, ("...",), self.whitening.weight)
+        return images if images.ndim == 4 else images[None]
 
     def _padded(self, images: Tensor) -> Tensor:
         """`images`, checked, with a batch axis and padding."""
-        images, sides = self._checked(images), self._sides()
+        images, sides = self._checked(images), self._sides(images.shape[-2:])
         (height, width), (left, right, top, bottom) = images.shape[2:], sides
-        if height + top + bottom < self._spans()[0] or width + left + right < self._spans()[1]:
-            kernel = "x".join(map(str, self._spans()))
+        if height + top + bottom < geometry.spans(self)[0] or width + left + right < geometry.spans(self)[1]:
+            kernel = "x".join(map(str, geometry.spans(self)))
             advice = "Use larger images, more padding or a smaller kernel_size."
             raise check.fail(self, f"the {height}x{width} input is smaller than the {kernel} kernel. {advice}")
         spare = {"reflect": 1, "circular": 0}.get(self.padding_mode)
@@ -245,9 +281,7 @@ class Layer4Conv2d(PlasticModule):
 
     def _windows(self, images: Tensor) -> Tensor:
         """A view (batch, rows, columns, channels, kernel height, kernel width) of padded images."""
-        (height, width), (down, across) = self._spans(), self.dilation
-        windows = images.unfold(2, height, self.stride[0]).unfold(3, width, self.stride[1])
-        return windows[..., ::down, ::across].permute(0, 2, 3, 1, 4, 5)
+        return geometry.patches(self, images)
 
     def _normalised(self, images: Tensor) -> Tensor:
         return self._unit_contrast(self._windows(images))
@@ -281,7 +315,7 @@ class Layer4Conv2d(PlasticModule):
         size, stride = max(band // rows, 1), self.stride[0]
         for index, group in enumerate(images.split(size)):
             for first in range(0, rows, band):
-                piece = group[:, :, first * stride : (first + band - 1) * stride + self._spans()[0]]
+                piece = group[:, :, first * stride : (first + band - 1) * stride + geometry.spans(self)[0]]
                 yield piece, slice(index * size, (index + 1) * size), slice(first, first + band)
 
     def _rates(self, images: Tensor) -> Tensor:
@@ -340,18 +374,61 @@ class Layer4Conv2d(PlasticModule):
                 into[group, band] = rates.view_as(into[group, band])
         return out if images.ndim == 4 else out[0]
 
-    def fit(self, loader: Iterable[Any], epochs: int = 1, *, show_progress: bool = True) -> Layer4Conv2d:
-        """Learn from each batch of `loader`, and return the layer. The mode is left as it was.
+    def _learn_from_sample(self, images: Tensor, most_an_image: int) -> None:
+        """From all patches of a small batch, and otherwise from the same few places in each image."""
+        images = self._batched(images)
+        size = images.shape[2:]
+        rows, columns = (max(side, 0) for side in geometry.output_size(self, self._sides(size), size))
+        is_large = size.numel() > _SMALL_IMAGE and min(geometry.output_size(self, [0] * 4, size)) > 3
+        most = min(most_an_image * len(images), _SAMPLE) if is_large else _ALL_PATCHES
+        if len(images) * rows * columns <= most:
+            self(images)
+            return
+        windows = self._windows(images if is_large else self._padded(images))
+        count = min(-(-_SAMPLE // len(images)), most_an_image)
+        key = mix(self.whitening.updates, self.whitening.statistics.samples.long())
+        sample = geometry.at(windows, mix(key, torch.arange(count, device=key.device)))
+        sample = check.activity(self, "input", sample, ("...",), self.whitening.weight)
+        values = len(images) * count * (self.whitening.size + self.out_channels)
 
-        About 150 updates, of 2,000 patches or more, are enough.
+        def learn(given: Tensor) -> list[Tensor]:
+            with full_precision():
+                return [self._learn_from_patches(self._unit_contrast(given))]
+
+        if sample.is_cuda:
+            replayed(self, learn, [sample], values)
+        else:
+            learn(sample)
+
+    def fit(
+        self, loader: Iterable[Any], epochs: int = 1, *, show_progress: bool = True, updates: int | None = None
+    ) -> Layer4Conv2d:
+        """Learn from the batches of `loader`, and return the layer. The mode is left as it was.
+
+        An update takes a batch, or as many as give 2,000 patches. From large images it takes a sample of the patches,
+        so its time does not depend on their size. About 150 updates are enough. If its epochs give too few, it warns.
 
         Args:
             loader: gives images or (images, labels), as tensors, NumPy arrays or PIL images. Or it is one tensor or
                 array of all the images. Arrays may have their channels last, and whole numbers are scaled to 0-1.
+            epochs: how often to go through it.
+            updates: make just so many instead, and go through the loader as far or as often as that takes.
         """
+        if updates is not None and epochs != 1:
+            raise check.fail(self, "give epochs or updates, not both.")
         with training(self):
-            for images in epochs_of(self, loader, self.in_channels, epochs, show_progress):
-                self(send(images, self.whitening.weight.device))
+            if updates is None:
+                for images in epochs_of(self, loader, self.in_channels, epochs, show_progress):
+                    self._learn_from_sample(send(images, self.whitening.weight.device), _SAMPLE)
+            else:
+                batches = epochs_of(self, loader, self.in_channels, None, show_progress)
+                learn = partial(self._learn_from_sample, most_an_image=_SHARE_OF_AN_IMAGE)
+                make_updates(self, self, learn, batches, check.count(self, "updates", updates))
+        if check.has_values(made := self.whitening.updates):
+            warn_if_blank(self, self)
+            if updates is None and not self.whitening.frozen and made < _FEW_UPDATES:
+                problem = f"it is hardly trained: it has made {int(made)} updates, and needs about {UPDATES}"
+                check.warn(self, f"{problem}. Call fit(images, updates={UPDATES}), which repeats them as needed.")
         return self
 
     def fuse(self, exact: bool = False) -> nn.Module:

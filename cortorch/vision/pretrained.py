@@ -13,9 +13,10 @@ FILE = Path(__file__).with_name("layer4_weights.safetensors")
 
 
 class Layer4Weights(Enum):
-    """Colour layers that learned from CIFAR-10's training images, without labels. Any stride and padding will do.
+    """Colour layers that learned without labels, from pixels of 0 to 1. Any stride and padding will do.
 
-    Each value is (in_channels, out_channels, kernel size). "DEFAULT" stands for whichever fits the layer.
+    Each value is (in_channels, out_channels, kernel size). They learned from CIFAR-10's training images, and "DEFAULT"
+    stands for whichever fits the layer. "PHOTOS" takes weights of that shape from photos at their usual scale instead.
     """
 
     RGB_32_3X3 = (3, 32, 3)  #: the stem of MobileNetV2 and EfficientNet

@@ -35,7 +35,7 @@ from cortorch.nn._seal import Seal, seal_of
 In = TypeVar("In")
 Out = TypeVar("Out")
 _SMALL = 2**12  # synapses, whose wiring is compared in every call
-_LONG = 2e7  # steps of one neuron for each part, beside which a new trace costs little
+_LONG = 3e8  # steps of one neuron for each part, beside which a new trace costs little
 
 
 class Runner:

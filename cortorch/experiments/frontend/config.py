@@ -47,18 +47,26 @@ class FrontendConfig(TrainConfig):
     """The whitening_epsilon of each layer."""
     inhibitions: tuple[float, ...] = ()
     """A factor on each layer's anti-Hebbian inhibition."""
+    strides: tuple[int, ...] = ()
+    """The stride of each layer of the stack. The default is 1."""
+    mirror: bool = False
+    """Whether a stack's features are the mean of those of the image and its mirror image."""
+    image_size: int = 0
+    """Scale the shorter side to this, and cut out the middle square. 0 keeps arrays, and fits photos into 128."""
 
     paths = ("data",)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.at_least(0, "kernel_size", "stride", "updates", "batch_size", "labels")
+        self.at_least(0, "kernel_size", "stride", "updates", "batch_size", "labels", "image_size")
         self.at_least(1, "channels", "pool", "steps")
         check.positive("config", "whitening_epsilon", self.whitening_epsilon)
-        for name in ("kernel_sizes", "pool_sizes", "epsilons", "inhibitions"):
+        for name in ("kernel_sizes", "pool_sizes", "epsilons", "inhibitions", "strides"):
             if len(getattr(self, name)) not in (0, len(self.layers)):
                 have = f"{name} has {len(getattr(self, name))} values, and layers has {len(self.layers)}"
                 raise check.fail("config", f"{have}. Give one for each layer.")
+        if self.mirror and not self.layers:
+            raise check.fail("config", "mirror is a setting of a stack. Give layers too, even if only one.")
         for name in ("channels", "kernel_size", "stride", "whitening_epsilon") if self.layers else ():
             if getattr(self, name) != getattr(FrontendConfig, name):
                 instead = "A stack takes layers, kernel_sizes, pool_sizes and epsilons"

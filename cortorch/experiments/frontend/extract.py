@@ -21,7 +21,7 @@ from cortorch.data.photos import noting_failure, pictures_under, read_image
 from cortorch.engine import work
 from cortorch.engine.device import resolve
 from cortorch.features.extractor import Extractor
-from cortorch.vision._images import as_images
+from cortorch.vision._images import as_batch, as_images
 
 _ARRAYS = (".npy", ".npz")
 _BATCH = 64
@@ -54,7 +54,7 @@ def _read(path: Path) -> Iterator[tuple[list[str], Tensor]]:
     if path.suffix.lower() not in _ARRAYS:
         yield [str(path)], read_image(path)[None]
         return
-    array = _array(path)
+    array = as_batch(_array(path))
     for first in range(0, len(array), _BATCH):
         images = as_images(str(path), array[first : first + _BATCH])
         yield [f"{path}[{first + k}]" for k in range(len(images))], images

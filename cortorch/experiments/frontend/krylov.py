@@ -9,6 +9,7 @@ from torch import Tensor
 
 _BLOCK = 32  # directions in a pass over the features. Up to about this many cost no more than reading them.
 _PASSES = 60
+_DIRECTIONS = 8000  # that are kept, at most, unless the classes are so many that this gives under 8 passes
 _TOLERANCE = 2e-3
 
 
@@ -34,7 +35,7 @@ def ridge(gram_times: Callable[[Tensor], Tensor], right: Tensor, penalties: Sequ
         shifted = projected + penalty * torch.eye(len(projected), dtype=torch.float64)
         return basis @ torch.linalg.solve(shifted, (basis.T @ right).double()).float()
 
-    for _ in range(min(_PASSES, max(width // block.shape[1], 1))):
+    for _ in range(min(_PASSES, max(_DIRECTIONS // block.shape[1], 8), max(width // block.shape[1], 1))):
         block = _orthonormal(block, basis)
         basis, block = torch.cat([basis, block], 1), gram_times(block)
         columns, known = (basis.T @ block).double(), len(projected)

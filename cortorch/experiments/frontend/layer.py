@@ -23,6 +23,7 @@ from cortorch.experiments.frontend import controls
 from cortorch.experiments.frontend.config import FrontendConfig
 from cortorch.experiments.frontend.controls import Encoder
 from cortorch.experiments.frontend.readout import Readout, balanced_order, budgets, readout_bytes
+from cortorch.experiments.frontend.stored import Features, check_room, gathered
 from cortorch.experiments.report import Picture, Report, Table, announce
 from cortorch.experiments.training import Experiment
 from cortorch.plot.charts import bars
@@ -61,14 +62,17 @@ class LayerExperiment(Experiment):
 
     def __init__(self, config: FrontendConfig, device: torch.device) -> None:
         super().__init__(config, device)
-        self.steps, self.images = config.total_updates, load_images(config.data)
+        self.steps, self.images = config.total_updates, load_images(config.data, config.image_size or None)
         announce([self.images.summary], self.images.notes)
         self.order = balanced_order(self.images.train_labels, as_generator(self.seed("labels")))
         self.order = self.order[: config.labels or None]
         self.record(image_size=torch.tensor(self.images.train_images.shape[2:]))
         width = self.build(as_float(self.images.train_images[:1]).to(device))
         check.fits("config", f"{width:,} features of each image", readout_bytes(len(self.order), width))
-        values = self.outputs + self.images.train_images[0].numel()
+        check_room(len(self.order), width)
+        values = (
+            self.outputs * (not config.layers) + self.images.train_images[0].numel()
+        )  # a stack learns from few places
         check.fits("config", f"a batch of {self.batch_size:,}", 8 * self.batch_size * values)
 
     def build(self, image: Tensor) -> int:
@@ -141,8 +145,8 @@ class LayerExperiment(Experiment):
         rows: Tensor,
         name: str,
         corrupt: Callable[..., Tensor] | None = None,
-    ) -> Tensor:
-        """Pooled codes, or with no encoder the pixels. Half precision is what lets 60,000 images fit."""
+    ) -> Features:
+        """Pooled codes, or with no encoder the pixels."""
         side = math.isqrt(_WIDEST_PIXELS // images.shape[1]) if encode is None else self.config.pool
 
         def flat(batch: Tensor) -> Tensor:
@@ -151,13 +155,11 @@ class LayerExperiment(Experiment):
                 return code
             return torch.nn.functional.adaptive_avg_pool2d(code, [min(side, n) for n in code.shape[2:]]).flatten(1)  # type: ignore[arg-type]
 
-        out = torch.empty(len(rows), flat(as_float(images[:1])).shape[1], dtype=torch.float16)
         generator = as_generator(self.seed("noise"))
         size = max((self.outputs_at_once if self.device.type == "cpu" else 2**25) // self.outputs, 1)
-        for chosen, into in progress(list(zip(rows.split(size), out.split(size), strict=True)), desc=name, leave=False):
-            batch = as_float(images[chosen])
-            into.copy_(flat(corrupt(batch, generator) if corrupt else batch))
-        return out
+        batches = (as_float(images[chosen]) for chosen in progress(rows.split(size), desc=name, leave=False))
+        codes = (flat(corrupt(batch, generator) if corrupt else batch).detach().cpu() for batch in batches)
+        return gathered(codes, len(rows), flat(as_float(images[:1])).shape[1])
 
     def judge(self, encode: Encoder | None, name: str) -> dict[str, float]:
         """Accuracy on the validation and the test images, with fewer labels, and under corruption if asked."""

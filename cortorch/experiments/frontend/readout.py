@@ -9,18 +9,19 @@ from torch import Tensor
 
 from cortorch._util import checks as check
 from cortorch.experiments.frontend import krylov
+from cortorch.experiments.frontend.stored import Features
 
 _PENALTIES = [10 ** (k / 2) for k in range(-2, 11)]
-_ROWS = 4096
+_VALUES = 2**24  # of the features at a time
 _FEW = 2000
 _LARGEST_GRAM = 4096  # beyond this many samples and features, the weights are found by iteration
 _CACHED = 2**19  # values of the features that an iteration takes at a time
 
 
 def readout_bytes(samples: int, width: int) -> int:
-    """The features in half precision, and what the fit takes beside them."""
+    """What the fit takes. Beyond 4,096 samples, more of them take no more."""
     side = min(samples, width)
-    return 2 * samples * width + (40 * side**2 if side <= _LARGEST_GRAM else 2**15 * width)
+    return 40 * side**2 + 8 * side * width if side <= _LARGEST_GRAM else 2**16 * width
 
 
 def fitted_share(labels: int) -> int:
@@ -39,81 +40,80 @@ def _strong_penalties(width: int) -> list[float]:
 class Readout:
     """One-against-all ridge regression on standardised features, with its penalty chosen by validation."""
 
-    def __init__(self, features: Tensor, labels: Tensor, classes: int) -> None:
+    def __init__(self, features: Features, labels: Tensor, classes: int) -> None:
         fitted, width = fitted_share(len(labels)), features.shape[1]
-        check.fits("the read-out", f"{width:,} features", readout_bytes(fitted, width) - 2 * fitted * width)
-        blocks = features[:fitted].split(_ROWS)  # so that no full-size copy is ever made
-        self.mean = sum(block.float().sum(0) for block in blocks) / fitted
-        spread = (sum((block - self.mean).square().sum(0) for block in blocks) / fitted) ** 0.5
+        check.fits("the read-out", f"{width:,} features", readout_bytes(fitted, width))
+        self.classes, self.rows = classes, min(max(_VALUES // width, 1), 4096)
+        known, known_labels = features[:fitted], labels[:fitted]
+        self.mean = sum(block.float().sum(0) for block in known.split(self.rows)) / fitted
+        spread = (sum((block - self.mean).square().sum(0) for block in known.split(self.rows)) / fitted) ** 0.5
         self.scale = 1 / (spread + 0.05 * spread.mean() + 1e-12)  # a feature that is nearly constant stays small
-        targets = torch.nn.functional.one_hot(labels[:fitted], classes).float()
-        self.offset = targets.mean(0)
+        self.offset = known_labels.bincount(minlength=classes) / fitted
         large = min(fitted, width) > _LARGEST_GRAM
         if large:
-            weights, scores = self._fit_by_iteration(features[:fitted], targets, _strong_penalties(width)), targets[:0]
+            weights = self._fit_by_iteration(known, known_labels, _strong_penalties(width))
         elif fitted < max(width, _FEW + 1):
-            weights, scores = self._fit_by_samples(features[:fitted], targets)
+            weights, guesses = self._fit_by_samples(torch.cat(list(known.split(fitted))), known_labels)
         else:
-            weights, scores = self._fit_by_features(blocks, targets), targets[:0]
+            weights = self._fit_by_features(known, known_labels)
         if fitted < len(labels):
-            scores = self._scores(features[fitted:], weights)
-        accuracies = (scores.argmax(2) == labels[-len(scores) :, None]).double().mean(0)
+            guesses = self._guesses(features[fitted:], weights)
+        accuracies = (guesses == labels[-len(guesses) :, None]).double().mean(0)
         choice = len(accuracies) - 1 - int(accuracies.flip(0).argmax())  # of equals, the strongest penalty
         self.weight, self.validation = weights[:, choice], float(accuracies[choice])
         if large:  # with so many features, the validation images are worth a second fit
-            targets = torch.nn.functional.one_hot(labels, classes).float()
-            self.weight = self._fit_by_iteration(features, targets, [_strong_penalties(width)[choice]])[:, 0]
+            self.weight = self._fit_by_iteration(features, labels, [_strong_penalties(width)[choice]])[:, 0]
+
+    def _targets(self, labels: Tensor) -> Tensor:
+        return torch.nn.functional.one_hot(labels, self.classes) - self.offset
 
     def _standard(self, features: Tensor) -> Tensor:
         return (features - self.mean) * self.scale
 
-    def _scores(self, features: Tensor, weight: Tensor) -> Tensor:
-        return (
-            torch.cat([torch.tensordot(self._standard(rows), weight, 1) for rows in features.split(_ROWS)])
-            + self.offset
-        )
+    def _guesses(self, features: Features, weight: Tensor) -> Tensor:
+        """Each row's class, for each penalty if `weight` has several."""
+        scores = (torch.tensordot(self._standard(rows), weight, 1) + self.offset for rows in features.split(self.rows))
+        return torch.cat([each.argmax(-1) for each in scores])
 
-    def _fit_by_samples(self, features: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-        """Weights (features, penalties, classes), and each sample's scores from a fit without it."""
-        x, centred = self._standard(features).double(), (targets - self.offset).double()
+    def _fit_by_samples(self, features: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+        """Weights (features, penalties, classes), and each sample's class by a fit without it."""
+        x, centred = self._standard(features).double(), self._targets(labels).double()
         values, vectors = torch.linalg.eigh(x @ x.T)
-        weights, scores = [], []
+        weights, guesses = [], []
         for penalty in _PENALTIES:
             inverse = vectors / (values.clamp(min=0) + penalty)
             dual = inverse @ (vectors.T @ centred)
             diagonal = (inverse * vectors).sum(1) - 1 / (len(x) * penalty)  # the offset has no penalty
             weights.append(x.T @ dual)
-            scores.append(targets - dual / diagonal.clamp(min=1e-300)[:, None])
-        return torch.stack(weights, 1).float(), torch.stack(scores, 1)
+            guesses.append((centred + self.offset - dual / diagonal.clamp(min=1e-300)[:, None]).argmax(1))
+        return torch.stack(weights, 1).float(), torch.stack(guesses, 1)
 
-    def _fit_by_iteration(self, features: Tensor, targets: Tensor, penalties: list[float]) -> Tensor:
-        rows = max(_CACHED // features.shape[1], 128)
-        scale, standard = self.scale[:, None], torch.empty(rows, features.shape[1])
+    def _fit_by_iteration(self, features: Features, labels: Tensor, penalties: list[float]) -> Tensor:
+        width, scale = features.shape[1], self.scale[:, None]
+        rows = min(max(_CACHED // width, 128, 2 * self.classes), max(self.rows, 128))
+        standard = torch.empty(rows, width)
 
-        def transposed_times(columns: Callable[[Tensor, slice], Tensor]) -> Tensor:
-            total = torch.zeros(())
-            for first in range(0, len(features), rows):
-                block = features[first : first + rows]
+        def transposed_times(columns: Callable[[Tensor, Tensor], Tensor], count: int) -> Tensor:
+            total = torch.zeros(count, width)
+            for block, own in zip(features.split(rows), labels.split(rows), strict=True):
                 centred = standard[: len(block)].copy_(block).sub_(self.mean)
-                total = total + columns(centred, slice(first, first + rows)).T @ centred
+                total.addmm_(columns(centred, own).T, centred)
             return scale * total.T
 
         def gram_times(directions: Tensor) -> Tensor:
             scaled = scale * directions
-            return transposed_times(lambda centred, _: centred @ scaled)
+            return transposed_times(lambda centred, _: centred @ scaled, directions.shape[1])
 
-        return krylov.ridge(gram_times, transposed_times(lambda _, own: targets[own] - self.offset), penalties)
+        return krylov.ridge(gram_times, transposed_times(lambda _, own: self._targets(own), self.classes), penalties)
 
-    def _fit_by_features(self, blocks: Sequence[Tensor], targets: Tensor) -> Tensor:
-        width = blocks[0].shape[1]
-        gram, right = (
-            torch.zeros(width, width, dtype=torch.float64),
-            torch.zeros(width, targets.shape[1], dtype=torch.float64),
-        )
-        for block, wanted in zip(blocks, targets.split(_ROWS), strict=True):
+    def _fit_by_features(self, features: Features, labels: Tensor) -> Tensor:
+        width = features.shape[1]
+        gram = torch.zeros(width, width, dtype=torch.float64)
+        right = torch.zeros(width, self.classes, dtype=torch.float64)
+        for block, own in zip(features.split(self.rows), labels.split(self.rows), strict=True):
             x = self._standard(block)
             gram += x.T @ x
-            right += x.T @ (wanted - self.offset)
+            right += x.T @ self._targets(own)
         weights, diagonal = [], gram.diagonal().clone()
         for penalty in _PENALTIES:
             gram.diagonal().copy_(diagonal + penalty)
@@ -121,8 +121,8 @@ class Readout:
             weights.append(torch.zeros_like(right) if failed else torch.cholesky_solve(right, factor))
         return torch.stack(weights, 1).float()
 
-    def accuracy(self, features: Tensor, labels: Tensor) -> float:
-        return float((self._scores(features, self.weight).argmax(1) == labels).double().mean())
+    def accuracy(self, features: Features, labels: Tensor) -> float:
+        return float((self._guesses(features, self.weight) == labels).double().mean())
 
 
 def balanced_order(labels: Tensor, generator: torch.Generator | None) -> Tensor:

@@ -37,6 +37,8 @@ class StackExperiment(LayerExperiment):
             pool_sizes=config.pool_sizes or None,
             epsilons=config.epsilons or None,
             inhibitions=config.inhibitions or None,
+            strides=config.strides or None,
+            mirror=config.mirror,
             grid=config.pool,
             steps=config.steps,
             contrast_floor=config.contrast_floor,
@@ -47,10 +49,9 @@ class StackExperiment(LayerExperiment):
         )
 
     def build(self, image: Tensor) -> int:
-        self.model = self.new_stack().eval()
-        sizes = [maps.shape[2:].numel() for maps in (image, *self.model.maps(image))]  # too deep a stack fails here
-        self.model.train()
-        self.outputs = max(size * channels for size, channels in zip(sizes, self.config.layers, strict=False))
+        self.model = self.new_stack()
+        self.outputs = self.model._check_size(image)  # too deep a stack fails here
+        self.model.layers[0].column.settle(image.new_zeros(1, self.model.layers[0].whitening.size))  # a wrong back end
         self.batch_size = self.config.batch_size or 64
         return self.model.out_features
 
