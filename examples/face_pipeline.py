@@ -54,7 +54,7 @@ known = view < (person.bincount()[person] + 1) // 2  # each person's first half
 columns = GammaLayer(36, 64, 24, synapse=lambda *sizes: cortorch.nn.BidirectionalSynapse(*sizes, rate=5e-3))
 model = nn.Sequential(GaborJets(stride=4), Layer4Conv2d(40, 64, 1), Places(64), columns).to(options.device)
 loader = DataLoader(TensorDataset(faces[known]), batch_size=20, shuffle=True)
-for epoch in range(epochs := 3000 // int(known.sum())):
+for epoch in range(epochs := max(800 // int(known.sum()), 15)):
     model[1].train(epoch < epochs // 3)  # the columns need a code that stands still
     for (batch,) in loader:
         model(batch.to(options.device))

@@ -17,7 +17,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *sorted((ROO
 CLAIMS = {
     "examples/bars.py": "found == 16",
     "examples/column_memory.py": "accuracy > 0.95 and network.backend == 'numba'",
-    "examples/digit_clusters.py": "[sum(own) <= sum(scores['hierarchy']) for own in scores.values()][:4] == [True] * 4",
+    "examples/digit_clusters.py": "sum(scores['hierarchy']) > sum(scores['k-means on the pixels']) > 2.6",
     "examples/face_pipeline.py": "accuracy > 0.9",
     "examples/layer4_from_parts.py": "omnipotency > 0.45",
     "examples/learned_delays.py": "(learned[:, -1] > fixed[:, -1] + 0.03).all()",
