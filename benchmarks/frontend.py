@@ -15,7 +15,7 @@ from cortorch.vision import Layer4Conv2d
 options = arguments(__doc__, data="/usr/share/datasets/fashion-mnist")
 torch.set_num_threads(1)
 images = (load_images(options.data).train_images[:10_000] / 255).to(options.device)
-layer = Layer4Conv2d(images.shape[1], 64, 8, 2, device=options.device).fit(images[:6400], show_progress=False).eval()
+layer = Layer4Conv2d(images.shape[1], 64, 8, 2, device=options.device).fit(images, updates=150).eval()
 slow, eager = copy.deepcopy(layer), copy.deepcopy(layer)
 slow.column.duration, eager.column.backend = 50, "torch"
 kmeans = kmeans_code(layer, layer.patches(images[:500]).flatten(0, 2), 0)

@@ -52,7 +52,7 @@ def fusing() -> None:
     rows, data = run.order[:8000], run.images
     labels = data.train_labels[rows]
     for name, encode in (("fused", run.model.fuse()), ("as it learned, with all its settling", run.model)):
-        features = run._features(channels_last(encode), data.train_images, rows, name)
+        features = torch.cat(list(run._features(channels_last(encode), data.train_images, rows, name).split(2000)))
         folds = torch.arange(len(rows)) // 2000
         accuracies = []
         for fold in range(4):

@@ -79,6 +79,21 @@ def surrogate(name: str) -> None:
     report("  a plain torch loop", plain, 1)
 
 
+@torch.enable_grad()
+def stem(name: str) -> None:
+    """64 photos of 224 pixels through a ResNet's first layer."""
+    layer = Layer4Conv2d(3, 64, 7, 2, 3, weights="PHOTOS", device=device).eval()
+    fused, conv = layer.fuse().requires_grad_(False), torch.nn.Conv2d(3, 64, 7, 2, 3, device=device)
+    x = torch.rand(scaled(64), 3, 224, 224, device=device)
+    for lowered in (False, True):
+        with torch.autocast(device.type, torch.bfloat16, lowered), torch.no_grad():
+            times = race({"fused": lambda: fused(x), "conv": lambda: conv(x).relu_()}, 9)
+            rates = fused(x)
+        show(f"{name}, {rates.dtype}, over a convolution and a ReLU", times["fused"] / times["conv"], "x")
+    show("  the largest error of a rate", float((rates - fused(x)).abs().max()), "")
+    report("  not fused, forward and backward", lambda: layer(x.detach().requires_grad_()).sum().backward(), 1)
+
+
 WORK: dict[str, Callable[[str], None]] = {
     "layer 4": lambda name: updates(name, Layer4Network, 1000, 127),
     "front end": lambda name: updates(name, partial(Layer4Conv2d, 3, 64, 8, 2), 32, 3, 32, 32),
@@ -90,6 +105,7 @@ WORK: dict[str, Callable[[str], None]] = {
     "the microcircuit": partial(steps, build=partial(paper, "microcircuit", fraction=options.scale)),
     "2,000 dense rates": partial(steps, build=partial(dense_rates, scaled(2000))),
     "surrogate gradients": surrogate,
+    "a fused stem": stem,
 }
 for name, measure in WORK.items():
     if options.only.lower() in name.lower():

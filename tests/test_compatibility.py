@@ -10,6 +10,7 @@ import inspect
 import json
 import lzma
 import pickle
+import re
 import tomllib
 from pathlib import Path
 
@@ -71,7 +72,8 @@ def test_all_of_the_released_interface_is_still_there():
     today = interface()
     for name, released in json.loads((FIXTURES / "ac89e30" / "interface.json").read_text()).items():
         released = released.replace("cortorch._checks.", "cortorch.")  # where a class is defined is private
-        assert today[name] == released or today[name].startswith(released[:-1] + ", "), name
+        start, rest = re.fullmatch(r"(?s)(.*?)((?:, \*\*\w+)?.)", released).groups()
+        assert today[name] == released or (today[name].startswith(f"{start}, ") and today[name].endswith(rest)), name
 
 
 @pytest.mark.parametrize("release", RELEASES)

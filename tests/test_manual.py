@@ -1,8 +1,10 @@
 """The examples, the training scripts and the code in the docs run, and do what they say."""
 
+import os
 import re
 import runpy
 import shlex
+import shutil
 import sys
 from pathlib import Path
 
@@ -32,31 +34,44 @@ CLAIMS = {
 }
 
 
+def hand_to_gallery(source, folder, capsys):
+    """So that `make docs` need not run it again."""
+    if gallery := os.environ.get("CORTORCH_GALLERY"):
+        Path(gallery).mkdir(exist_ok=True)
+        for figure in folder.glob("*.png"):
+            shutil.copy(figure, gallery)
+        Path(gallery, f"{source.stem}.txt").write_text(capsys.readouterr().out)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted([*ROOT.glob("examples/*.py"), *ROOT.glob("train/*.py")]), ids=lambda p: p.stem)
-def test_a_script_does_what_it_says_with_public_names_only(path, tmp_path, monkeypatch):
+def test_a_script_does_what_it_says_with_public_names_only(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [str(path)])
     assert eval(CLAIMS[path.relative_to(ROOT).as_posix()], runpy.run_path(str(path)))
     assert list(tmp_path.glob("*.png" if path.parent.name == "examples" else "*.safetensors"))
     assert not re.search(r"\._[a-z]|from cortorch\.\w+\.", path.read_text())
+    hand_to_gallery(path, tmp_path, capsys)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda p: p.stem)
 @pytest.mark.filterwarnings("error:.*torch back end")
-def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.S):
         exec(block, names)
     assert "cortorch" in names
+    if page.parent.name == "tutorials":
+        hand_to_gallery(page, tmp_path, capsys)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)
 def test_a_pages_links_lead_somewhere_and_its_commands_parse(page, monkeypatch):
     text = page.read_text()
-    assert [link for link in re.findall(r"\]\(([^)#:]+)[)#]", text) if not (page.parent / link).exists()] == []
+    prose = re.sub(r"```.*?```", "", text, flags=re.S)
+    assert [link for link in re.findall(r"\]\(([^)#:]+)[)#]", prose) if not (page.parent / link).exists()] == []
     monkeypatch.chdir(ROOT)
     monkeypatch.setattr("cortorch.experiments.synchrony.analyze.analyze", lambda *_: None)
     monkeypatch.setattr("cortorch.experiments.pathways.calculator.answer", lambda *_: "")

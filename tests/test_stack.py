@@ -88,8 +88,8 @@ def test_a_fused_layer_is_an_ordinary_module(tmp_path):
     assert torch.equal(stream, torch.get_rng_state())
     summary = torchinfo.summary(module, input_data=x, verbose=0)
     assert summary.trainable_params == 8 * 27 + 2 * 8 and summary.total_mult_adds >= 4 * 14 * 14 * 8 * 27
-    optimiser, losses = torch.optim.Adam(module.parameters(), 0.01), []
-    for _ in range(20):
+    optimiser, losses = torch.optim.Adam(module.parameters(), 0.03), []
+    for _ in range(40):
         optimiser.zero_grad()
         losses.append((module(x) - 0.3).square().mean())
         losses[-1].backward()

@@ -63,6 +63,7 @@ def _over_ranks(local: Moments) -> Moments:
 class BatchStatistics(BaseModule):
     """Moments that wait, in ``state_dict``, until they cover `min_samples`."""
 
+    samples: Tensor
     skipped: Tensor
 
     def __init__(self, pre: int, post: int, min_samples: int, device: Device, dtype: torch.dtype | None) -> None:

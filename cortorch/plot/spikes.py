@@ -122,6 +122,7 @@ def wiring(synapses: Mapping[str, Any] | nn.Module, title: str = "Wiring", value
         extent = (-0.5, sizes[1] - 0.5, -0.5, sizes[0] - 0.5)
         heatmap(ax, mean, "weight" if values == "weight" else "delay (ms)", extent=extent)
         label(ax, name, "source", "target")
+        ax.locator_params(integer=True)
     for ax in axes[len(synapses) :]:
         ax.set_visible(False)
     return figure

@@ -129,8 +129,8 @@ class Layer4Conv2d(PlasticModule):
     :meth:`fuse` or :func:`cortorch.freeze`.
 
     Args:
-        in_channels, out_channels, kernel_size, stride, padding, dilation, padding_mode: as in ``nn.Conv2d``. The padding
-            "same_strided" is TensorFlow's "SAME": the output's size is the input's over the stride, rounded up.
+        in_channels, out_channels, kernel_size, stride, padding, dilation, padding_mode: as in ``nn.Conv2d``. The
+            padding "same_strided" is TensorFlow's "SAME": the output's size is the input's over the stride, rounded up.
         steps: settling steps of 1 ms. The thesis takes 50.
         contrast_floor: patches with a standard deviation well below this stay faint instead of being
             scaled up. The default suits pixels from 0 to 1, or standardised ones.
@@ -139,7 +139,7 @@ class Layer4Conv2d(PlasticModule):
             area to `out_channels`, in place of the signed Hebbian one. Its source is whitened patches. What it gets
             for the distal potential is the squared rates, signed as the drive was. A large batch comes to it in pieces.
         neuron: any that a macrocolumn takes, in place of ``TwoCompartmentNeuron(tau=2.0, exponent=2)``.
-        weights: start from a :class:`Layer4Weights`, its name, or "DEFAULT". It goes on learning unless it is frozen.
+        weights: start from a :class:`Layer4Weights`, its name, "DEFAULT" or "PHOTOS". It learns on, unless frozen.
 
     Attributes:
         whitening: a :class:`~cortorch.nn.Whitening`

@@ -10,6 +10,7 @@ from torch import nn
 from cortorch._util import checks as check
 
 FILE = Path(__file__).with_name("layer4_weights.safetensors")
+PHOTO_FILE = FILE.with_name("layer4_photo_weights.safetensors")
 
 
 class Layer4Weights(Enum):
@@ -27,13 +28,15 @@ class Layer4Weights(Enum):
 
 def _choose(layer: nn.Module, shape: tuple[object, ...], weights: Layer4Weights | str) -> Layer4Weights:
     if not isinstance(weights, Layer4Weights):
-        name = check.choice(layer, "weights", weights, ["DEFAULT", *Layer4Weights.__members__])
+        name = check.choice(layer, "weights", weights, ["DEFAULT", "PHOTOS", *Layer4Weights.__members__])
         fitting = [member for member in Layer4Weights if member.value == shape]
-        if name == "DEFAULT" and not fitting:
+        if name in Layer4Weights.__members__:
+            fitting = [Layer4Weights[name]]
+        elif not fitting:
             known = ", ".join(str(member.value) for member in Layer4Weights)
             problem = f"there are no weights for (in_channels, out_channels, kernel_size) = {shape}"
             raise check.fail(layer, f"{problem}, only for {known}. Let it learn from your images instead.")
-        weights = fitting[0] if name == "DEFAULT" else Layer4Weights[name]
+        weights = fitting[0]
     if weights.value != shape:
         wanted = f"(in_channels, out_channels, kernel_size) = {weights.value}"
         raise check.fail(layer, f"the weights {weights.name} need {wanted}, got {shape}.")
@@ -47,5 +50,6 @@ def load_weights(
 
     shape = (*channels, kernel[0] if kernel[0] == kernel[1] else kernel)
     prefix = f"{_choose(layer, shape, weights).name}/"
-    stored = {name.removeprefix(prefix): value for name, value in load_file(FILE).items() if name.startswith(prefix)}
+    tensors = load_file(PHOTO_FILE if weights == "PHOTOS" else FILE)
+    stored = {name.removeprefix(prefix): value for name, value in tensors.items() if name.startswith(prefix)}
     layer.load_state_dict(layer.state_dict() | stored)  # the file leaves out the statistics, which are empty

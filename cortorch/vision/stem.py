@@ -87,7 +87,8 @@ def _is_trained(model: nn.Module, conv: nn.Conv2d) -> bool:
 def _like(name: str, conv: Any, images: Any, epochs: int, weights: Layer4Weights | str) -> nn.Module:
     if conv.groups != 1:
         raise check.fail(_OWNER, f"the stem {name} has {conv.groups} groups, and layer 4 joins all channels.")
-    shape = (conv.in_channels, conv.out_channels, conv.kernel_size, conv.stride, _padding_of(name, conv), conv.dilation)
+    padding: Any = _padding_of(name, conv)
+    shape = (conv.in_channels, conv.out_channels, conv.kernel_size, conv.stride, padding, conv.dilation)
     options = {"padding_mode": conv.padding_mode, "generator": 0, "device": conv.weight.device}
     if images is not None:
         updates = UPDATES if epochs == 1 and not isinstance(images, Iterator) else None

@@ -72,6 +72,15 @@ def test_a_bad_batch_is_skipped_and_the_waiting_one_kept(simulator, monkeypatch)
         cortorch.check(layer)
 
 
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
+def test_a_fused_layer_is_one_launch_after_its_convolution(layout, simulator):
+    module = Layer4Conv2d(3, 19, 3, 2, 1, generator=0).fuse()
+    x = torch.rand(3, 3, 21, 19).to(memory_format=layout)
+    expected, module.backend = module(x), "triton"
+    close(module(x), expected)
+    assert len(simulator.launches) == 1
+
+
 def wide_columns(seed, **options):
     links = [Projection(("x", "b", "x"), "a"), Projection("a", "b"), Projection(("a", "b"), "a", role="modulating")]
     net = ColumnNetwork({"x": 37}, {"a": 150, "b": 7, "idle": 3}, links, period=1, generator=seed, **options)

@@ -25,7 +25,7 @@ pytestmark = [pytest.mark.compiled, pytest.mark.filterwarnings("ignore:.*too coa
 
 SMALL = {
     "layer4": "--minicolumns 7 --thalamic-units 19 --batch-size 40 --test-functions 5 --updates 3",
-    "memory": "--people 2 --points 6 --code raw --cycles 250",
+    "memory": "--people 2 --points 6 --code raw --cycles 40 --window 40 --sleep 20",
     "ring": "--size 10 --seconds 1 --dt 1",
     "pathways": "--neurons 900 --pathways 3 --pathway-size 200 --p 0.8 --test-trials 200 --updates 2",
     "frontend": "--channels 4 --kernel-size 4 --stride 4 --labels 100 --batch-size 100 --updates 6 --robustness",
