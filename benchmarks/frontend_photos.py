@@ -80,8 +80,7 @@ def resnet(stem: str, images: Tensor, classes: int) -> nn.Module:
 
 
 def scores_of(model: nn.Module, images: Tensor) -> Tensor:
-    with torch.autocast(device.type, torch.bfloat16):
-        return model(images.to(device, memory_format=torch.channels_last)).float()
+    return model(images.to(device, memory_format=torch.channels_last))
 
 
 @torch.enable_grad()
@@ -107,7 +106,7 @@ def accuracy(model: nn.Module, data: ImageSet, spoil: Callable[[Tensor], Tensor]
 def worth() -> None:
     data = load_images(options.data, 128)
     print(f"| Labels | Stem | {' | '.join(SPOILT)} |")
-    for labels, steps in ((150, 250), (len(data.train_labels), 1200)):
+    for labels, steps in ((150, 200), (len(data.train_labels), 600)):
         for stem in ("its own", "a Gabor bank", "layer 4"):
             results = []
             for seed in range(options.seeds):

@@ -20,7 +20,7 @@ from torchvision.transforms import functional as transforms
 
 from cortorch.vision import replace_stem
 
-options = arguments(__doc__, data="imagenet-sample-images", more="", steps=1500, stages=2, side=96, rate=3e-3)
+options = arguments(__doc__, data="imagenet-sample-images", more="", steps=1000, stages=2, side=80, rate=3e-3)
 device = torch.device(options.device)
 
 
@@ -62,7 +62,7 @@ def teach(student: nn.Module, teacher: nn.Module) -> None:
         with torch.no_grad():
             wanted = teacher(x)
         optimiser.zero_grad()
-        nn.functional.mse_loss(student(x).float(), wanted.float()).backward()
+        nn.functional.mse_loss(student(x), wanted).backward()
         optimiser.step()
         schedule.step()
 
@@ -74,7 +74,6 @@ original = timm.create_model("resnet18.a1_in1k", pretrained=True).to(device, mem
 with warnings.catch_warnings(action="ignore"):  # that it must be trained again
     ours = replace_stem(copy.deepcopy(original), images=(crops() for _ in range(150)))
 print(f"| Model | {' | '.join(SPOILT)} |")
-with torch.autocast(device.type, torch.bfloat16, cache_enabled=False):
-    report("the original", original)
-    show("teaching", seconds(lambda: teach(early(ours).train(), early(original))), "s")
-    report("with our stem, taught", ours)
+report("the original", original)
+show("teaching", seconds(lambda: teach(early(ours).train(), early(original))), "s")
+report("with our stem, taught", ours)

@@ -6,7 +6,20 @@ from typing import TYPE_CHECKING, Any
 from cortorch._compat.pickles import register_former_modules as _register_former_modules
 
 if TYPE_CHECKING:
-    from cortorch import analysis, circuits, data, distributed, features, functional, models, nn, plot, vision, wiring
+    from cortorch import (
+        analysis,
+        circuits,
+        data,
+        distributed,
+        features,
+        functional,
+        models,
+        nn,
+        plot,
+        training,
+        vision,
+        wiring,
+    )
     from cortorch._util.checks import InputError
     from cortorch._util.waiting import share_cores
     from cortorch.checkpoint import load, save
@@ -34,6 +47,7 @@ __all__ = [
     "plot",
     "save",
     "share_cores",
+    "training",
     "unfreeze",
     "verify",
     "vision",

@@ -16,6 +16,7 @@ import cortorch
 from cortorch import checkpoint, cli
 from cortorch.cli import catalogue
 from cortorch.experiments.config import read_config
+from cortorch.experiments.glossary import DEFINITIONS
 from cortorch.experiments.layer4.reproduce import Layer4Reproduction
 
 ROOT = Path(__file__).parent.parent
@@ -48,6 +49,8 @@ def test_a_run_resumes_to_the_unbroken_result_and_its_config_reruns_it(name, run
     same_run(tmp_path / "whole", tmp_path / "broken")
     same_run(tmp_path / "whole", tmp_path / "again")
     assert not cortorch.load(tmp_path / "whole").training
+    metrics = json.loads((tmp_path / "whole" / "metrics.json").read_text())
+    assert {name for name, value in metrics.items() if isinstance(value, int | float)} <= DEFINITIONS.keys()
     header, *rows = (line.split(",") for line in (tmp_path / "whole" / "measures.csv").read_text().splitlines())
     assert header[0] == "step" and [row[0] for row in rows] == list("12345") and all(map(all, rows))
 
@@ -55,7 +58,7 @@ def test_a_run_resumes_to_the_unbroken_result_and_its_config_reruns_it(name, run
 def test_a_run_folder_holds_what_it_should(run, tmp_path, capsys):
     metrics = run(*tiny("layer4", 2))
     assert {"omnipotency", "mean_squared_correlation", "neighbour_distance"} <= set(metrics)
-    assert {p.name for p in (tmp_path / "out").iterdir()} == {
+    assert {p.name for p in (tmp_path / "out").iterdir()} - {"tensorboard"} == {
         "config.toml",
         "metrics.json",
         "checkpoint.safetensors",

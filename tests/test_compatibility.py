@@ -26,7 +26,7 @@ from cortorch.experiments.config import read_config
 
 FIXTURES = Path(__file__).with_name("fixtures")
 PACKAGES = ["nn", "circuits", "models", "vision", "functional", "analysis", "data", "plot", "distributed", "wiring"]
-PACKAGES += ["features"]
+PACKAGES += ["features", "training"]
 RELEASES = ["format1", "ac89e30"]
 RUNS = {
     "layer4": "--minicolumns 7 --thalamic-units 7 --batch-size 40 --test-functions 2 --updates 2",

@@ -1,5 +1,6 @@
 """The examples, the training scripts and the code in the docs run, and do what they say."""
 
+import json
 import os
 import re
 import runpy
@@ -26,12 +27,15 @@ CLAIMS = {
     "examples/own_rule.py": "alignment > 0.99 and unchanged",
     "examples/resnet_stem.py": "accuracy > 0.9",
     "examples/spiking_sheet.py": "reached == 1 and out > 0.1 and back < 0.01 and sheet.backend == 'numba'",
-    "train/frontend.py": "accuracy > 0.97",
-    "train/layer4.py": "omnipotency > 0.43",
-    "train/memory.py": "wrong <= 2",
-    "train/pathways.py": "max(miss, interference) < 0.02",
-    "train/ring.py": "correlation < -0.8",
 }
+SCRIPTS = {
+    "frontend": "accuracy > 0.97",
+    "layer4": "omnipotency > 0.43",
+    "memory": "unseen_error <= 0.1",
+    "pathways": "max(miss_rate, interference_rate) < 0.02",
+    "ring": "weight_delay_correlation < -0.8",
+}
+PRIVATE = r"\._(?!replace)[a-z]|from cortorch\.\w+\."
 
 
 def hand_to_gallery(source, folder, capsys):
@@ -44,14 +48,28 @@ def hand_to_gallery(source, folder, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted([*ROOT.glob("examples/*.py"), *ROOT.glob("train/*.py")]), ids=lambda p: p.stem)
-def test_a_script_does_what_it_says_with_public_names_only(path, tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda p: p.stem)
+def test_an_example_does_what_it_says_with_public_names_only(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [str(path)])
     assert eval(CLAIMS[path.relative_to(ROOT).as_posix()], runpy.run_path(str(path)))
-    assert list(tmp_path.glob("*.png" if path.parent.name == "examples" else "*.safetensors"))
-    assert not re.search(r"\._[a-z]|from cortorch\.\w+\.", path.read_text())
+    assert list(tmp_path.glob("*.png"))
+    assert not re.search(PRIVATE, path.read_text())
     hand_to_gallery(path, tmp_path, capsys)
+
+
+def run_script(name, monkeypatch, *args):
+    monkeypatch.setattr(sys, "argv", [name, *args])
+    runpy.run_path(str(ROOT / "train" / f"{name}.py"), run_name="__main__")
+    return json.loads(Path("runs", name, "metrics.json").read_text())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(ROOT.glob("train/*.py")), ids=lambda p: p.stem)
+def test_a_script_trains_its_network_with_public_names_only(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert eval(SCRIPTS[path.stem], run_script(path.stem, monkeypatch))
+    assert Path(f"{path.stem}.safetensors").exists() and not re.search(PRIVATE, path.read_text())
 
 
 @pytest.mark.slow
@@ -79,8 +97,9 @@ def test_a_pages_links_lead_somewhere_and_its_commands_parse(page, monkeypatch):
     monkeypatch.setattr("cortorch.experiments.memory.use.recognize", lambda *_: None)
     monkeypatch.setattr("cortorch.experiments.memory.use.add_person", lambda *_: None)
     monkeypatch.setattr("cortorch.experiments.benchmark.benchmark", lambda *_: True)
-    for name in ("train", "reproduce"):
-        monkeypatch.setattr(f"cortorch.cli.commands.{name}", lambda *_: None)
+    for name in ("cli.commands.reproduce", "experiments.command.train", "experiments.compare.compare"):
+        monkeypatch.setattr(f"cortorch.{name}", lambda *_: None)
+    monkeypatch.setattr("cortorch.experiments.sweep.run", lambda plan, *_, **__: plan.runs())
     shell = "".join(re.findall(r"```sh\n(.*?)```", text, re.S)).replace("\\\n", "")
     for command in re.findall(r"^cortorch (.*)$", shell, re.M):
         assert cli.main(shlex.split(command, comments=True)) == 0, command
@@ -101,5 +120,4 @@ def test_the_front_ends_script_learns_every_class_of_a_sorted_set(tmp_path, monk
     images = (15 * digits.images[order]).astype(np.uint8)
     monkeypatch.chdir(tmp_path)
     np.savez("sorted.npz", images=images, labels=digits.target[order])
-    monkeypatch.setattr(sys, "argv", ["", "sorted.npz"])
-    assert runpy.run_path(str(ROOT / "train" / "frontend.py"))["accuracy"] > 0.95
+    assert run_script("frontend", monkeypatch, "sorted.npz")["accuracy"] > 0.95

@@ -1,33 +1,72 @@
-"""Train the layer-4 front end without labels, and read it out. Copy this and change it."""
+"""Train the layer-4 front end. Copy this and change it. It takes configs/frontend*.toml; see --help."""
 
-import argparse
+import functools
 
 import torch
 from sklearn.linear_model import RidgeClassifierCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from torch import nn
 
 import cortorch
+from cortorch.training import Job, Measure, main, responses
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("data", nargs="?", help="as for `cortorch train frontend --data`; the default is digits")
-parser.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:N or mps")
-options = parser.parse_args()
+load_images = functools.cache(cortorch.data.load_images)  # the runs of a sweep share what it has read
 
-data = cortorch.data.load_images(options.data)
-chosen = torch.randperm(len(data.train_images), generator=torch.Generator().manual_seed(0))[:10_000]  # in mixed order
-train, test = (x / 255 if x.dtype == torch.uint8 else x for x in (data.train_images[chosen], data.test_images))
 
-side = train.shape[2]
-layer = cortorch.vision.Layer4Conv2d(train.shape[1], 64, min(8, side // 2), max(side // 14, 1), generator=0)
-device = cortorch.choose_device(options.device, layer, batch=layer.patches(train[:256]).shape[:3].numel())
-layer.to(device)
-cortorch.freeze(layer.fit(train, epochs=max(6000 // len(train), 1)))
-encoder = torch.nn.Sequential(layer, torch.nn.AdaptiveAvgPool2d(4), torch.nn.Flatten())
-known, new = (torch.cat([encoder(batch.to(device)).cpu() for batch in x.split(256)]) for x in (train, test))
+def frontend(
+    data: str = "",
+    updates: int = 150,
+    channels: int = 64,
+    steps: int = 6,
+    pool: int = 4,
+    layers: tuple[int, ...] = (),
+    kernel_sizes: tuple[int, ...] = (),
+    strides: tuple[int, ...] = (),
+    pool_sizes: tuple[int, ...] = (),
+    epsilons: tuple[float, ...] = (),
+    inhibitions: tuple[float, ...] = (),
+    controls: bool = True,
+    robustness: bool = False,
+) -> Job:
+    """Layer 4 learns from images without labels, and a linear read-out judges it.
 
-readout = make_pipeline(StandardScaler(), RidgeClassifierCV([1, 10, 100, 1000])).fit(known, data.train_labels[chosen])
-accuracy = readout.score(new, data.test_labels)
-print(f"test accuracy {accuracy:.1%}")
-cortorch.plot.receptive_fields(layer.fields()).savefig("frontend.png")
-cortorch.save(encoder, "frontend.safetensors")
+    With --layers it is a stack. The default --data is scikit-learn's digits.
+    """
+    images = load_images(data)
+    chosen = torch.randperm(len(images.train_images))[:10_000]
+    train, test = (x / 255 if x.dtype == torch.uint8 else x for x in (images.train_images[chosen], images.test_images))
+    colours, side = train.shape[1], min(train.shape[2:])
+    if layers:
+        each = {"kernel_sizes": kernel_sizes, "strides": strides, "pool_sizes": pool_sizes}
+        each = {name: own or None for name, own in (each | {"epsilons": epsilons, "inhibitions": inhibitions}).items()}
+        model = cortorch.vision.Layer4Stack(colours, layers, grid=pool, steps=steps, **each)
+    else:
+        layer = cortorch.vision.Layer4Conv2d(colours, channels, min(8, side // 2), max(side // 14, 1), steps=steps)
+        model = nn.Sequential(layer, nn.AdaptiveAvgPool2d(pool), nn.Flatten())
+
+    def step(batch: torch.Tensor, index: int) -> None:
+        if layers:
+            model.learn(batch, index // updates)  # one layer after another
+        else:
+            model(batch)
+
+    def accuracies(encoder: nn.Module) -> list[float]:
+        readout = make_pipeline(StandardScaler(), RidgeClassifierCV([1, 10, 100, 1000, 10_000]))
+        readout.fit(responses(encoder, train), images.train_labels[chosen])
+        tests = [test, (test + 0.05 * torch.randn_like(test)).clamp(0, 1)] if robustness else [test]
+        return [readout.score(responses(encoder, x), images.test_labels) for x in tests]
+
+    def evaluate() -> dict:
+        clean, *noisy = accuracies(model.fuse() if layers else model)
+        baselines = {"the pixels": accuracies(nn.Flatten())[0]} if controls else {}
+        results = {"accuracy": Measure(clean, "The share of test images that the read-out gets right.", baselines)}
+        if robustness:
+            results["accuracy_with_noise"] = Measure(noisy[0], "The same, with noise of 0.05.")
+        return results
+
+    return Job(model, train, updates=updates * max(len(layers), 1), batch_size=80, step=step, evaluate=evaluate)
+
+
+if __name__ == "__main__":
+    main(frontend, copy_to="frontend.safetensors")

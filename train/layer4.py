@@ -1,32 +1,61 @@
-"""Train the thesis's macrocolumn on touches of the skin. Copy this and change it."""
+"""Train the thesis's macrocolumn. Copy this and change it. It takes configs/layer4*.toml; see --help."""
 
-import argparse
-
+import numpy as np
 import torch
 
 import cortorch
 from cortorch import analysis
+from cortorch.training import Job, Measure, main, responses
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:N or mps")
-options = parser.parse_args()
 
-generator = torch.Generator().manual_seed(0)
-skin = cortorch.data.Skin()
-model = cortorch.models.Layer4Network(generator=generator)
-device = cortorch.choose_device(options.device, model, batch=1000)
-model.to(device)
+def layer4(
+    data: str = "",
+    updates: int = 200,
+    batch_size: int = 1000,
+    rate: float = 0.1,
+    coupling: float = 2.0,
+    fixed_strength: float = 15.0,
+    fixed_radius: float = 1.0,
+    plastic_strength: float = 10.0,
+    plastic_site: str = "distal",
+    excitation_strength: float = 0.0,
+) -> Job:
+    """A macrocolumn learns from touches of the skin, or from the rows of a .npy file."""
+    skin = cortorch.data.Skin()
+    if data:  # the afferents are positive, so each feature gets an ON and an OFF unit
+        rows = torch.tensor(np.load(data), dtype=torch.float32).flatten(1)
+        rows = (rows - rows.mean(0)) / rows.std(0).clamp(min=1e-12)
+        rows = torch.cat([rows, -rows], 1).relu()
 
-for _ in range(200):
-    model(skin.sample(1000, generator=generator).to(device))  # in training mode, one call is one update
+    def stimuli(index: int) -> torch.Tensor:
+        return rows[torch.randint(len(rows), (batch_size,))] if data else skin.sample(batch_size)
 
-model.eval()
-stimuli, classes = skin.hidden_functions(1000, generator=generator)
-omnipotency = analysis.omnipotency(model(stimuli.to(device)), classes)
-correlation = analysis.mean_squared_correlation(model(skin.sample(1000, generator=generator).to(device)))
-centres = analysis.field_centres(model.afferent.weight, skin.positions)
-distance = analysis.neighbour_distance(centres, cortorch.functional.neighbours(model.positions))
-print(f"omnipotency {omnipotency:.3f}, mean squared correlation {correlation:.3f}, neighbour distance {distance:.2f}")
+    model = cortorch.models.Layer4Network(
+        rows.shape[1] if data else skin.size,
+        rate=rate,
+        coupling=coupling,
+        fixed_strength=fixed_strength,
+        fixed_radius=fixed_radius,
+        plastic_strength=plastic_strength,
+        plastic_site=plastic_site,
+        excitation_strength=excitation_strength,
+    )
 
-cortorch.plot.honeycomb({"trained": centres}, model.positions).savefig("layer4.png")
-cortorch.save(model, "layer4.safetensors")
+    def evaluate() -> dict:
+        results = {"mean_squared_correlation": analysis.mean_squared_correlation(responses(model, stimuli(0)))}
+        if data:
+            return results | {"Each unit's weights": cortorch.plot.wiring({"afferent": model.afferent})}
+        hidden, classes = skin.hidden_functions(1000)
+        omnipotency = analysis.omnipotency(responses(model, hidden), classes)
+        centres = analysis.field_centres(model.afferent.weight, skin.positions)
+        return {
+            "omnipotency": Measure(omnipotency, "How well a sum of the rates reads what no sum of the inputs can."),
+            **results,
+            "Where each minicolumn's field lies": cortorch.plot.honeycomb({"trained": centres}, model.positions),
+        }
+
+    return Job(model, stimuli, updates=updates, evaluate=evaluate)  # in training mode, one call is one update
+
+
+if __name__ == "__main__":
+    main(layer4, copy_to="layer4.safetensors")

@@ -1,25 +1,48 @@
-"""Let a read-out learn overlapping stochastic pathways. Copy this and change it."""
-
-import argparse
+"""Train a read-out of stochastic pathways. Copy this and change it. It takes configs/pathways*.toml; see --help."""
 
 import torch
 
 import cortorch
+from cortorch.training import Job, main, responses
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:N or mps")
-options = parser.parse_args()
 
-assembly = cortorch.models.PathwayAssembly(neurons=8000, pathways=8, plastic=True, generator=0)
-device = cortorch.choose_device(options.device, assembly)
-assembly.to(device)
-signals = torch.eye(9, 8, device=device)  # each signal alone, and then none
-for _ in range(50):
-    assembly(signals.repeat(100, 1))
+def pathways(
+    updates: int = 50,
+    neurons: int = 8000,
+    pathways: int = 8,
+    pathway_size: int = 1000,
+    p: float = 0.5,
+    p0: float = 0.4,
+    error: float = 0.01,
+    layout: str = "chain",
+    dilution: float = 2.0,
+    plastic: bool = True,
+) -> Job:
+    """A read-out learns overlapping pathways of unreliable neurons.
 
-active = assembly.eval()(signals.repeat(5000, 1)).view(5000, 9, 8).float().mean(0)  # by signal, then by unit
-miss = 1 - float(active.diagonal().mean())
-interference = float((active * (1 - signals)).max())
-print(f"miss rate {miss:.4f}, worst interference {interference:.4f}")
-print("by exact tails:", cortorch.analysis.error_rates(1000, assembly.overlap, p=0.5, p0=0.4))
-cortorch.save(assembly, "pathways.safetensors")
+    With --pathways 0 there are as many as fit.
+    """
+    model = cortorch.models.PathwayAssembly(
+        neurons,
+        pathways or None,
+        pathway_size,
+        p=p,
+        p0=p0,
+        error=error,
+        layout=layout,
+        dilution=dilution,
+        plastic=plastic,
+    )
+    count = len(model.population.members)
+    signals = torch.eye(count + 1, count)  # each signal alone, and then none
+
+    def evaluate() -> dict:
+        shown = signals.repeat(max(45_000 // len(signals), 100), 1)
+        active = responses(model, shown, 4096).view(-1, *signals.shape).float().mean(0)  # by signal, then by unit
+        return {"miss_rate": 1 - active.diagonal().mean(), "interference_rate": (active * (1 - signals)).max()}
+
+    return Job(model, lambda index: signals.repeat(100, 1), updates=updates * plastic, evaluate=evaluate)
+
+
+if __name__ == "__main__":
+    main(pathways, copy_to="pathways.safetensors")

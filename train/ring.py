@@ -1,31 +1,48 @@
-"""Train the delay-STDP ring of section II. Copy this and change it."""
-
-import argparse
+"""Train the delay-STDP ring. Copy this and change it. It takes configs/ring*.toml; see --help."""
 
 import torch
 
 import cortorch
 from cortorch import analysis
-from cortorch.data import ring_inputs
+from cortorch.training import Job, main
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:N or mps")
-options = parser.parse_args()
 
-generator = torch.Generator().manual_seed(0)
-ring = cortorch.models.SynfireRing(generator=generator)
-ring.to(cortorch.choose_device(options.device, ring))
+def ring(
+    seconds: int = 60,
+    size: int = 100,
+    width: float = 0.25,
+    jitter: float = 0.5,
+    delay_spread: float = 0.0,
+    recurrent: bool = False,
+    inhibition: bool = True,
+) -> Job:
+    """A ring of spiking neurons learns from volleys, which come every 25 ms."""
+    model = cortorch.models.SynfireRing(size, delay_spread=delay_spread, recurrent=recurrent, inhibition=inhibition)
+    synapse = model.stimulus_synapse
 
-centres = torch.randint(100, (600,), generator=generator).repeat_interleave(4)  # a volley every 25 ms
-ring.run(ring_inputs(centres, generator=generator), duration=60_000)
+    def volleys(centres: torch.Tensor) -> dict:
+        return cortorch.data.ring_inputs(centres, size, width=round(width * size), jitter=jitter)
 
-ring.eval().reset()
-places = torch.arange(0, 100, 10)
-spikes = ring.run(ring_inputs(places.repeat_interleave(40), generator=generator), duration=10_000).spikes["excitatory"]
-rates = torch.bincount((spikes.time // 1000).long() * 100 + spikes.unit, minlength=1000).view(10, 100)  # Hz
-synapse = ring.stimulus_synapse
-correlation = analysis.weight_delay_correlation(synapse.weight, synapse.delays)
-print(f"weight-delay correlation {correlation:.2f}, selectivity {analysis.ring_selectivity(rates, places):.2f}")
+    def one_second(index: int) -> dict:
+        return volleys(torch.randint(size, (10,)).repeat_interleave(4))
 
-cortorch.plot.matrices({"": synapse.dense()}, "Weights", "input", "neuron", "weight").savefig("ring.png")
-cortorch.save(ring, "ring.safetensors")
+    def step(inputs: dict, index: int) -> dict:
+        spikes = model.run(inputs, duration=1000, show_progress=False).spikes["excitatory"]
+        return {"rate": len(spikes.time) / size, "mean_weight": synapse.weight.mean()}
+
+    def evaluate() -> dict:
+        model.reset()
+        places = torch.arange(10) * size // 10
+        spikes = model.run(volleys(places.repeat_interleave(40)), duration=10_000).spikes["excitatory"]
+        rates = torch.bincount((spikes.time // 1000).long() * size + spikes.unit, minlength=10 * size).view(10, size)
+        return {
+            "weight_delay_correlation": analysis.weight_delay_correlation(synapse.weight, synapse.delays),
+            "selectivity": analysis.ring_selectivity(rates, places, size / 10, size / 4),
+            "Only the short delays keep their weight": cortorch.plot.wiring({"stimulus": synapse}),
+        }
+
+    return Job(model, one_second, updates=seconds, step=step, evaluate=evaluate)
+
+
+if __name__ == "__main__":
+    main(ring, copy_to="ring.safetensors")

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy  # it loads each of its parts at the first use
 import torch
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from cortorch._util import checks as check
@@ -82,7 +82,7 @@ def cluster_consistency(
 
     def agreement(labels: np.ndarray) -> float:
         table = np.bincount(first * size + labels, minlength=size**2).reshape(size, size)
-        return float(table[linear_sum_assignment(table, maximize=True)].sum() / len(first))
+        return float(table[scipy.optimize.linear_sum_assignment(table, maximize=True)].sum() / len(first))
 
     return _shuffle_test("cluster_consistency", agreement, second, groups, shuffles, generator)
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # it loads each of its parts at the first use
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from cortorch._util import checks as check
@@ -20,10 +20,12 @@ def _overlap_rows(members: Tensor) -> Iterator[np.ndarray]:
     check.shape("pathway_overlaps", "members", members, ("pathways", "neurons"))
     table = members.cpu().numpy()
     if table.dtype == bool:
-        matrix = sparse.csr_array(table).astype(np.int32)
+        matrix = scipy.sparse.csr_array(table).astype(np.int32)
     else:
         neurons, starts = table[table >= 0], np.concatenate([[0], (table >= 0).sum(1).cumsum()])
-        matrix = sparse.csr_array((np.ones(len(neurons), np.int32), neurons, starts), (len(table), table.max() + 1))
+        matrix = scipy.sparse.csr_array(
+            (np.ones(len(neurons), np.int32), neurons, starts), (len(table), table.max() + 1)
+        )
     transposed, rows = matrix.T.tocsr(), max(2**22 // len(table), 1)
     for first in range(0, len(table), rows):
         yield (matrix[first : first + rows] @ transposed).toarray()

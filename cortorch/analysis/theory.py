@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+import scipy  # it loads each of its parts at the first use
 
 from cortorch._util import checks as check
 from cortorch.functional import pathways as theory
@@ -22,7 +22,7 @@ _LARGEST_EXACT = 10**7
 
 
 def _log_choose(n: float, k: float | np.ndarray) -> np.ndarray:
-    return -math.log1p(n) - special.betaln(n - k + 1, k + 1)
+    return -math.log1p(n) - scipy.special.betaln(n - k + 1, k + 1)
 
 
 def _sizes(owner: str, pathway_size: int, overlap: int = 0, neurons: int | None = None) -> None:
@@ -87,8 +87,9 @@ def error_rates(
     balanced = optimal_threshold(pathway_size, overlap, p, p0)
     count = math.floor(balanced if threshold is None else check.number("error_rates", "threshold", threshold))
     shared = np.arange(overlap + 1)
-    interference = stats.binom.pmf(shared, overlap, p) @ stats.binom.sf(count - shared, pathway_size - overlap, p0)
-    return ErrorRates(float(stats.binom.cdf(count, pathway_size, p)), min(float(interference), 1.0))
+    binomial = scipy.stats.binom
+    interference = binomial.pmf(shared, overlap, p) @ binomial.sf(count - shared, pathway_size - overlap, p0)
+    return ErrorRates(float(binomial.cdf(count, pathway_size, p)), min(float(interference), 1.0))
 
 
 def max_overlap(pathway_size: int, p: float, p0: float = 0.0, error: float = 0.01, *, exact: bool = False) -> int:
@@ -105,7 +106,7 @@ def max_overlap(pathway_size: int, p: float, p0: float = 0.0, error: float = 0.0
     _sizes("max_overlap", pathway_size)
     theory.check_probabilities("max_overlap", p, p0)
     theory.z_score(error)
-    threshold = theory.last_true(lambda k: stats.binom.cdf(k, pathway_size, p) < error, pathway_size)
+    threshold = theory.last_true(lambda k: scipy.stats.binom.cdf(k, pathway_size, p) < error, pathway_size)
     most = theory.last_true(lambda m: error_rates(pathway_size, m, p, p0, threshold).interference < error, pathway_size)
     if most < 0:
         raise check.fail(
@@ -129,7 +130,7 @@ def log10_overlap_tail(neurons: int, pathway_size: int, overlap: int, *, asympto
         return float(log) / _LN10
     shared = np.arange(max(overlap, 2 * pathway_size - neurons), pathway_size + 1)
     ways = _log_choose(pathway_size, shared) + _log_choose(neurons - pathway_size, pathway_size - shared)
-    return min(float(special.logsumexp(ways) - _log_choose(neurons, pathway_size)), 0.0) / _LN10
+    return min(float(scipy.special.logsumexp(ways) - _log_choose(neurons, pathway_size)), 0.0) / _LN10
 
 
 def profile_overlap(
@@ -144,7 +145,7 @@ def profile_overlap(
     a = max(check.number("profile_overlap", "distance", distance, 0) / 2, 1e-4 * reach)
     if a >= reach:
         return 0.0
-    nodes, weights = special.roots_legendre(600)
+    nodes, weights = scipy.special.roots_legendre(600)
     top = math.acosh(reach / a)
     u, v = (nodes[:, None] + 1) * top / 2, (nodes + 1) * math.pi / 2
     both = profile(a * (np.cosh(u) + np.cos(v))) * profile(a * (np.cosh(u) - np.cos(v)))
@@ -165,9 +166,9 @@ def _log_gaussian_clash(neurons: int, size: int, overlap: int, dilution: float, 
     width, step = theory.gaussian_width(size, dilution, dimensions), 0.002
     distance = np.arange(step / 2, 12, step)[:, None]  # in widths
     mean = size / dilution / 2 ** (dimensions / 2) * np.exp(-(distance**2) / 4)
-    tail = stats.poisson.logpmf(overlap, mean) + np.log(special.hyp1f1(1, overlap + 1, mean))
+    tail = scipy.stats.poisson.logpmf(overlap, mean) + np.log(scipy.special.hyp1f1(1, overlap + 1, mean))
     shell = 2 * math.pi * distance if dimensions == 2 else 4 * math.pi * distance**2
-    return min(float(special.logsumexp(tail, b=shell * step * width**dimensions / neurons)), 0.0)
+    return min(float(scipy.special.logsumexp(tail, b=shell * step * width**dimensions / neurons)), 0.0)
 
 
 def capacity(

@@ -7,6 +7,7 @@ our own classes are never stored: a class with fast state describes it in `_expo
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -42,7 +43,10 @@ def _settings(module: nn.Module) -> dict[str, Any]:
 
 
 class Writer:
-    def __init__(self, tensors: dict[str, Tensor] | None = None) -> None:
+    """A `lenient` one leaves out what a file cannot hold. That file can only be read into a module that has it."""
+
+    def __init__(self, tensors: dict[str, Tensor] | None = None, lenient: bool = False) -> None:
+        self.lenient, self.left_out = lenient, dict[str, Any]()
         self.tensors = {} if tensors is None else tensors
         self.seen: dict[int, tuple[str, Any]] = {}
 
@@ -64,6 +68,9 @@ class Writer:
         if found := [key for key, known in _CONSTANTS.items() if value is known]:
             return {"constant": found[0]}
         if not isinstance(value, Tensor | nn.Module):
+            if self.lenient:
+                self.left_out[name] = value
+                return {"left_out": type(value).__name__}
             raise check.fail(
                 "save",
                 f"{name} is a {type(value).__name__}, which a checkpoint cannot hold. Modules may keep tensors, "
@@ -93,9 +100,28 @@ class Writer:
         return {"class": class_name(type(module)), "transient": sorted(module._non_persistent_buffers_set), **encoded}
 
 
+def outline(encoded: Any, name: str = "") -> Iterator[tuple[str, str]]:
+    """The name and the class of each module in a tree."""
+    if isinstance(encoded, dict) and "class" in encoded:
+        yield name, encoded["class"].rpartition(".")[2]
+        for key, part in encoded["parts"].items():
+            yield from outline(part, f"{name}.{key}".lstrip("."))
+
+
+def _emptied(module: nn.Module) -> nn.Module:
+    """With nothing left but its hooks."""
+    hooks = {key: value for key, value in vars(module).items() if key in _TORCH_FIELDS and "hook" in key}
+    vars(module).clear()
+    nn.Module.__init__(module)
+    vars(module).update(hooks)
+    return module
+
+
 class Reader:
-    def __init__(self, tensors: dict[str, Tensor]) -> None:
-        self.tensors = tensors
+    """It fills in the modules and tensors that are `there` under their names, and makes the others."""
+
+    def __init__(self, tensors: dict[str, Tensor], there: dict[str, Any] | None = None) -> None:
+        self.tensors, self.there = tensors, there or {}
         self.seen: dict[str, Any] = {}
 
     def decode(self, value: Any, name: str) -> Any:
@@ -121,17 +147,33 @@ class Reader:
             return _CONSTANTS[value["constant"]]
         if "same_as" in value:
             return self.seen[value["same_as"]]
+        if "left_out" in value:
+            if name not in self.there:
+                advice = "Make the model as it was made for training, and call cortorch.load(path, into=model)."
+                raise check.fail("load", f"the model's {name} is a {value['left_out']}, which no file holds. {advice}")
+            return self.there[name]
         if "tensor" in value:
-            tensor = self.tensors[value["tensor"]]
-            self.seen[name] = nn.Parameter(tensor, value["parameter"]) if "parameter" in value else tensor
+            self.seen[name] = self._tensor(self.tensors[value["tensor"]], value.get("parameter"), self.there.get(name))
             return self.seen[name]
         return self._module(value, name)
 
+    def _tensor(self, stored: Tensor, wants_gradient: bool | None, old: Any) -> Tensor:
+        new = stored if wants_gradient is None else nn.Parameter(stored, wants_gradient)
+        if type(old) is not type(new) or (old.shape, old.dtype) != (new.shape, new.dtype) or 0 in old.stride():
+            return new
+        old.detach().copy_(stored)
+        return old if wants_gradient is None else old.requires_grad_(wants_gradient)
+
+    def _blank(self, value: dict[str, Any], name: str) -> nn.Module:
+        if type(old := self.there.get(name)).__qualname__.rpartition(".")[2] == value["class"].rpartition(".")[2]:
+            return _emptied(old)  # type: ignore[arg-type]
+        cls = find_class(value["class"], value.get("mark"))
+        nn.Module.__init__(module := cls.__new__(cls))
+        return module
+
     def _module(self, value: dict[str, Any], name: str) -> nn.Module:
-        cls, prefix = find_class(value["class"], value.get("mark")), f"{name}." if name else ""
-        module: Any = cls.__new__(cls)
-        self.seen[name] = module
-        nn.Module.__init__(module)
+        module: Any = self._blank(value, name)
+        self.seen[name], prefix = module, f"{name}." if name else ""
         module._non_persistent_buffers_set.update(value["transient"])
         groups = {
             "parameters": (module._parameters, nn.Parameter | None),

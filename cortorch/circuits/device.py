@@ -19,7 +19,7 @@ from cortorch.nn.synapse import count_of, is_continuous
 _EVERY_STEP = 30  # an on_step's synapse costs as much as so many that see a spike now and then
 
 
-def _work(model: nn.Module, batch: int) -> work.Work:
+def work_of_model(model: nn.Module, batch: int) -> work.Work:
     front_ends = [part for part in model.modules() if isinstance(getattr(part, "whitening", None), Whitening)]
     found = []
     for part in model.modules():
@@ -52,4 +52,4 @@ def choose_device(name: str, model: nn.Module, batch: int = 1) -> torch.device:
     device(type='cpu')
     """
     check.count("choose_device", "batch", batch)
-    return resolve(str(name), lambda: _work(model, batch))
+    return resolve(str(name), lambda: work_of_model(model, batch))

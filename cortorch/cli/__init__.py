@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import sys
 from collections.abc import Sequence
 
@@ -16,6 +18,7 @@ usage: cortorch COMMAND ... [--help]
                         train a network by its local rules and write a report
   reproduce {{{",".join(REPRODUCE)}}}
                         a paper's tables and figures, beside ours
+  compare RUN...        a table and curves of runs and sweeps, with the spread over seeds
   recognize RUN PHOTOS  name the faces in photos, with a trained memory
   add-person RUN NAME PHOTOS
                         teach a trained memory one more person
@@ -34,6 +37,12 @@ def _networks_help(command: str) -> str:
     )
 
 
+def _spare_the_collector() -> None:
+    """The libraries make a million objects that live to the end. Searching those for garbage would take seconds."""
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+
+
 def main(args: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status: 2 for a user's mistake, 128 + N after signal N."""
     args = sys.argv[1:] if args is None else args
@@ -46,6 +55,7 @@ def main(args: Sequence[str] | None = None) -> int:
     else:
         if "torch" not in sys.modules:
             share_cores()  # a run is long, and others may come to the machine while it lasts
+            _spare_the_collector()
         try:
             from cortorch.cli.commands import execute
         except KeyboardInterrupt:

@@ -19,11 +19,12 @@ REPRODUCE = {
     "ring": "ring.reproduce:RingReproduction",
     "pathways": "pathways.reproduce:PathwaysReproduction",
 }
-# A command that uses a trained run: what describes its arguments, and what it does with them.
+# A command that uses finished runs: what describes its arguments, and what it does with them.
 USE = {
     "recognize": ("memory.use:describe_recognize", "memory.use:recognize"),
     "add-person": ("memory.use:describe_add_person", "memory.use:add_person"),
     "extract": ("frontend.extract:describe", "frontend.extract:extract"),
+    "compare": ("compare:describe", "compare:compare"),
 }
 ABOUT = {
     "layer4": "a macrocolumn of cortical layer 4 learns receptive fields from touches of the skin (Gong 2008)",

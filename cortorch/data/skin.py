@@ -50,7 +50,9 @@ class Skin:
         """Thalamic activity (..., size) for stimuli that each touch the skin at `touches` (..., points, 2)."""
         check.shape(self, "touches", touches, ("...", "points", 2))
         check.values(self, "touches", touches)
-        distance = (touches[..., None, :] - self.positions.to(touches.device)).norm(dim=-1)
+        exact = torch.promote_types(touches.dtype, self.positions.dtype)
+        pair = touches.flatten(0, -2).to(exact), self.positions.to(touches.device, exact)
+        distance = torch.cdist(*pair, compute_mode="donot_use_mm_for_euclid_dist").view(*touches.shape[:-1], self.size)
         return (1 - distance / self.radius).clamp(min=0).sum(-2)
 
     def _sum(self, indices: Tensor) -> Tensor:

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
 
 from cortorch._util.capture import cached
 from cortorch._util.devices import send
 from cortorch._util.precision import full_precision
+from cortorch._util.transforms import active_transform
 from cortorch.engine.choice import load
 from cortorch.engine.graph import POOLS, Code, Column, Graph, Node, Program
 from cortorch.engine.lowering import polynomial
@@ -194,8 +196,7 @@ def _of_the_thesis(leak: float, coupling: float, half_activation: float, exponen
         )
 
 
-@torch.library.custom_op("cortorch::settle", mutates_args=())
-def settle(
+def _settle(
     drive: Tensor, lateral: Tensor, steps: int, ramp_steps: int, neuron: list[float], backend: str
 ) -> tuple[Tensor, Tensor]:
     """`functional.settle` for `drive` (batch, units), giving the rate and the distal potential.
@@ -208,7 +209,19 @@ def settle(
     return run(_of_the_thesis(*neuron[:4]), drive, lateral, used, steps, ramp_steps, backend)
 
 
-@settle.register_fake
+_operator = torch.library.custom_op("cortorch::settle", _settle, mutates_args=())
+
+
+def settle(drive: Tensor, lateral: Tensor, *settings: Any) -> tuple[Tensor, Tensor]:
+    """Through the operator only where something watches, because its first call spends seconds on imports."""
+    is_watched = torch.compiler.is_compiling() or active_transform() or _get_current_dispatch_mode_stack()
+    is_plain = type(drive) is Tensor and not (
+        is_watched or drive.is_meta or drive.requires_grad or lateral.requires_grad
+    )
+    return (_settle if is_plain else _operator)(drive, lateral, *settings)
+
+
+@_operator.register_fake
 def _(drive: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
     return drive.new_empty(drive.shape), drive.new_empty(drive.shape)
 
@@ -242,4 +255,4 @@ def _backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
     return torch.cat(parts), None, None, None, None, None
 
 
-settle.register_autograd(_backward, setup_context=_keep_inputs)
+_operator.register_autograd(_backward, setup_context=_keep_inputs)

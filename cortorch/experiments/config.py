@@ -19,6 +19,7 @@ from cortorch._util.files import FORMAT_VERSION, read_settings
 from cortorch.engine.choice import BackendName
 
 C = TypeVar("C")
+ANY_RUN = ("device", "backend", "checkpoint_seconds")  #: settings that do not make it another run
 
 
 @dataclass(frozen=True)
@@ -51,13 +52,14 @@ class TrainConfig(RunConfig):
         check.number("config", "checkpoint_seconds", self.checkpoint_seconds, 0)
 
 
-def _convert(owner: str, name: str, value: Any, kind: Any) -> Any:
+def convert(owner: str, name: str, value: Any, kind: Any) -> Any:
+    """A value from TOML, as a setting of this kind."""
     if typing.get_origin(kind) is Literal:
         return check.choice(owner, name, value, typing.get_args(kind))
     if typing.get_origin(kind) is tuple:
         if not isinstance(value, list):
             raise check.fail(owner, f"{name} must be a list in square brackets, got {value!r}.")
-        return tuple(_convert(owner, f"each of {name}", item, typing.get_args(kind)[0]) for item in value)
+        return tuple(convert(owner, f"each of {name}", item, typing.get_args(kind)[0]) for item in value)
     if kind is float and type(value) is int:
         return float(value)
     if kind is int and type(value) is float and value.is_integer():
@@ -70,20 +72,25 @@ def _convert(owner: str, name: str, value: Any, kind: Any) -> Any:
     return value
 
 
-def read_config(path: Path, base: C, name: str) -> C:
-    """`base` with the settings in the file `path`, which must be meant for the experiment `name`."""
+def read_config(path: Path, base: C, name: str, besides: tuple[str, ...] = ()) -> C:
+    """`base` with the settings in the file `path`, which must be meant for the experiment `name`.
+
+    The keys `besides` are the caller's.
+    """
     owner, (settings, version) = str(path), read_settings(path, name)
     kinds = typing.get_type_hints(type(base))
     changes = {}
     for key, value in settings.items():
         field = key.replace("-", "_")
+        if field in besides:
+            continue
         if field not in kinds:
             hint = "Settings go at the top, under no [heading]." if isinstance(value, dict) else ""
             raise check.fail(owner, f"unknown setting {key!r}. {hint or check.suggest(field, kinds)}")
-        changes[field] = _convert(owner, field, value, kinds[field])
+        changes[field] = convert(owner, field, value, kinds[field])
         if field in getattr(base, "paths", ()) and value.startswith("file://"):
             changes[field] = os.fsdecode(unquote_to_bytes(value.removeprefix("file://")))
-    if version is None or version < 2:
+    if (version is None or version < 2) and type(base).__module__.startswith("cortorch."):
         changes = from_format_1(owner, name, base, changes, stated=version is not None)
     return dataclasses.replace(base, **changes)  # type: ignore[type-var]
 

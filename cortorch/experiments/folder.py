@@ -21,11 +21,12 @@ from cortorch._util import checks as check
 from cortorch._util.files import write_atomically
 from cortorch._util.locks import TakenError, locked
 from cortorch.checkpoint import tensor_file
-from cortorch.experiments.config import config_text, read_config
+from cortorch.experiments.config import ANY_RUN, config_text, read_config
+from cortorch.experiments.logbook import BOARD, MEASURES
 from cortorch.experiments.manifest import changes, manifest_of
 
 _MANIFEST, _PREPARED = "data_digests.json", "prepared.safetensors"
-_MEASURES = "measures.csv"
+SWEEP, FAILURE = "sweep.toml", "error.txt"
 _RESULTS = ("metrics.json", "report.html", "pairs.csv")
 _FILES = (*_RESULTS, checkpoint.FILE_NAME, "config.toml", _MANIFEST, _PREPARED)
 
@@ -55,10 +56,6 @@ class RunFolder:
         return self.path / checkpoint.FILE_NAME
 
     @property
-    def measures(self) -> Path:
-        return self.path / _MEASURES
-
-    @property
     def jobs(self) -> Path:
         return self.path / "jobs"
 
@@ -71,24 +68,33 @@ class RunFolder:
         file = self.path / "config.toml"
         return read_config(file, default, self.name) if self.resume and file.exists() else default
 
+    def _unwritable(self, error: OSError) -> check.InputError:
+        reason = "a file is in the way" if error.errno in (errno.EEXIST, errno.ENOTDIR) else error.strerror
+        return check.fail(str(self.path), f"cannot write there ({reason}). Choose another --out.")
+
+    def make(self) -> None:
+        if self.resume and self.overwrite:
+            raise check.fail(str(self.path), "give --resume or --overwrite, not both.")
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise self._unwritable(error) from None
+
     @contextmanager
     def claimed(self) -> Iterator[None]:
         """Keep all other writers out. Refuse a folder that cannot be written, or that holds a run already.
 
         A folder that is made for this and stays empty is removed again.
         """
-        if self.resume and self.overwrite:
-            raise check.fail(str(self.path), "give --resume or --overwrite, not both.")
         whole = self.path.absolute()
         missing = list(itertools.takewhile(lambda path: not os.path.exists(path), (whole, *whole.parents)))
         with ExitStack() as stack:
             stack.callback(_remove_if_empty, missing)
+            self.make()
             try:
-                self.path.mkdir(parents=True, exist_ok=True)
                 stack.enter_context(locked(self.checkpoint, wait=False))
             except OSError as error:
-                reason = "a file is in the way" if error.errno in (errno.EEXIST, errno.ENOTDIR) else error.strerror
-                raise check.fail(str(self.path), f"cannot write there ({reason}). Choose another --out.") from None
+                raise self._unwritable(error) from None
             except TakenError:
                 missing.clear()  # the folder is the other run's
                 problem = "another run or command is writing there"
@@ -97,7 +103,9 @@ class RunFolder:
             yield
 
     def _refuse_earlier_run(self) -> None:
-        if not (self.resume or self.overwrite) and any((self.path / name).exists() for name in (*_FILES, _MEASURES)):
+        if (self.path / SWEEP).exists():
+            raise TakenError(f"{self.path}: it holds a sweep. Choose another --out, or go on with it by --resume.")
+        if not (self.resume or self.overwrite) and any((self.path / name).exists() for name in (*_FILES, MEASURES)):
             state = "a finished run" if self.finished else "an unfinished run (--resume goes on with it)"
             raise TakenError(f"{self.path}: it holds {state}. Choose another --out, or replace it with --overwrite.")
 
@@ -112,7 +120,7 @@ class RunFolder:
                 )
             return
         for name, stored in vars(self.stored_config(config)).items():
-            if name not in (*free, "device", "backend", "checkpoint_seconds") and stored != getattr(config, name):
+            if name not in (*free, *ANY_RUN) and stored != getattr(config, name):
                 raise check.fail(
                     str(self.path),
                     f"this run began with {name} = {stored!r} and cannot resume with {getattr(config, name)!r}. "
@@ -136,16 +144,24 @@ class RunFolder:
         """What the run being resumed worked out from its data. If that is lost, it is worked out again."""
         return tensor_file.read_or_nothing(self.path / _PREPARED) if self.resume else {}
 
-    def begin(self, config: Any, prepared: dict[str, Tensor] | None = None) -> None:
-        """Clear what this run will replace, and record its config and what it has `prepared` from its data."""
-        was_a_run = (self.path / "report.html").exists() or (self.path / "config.toml").exists()
-        if self.overwrite and was_a_run:
+    def clear(self) -> None:
+        """Remove an earlier run."""
+        if (self.path / "report.html").exists() or (self.path / "config.toml").exists():
             for figure in self.path.glob("figures/*.png"):
                 figure.unlink()
-            shutil.rmtree(self.jobs, ignore_errors=True)
-            self.measures.unlink(missing_ok=True)
-        for name in _FILES if self.overwrite else _RESULTS if was_a_run else ():
+            for inner in (self.jobs, self.path / BOARD):
+                shutil.rmtree(inner, ignore_errors=True)
+            (self.path / MEASURES).unlink(missing_ok=True)
+        for name in _FILES:
             (self.path / name).unlink(missing_ok=True)
+
+    def begin(self, config: Any, prepared: dict[str, Tensor] | None = None) -> None:
+        """Clear what this run will replace, and record its config and what it has `prepared` from its data."""
+        if self.overwrite:
+            self.clear()
+        elif (self.path / "report.html").exists() or (self.path / "config.toml").exists():
+            for name in (*_RESULTS, FAILURE):
+                (self.path / name).unlink(missing_ok=True)
         if not (self.resume and (self.path / _MANIFEST).exists()) and (manifest := manifest_of(config, self.path)):
             write_atomically(self.path / _MANIFEST, json.dumps(manifest, indent=0, sort_keys=True))
         if prepared:

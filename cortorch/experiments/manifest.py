@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from cortorch.data.photos import PICTURE_SUFFIXES
+from cortorch.experiments.once import once
 
 #: In a folder, only these can bear on a result. A file that is named itself always counts.
 _SUFFIXES = PICTURE_SUFFIXES | {".bin", ".csv", ".gz", ".mat", ".npy", ".npz", ".nwb", ".py", ".safetensors", ".tsv"}
@@ -38,7 +39,7 @@ def _files(root: Path, own: Path) -> Iterator[Path]:
     visited = {own.resolve()}
     for folder, inner, names in os.walk(root, followlinks=True):
         here = Path(folder)
-        is_a_run = here != root and "config.toml" in names
+        is_a_run = here != root and ("config.toml" in names or "sweep.toml" in names)
         if here.resolve() in visited or is_a_run:
             inner.clear()
             continue
@@ -53,9 +54,14 @@ def _files(root: Path, own: Path) -> Iterator[Path]:
 
 def manifest_of(config: Any, own: Path) -> Manifest:
     """Of the files and folders that `config` names. `own` is the run's folder."""
+    paths = tuple((setting, getattr(config, setting)) for setting in getattr(config, "paths", ()))
+    return once(("manifest", paths), lambda: _manifest(dict(paths), own))
+
+
+def _manifest(paths: dict[str, str], own: Path) -> Manifest:
     found = {}
-    for setting in getattr(config, "paths", ()):
-        root = Path(getattr(config, setting) or os.devnull).expanduser()
+    for setting, given in paths.items():
+        root = Path(given or os.devnull).expanduser()
         if root.is_file():
             found[f"{setting}: {root.name}"] = _digest(root)
         for path in _files(root, own) if root.is_dir() else ():

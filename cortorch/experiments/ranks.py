@@ -27,7 +27,12 @@ def is_first_rank() -> bool:
     """Whether this process is the one that writes, also before it has joined the others."""
     if dist.is_available() and dist.is_initialized():
         return rank() == 0
-    return int(os.environ.get("WORLD_SIZE", 1)) == 1 or int(os.environ.get("RANK", 0)) == 0
+    return not are_several() or int(os.environ.get("RANK", 0)) == 0
+
+
+def are_several() -> bool:
+    """Whether torchrun has started several ranks, also before they have joined."""
+    return int(os.environ.get("WORLD_SIZE", 1)) > 1
 
 
 def own_device(name: str, work: Callable[[], Work]) -> torch.device:
@@ -61,7 +66,7 @@ def _explained(error: RuntimeError) -> Exception | None:
 @contextmanager
 def process_group(device: torch.device) -> Iterator[None]:
     """Join the other ranks, if torchrun started any. Without NCCL, gloo carries a GPU's tensors too."""
-    if int(os.environ.get("WORLD_SIZE", 1)) == 1 or dist.is_initialized():
+    if not are_several() or dist.is_initialized():
         yield
         return
     if device.type == "cuda":

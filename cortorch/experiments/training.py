@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import signal
 import sys
 import threading
@@ -10,7 +9,7 @@ import time
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from typing import Any, ClassVar
 
 import torch
@@ -18,17 +17,15 @@ from torch import Tensor, nn
 
 from cortorch import checkpoint, distributed
 from cortorch._util import checks as check
-from cortorch._util.files import write_atomically
 from cortorch._util.progress import progress
 from cortorch._util.random import derive
 from cortorch.engine.work import NO_KERNEL, Work
 from cortorch.experiments import ranks
 from cortorch.experiments.config import config_text
 from cortorch.experiments.folder import RunFolder
+from cortorch.experiments.logbook import Logbook, Monitor
 from cortorch.experiments.report import Report, write_report
 from cortorch.nn.base import check as check_batches
-
-_TRACKED = "tracked/"
 
 
 class Experiment(ABC):
@@ -42,6 +39,7 @@ class Experiment(ABC):
     unit: ClassVar[str] = "update"  #: what a step is called
     length: ClassVar[tuple[str, ...]] = ()  #: settings that a resumed run may raise, to train on
     shards: ClassVar[bool] = False  #: whether several ranks can share a batch
+    restores_in_place: ClassVar[bool] = False  #: so that its checkpoint may leave out what a file cannot hold
 
     model: nn.Module
     steps: int
@@ -49,6 +47,7 @@ class Experiment(ABC):
     def __init__(self, config: Any, device: torch.device) -> None:
         self.config, self.device = config, device
         self.history: dict[str, list[Tensor]] = defaultdict(list)
+        self.logbook = Logbook()
         self.prepared: dict[str, Tensor] = {}  #: what took long to get from the data, and is kept for a resume
 
     @classmethod
@@ -70,6 +69,23 @@ class Experiment(ABC):
         """Why a `saved` model is not of this data, as far as the model itself shows it."""
         return None
 
+    def kept(self) -> Any:
+        """What a checkpoint must hold besides the model and the history."""
+        return None
+
+    def restore(self, folder: RunFolder) -> checkpoint.Checkpoint:
+        """Take the model from the folder's checkpoint, and return that."""
+        saved = checkpoint.read(folder.checkpoint)
+        if saved.run.get("experiment") != folder.name or saved.kept is not None:
+            raise check.fail(str(folder.checkpoint), f"this is not the checkpoint of `cortorch train {folder.name}`.")
+        if mismatch := self.mismatch(saved.module):
+            raise check.fail(str(folder.path), f"{mismatch}. Put the data back as it was, or choose another --out.")
+        self.model = saved.module.to(self.device).train()
+        for module in self.model.modules():
+            if hasattr(module, "backend"):
+                module.backend = self.config.backend
+        return saved
+
     def seed(self, *labels: object) -> int:
         """A seed for one purpose, such as one step's stimuli."""
         return derive(self.config.seed, *labels)
@@ -78,22 +94,10 @@ class Experiment(ABC):
         for name, value in values.items():
             self.history[name].append(value.detach().clone())
 
-    def track(self, index: int, **measures: Tensor | float) -> None:
+    def track(self, index: int, /, **measures: Tensor | float) -> None:
         """Keep numbers that were measured after step `index`, for measures.csv."""
         for name, value in measures.items():
-            number = torch.as_tensor(value).detach().float()  # it stays on its device, so that no step waits
-            self.history[_TRACKED + name].append(torch.stack([torch.full_like(number, index + 1), number]))
-
-    def measures_table(self) -> str:
-        """A CSV with a row for each step, and an empty cell where a measure was not taken."""
-        names = sorted(name for name, values in self.history.items() if name.startswith(_TRACKED) and values)
-        rows: dict[int, dict[str, str]] = defaultdict(dict)
-        for name in names:
-            for step, value in self.recorded(name).tolist():
-                rows[int(step)][name] = f"{value:.7g}" if math.isfinite(value) else ""
-        lines = [["step", *(name.removeprefix(_TRACKED) for name in names)]]
-        lines += [[str(step), *(rows[step].get(name, "") for name in names)] for step in sorted(rows)]
-        return "".join(",".join(line) + "\n" for line in lines)
+            self.logbook.add(index + 1, name, value)
 
     def recorded(self, name: str) -> Tensor:
         return torch.stack([value.cpu() for value in self.history[name]])
@@ -103,6 +107,13 @@ class Experiment(ABC):
 
     def finish(self) -> None:  # noqa: B027
         """A last phase, after all the steps."""
+
+    def close(self) -> None:  # noqa: B027
+        """The steps are over, for whatever reason."""
+
+    def fields(self) -> Tensor | None:
+        """Pictures (units, channels, height, width) of what it has learned, which are made without a wait."""
+        return None
 
     def reopen(self) -> None:  # noqa: B027
         """Undo `finish` in a restored model, if it has been through it, so that more steps can follow."""
@@ -145,57 +156,60 @@ def _restore(experiment: Experiment, folder: RunFolder) -> int:
         if distributed.rank() == 0:
             print(f"No checkpoint in {folder.path} yet, so the run starts from the beginning.", file=sys.stderr)
         return 0
-    saved = checkpoint.read(folder.checkpoint)
-    if saved.run.get("experiment") != folder.name:
-        raise check.fail(str(folder.checkpoint), f"this is not the checkpoint of a {folder.name} run.")
+    saved = experiment.restore(folder)
     if saved.run["step"] > experiment.steps:
-        raise check.fail(str(folder.path), f"it has trained for longer than {' and '.join(experiment.length)} asks.")
-    if mismatch := experiment.mismatch(saved.module):
-        raise check.fail(str(folder.path), f"{mismatch}. Put the data back as it was, or choose another --out.")
-    experiment.model = saved.module.to(experiment.device).train()
-    for module in experiment.model.modules():
-        if hasattr(module, "backend"):
-            module.backend = experiment.config.backend
-    experiment.history.update({name: list(values) for name, values in saved.history.items()})
+        length = [name for name in experiment.length if hasattr(experiment.config, name)] or ["the job"]
+        raise check.fail(str(folder.path), f"it has trained for longer than {' and '.join(length)} asks.")
+    experiment.history.update({name: list(rows) for name, rows in experiment.logbook.restore(saved.history).items()})
     experiment.reopen()
     return saved.run["step"]
 
 
+def _save(experiment: Experiment, folder: RunFolder, monitor: Monitor | None, step: int) -> None:
+    check_batches(experiment.model)
+    if monitor is None:
+        experiment.logbook.collect(wait=True)
+        return
+    monitor.write(wait=True)
+    history = {name: experiment.recorded(name) for name, values in experiment.history.items() if values}
+    run = {"experiment": folder.name, "step": step}
+    saved = checkpoint.Checkpoint(experiment.model, run, history | experiment.logbook.stored(), experiment.kept())
+    checkpoint.write(folder.checkpoint, saved, lenient=experiment.restores_in_place)
+
+
 def _loop(experiment: Experiment, folder: RunFolder, start: int) -> None:
-    writes = distributed.rank() == 0
-
-    def save(step: int) -> None:
-        check_batches(experiment.model)
-        if writes:
-            history = {name: experiment.recorded(name) for name, values in experiment.history.items() if values}
-            run = {"experiment": folder.name, "step": step}
-            checkpoint.write(folder.checkpoint, checkpoint.Checkpoint(experiment.model, run, history))
-            write_atomically(folder.measures, experiment.measures_table())
-
-    bar = progress(desc=folder.name, total=experiment.steps, initial=start, unit=experiment.unit)
-    with _deferred_signals() as caught, bar:
-        if writes:
+    steps, monitor, go_on = range(start, experiment.steps), None, f"--out {folder.path} --resume"
+    bar = progress(desc=folder.name, total=steps.stop, initial=start, unit=experiment.unit)
+    with _deferred_signals() as caught, bar, closing(experiment), ExitStack() as stack:
+        if distributed.rank() == 0:
             folder.begin(experiment.config, experiment.prepared)
+            monitor = stack.enter_context(closing(Monitor(folder.path, experiment.logbook, steps, experiment.fields)))
         last = time.monotonic()
-        for index in range(start, experiment.steps):
-            experiment.step(index)
+        for index in steps:
+            try:
+                experiment.step(index)
+            except RuntimeError:
+                if not caught:
+                    raise
+                raise StoppedError(caught[0], f"a loader's workers ended first. Go on with {go_on}.") from None
             bar.update()
+            if monitor:
+                monitor.after(index + 1)
             stop = ranks.highest(max(caught, default=0))
             if stop or time.monotonic() - last >= experiment.config.checkpoint_seconds:
-                save(index + 1)
+                _save(experiment, folder, monitor, index + 1)
                 last = time.monotonic()
             if stop:
                 ranks.highest(0)  # no rank leaves before the checkpoint is written
-                where = f"{experiment.unit} {index + 1} of {experiment.steps}"
-                raise StoppedError(stop, f"saved at {where}. Go on with --out {folder.path} --resume.")
+                raise StoppedError(stop, f"saved at {experiment.unit} {index + 1} of {steps.stop}. Go on with {go_on}.")
         experiment.finish()
-        save(experiment.steps)
+        _save(experiment, folder, monitor, steps.stop)
     if caught:
-        raise StoppedError(caught[0], f"trained and saved. For the report, use --out {folder.path} --resume.")
+        raise StoppedError(caught[0], f"trained and saved. For the report, use {go_on}.")
 
 
-def train(kind: type[Experiment], config: Any, folder: RunFolder) -> Report | None:
-    """Train, evaluate and fill the run folder, which is claimed. Ranks other than 0 write nothing and return None."""
+def trained(kind: type[Experiment], config: Any, folder: RunFolder) -> tuple[Experiment, Report | None]:
+    """Train, evaluate and fill the run folder, which is claimed. Only rank 0 writes, and has a report."""
     kind = kind.for_config(config)
     device = ranks.own_device(config.device, lambda: kind.step_work(config))
     folder.check_resumable(config, kind.length)
@@ -208,9 +222,13 @@ def train(kind: type[Experiment], config: Any, folder: RunFolder) -> Report | No
         ranks.highest(0)  # every rank has looked at the folder before rank 0 changes it
         _loop(experiment, folder, start)
         if distributed.rank():
-            return None
+            return experiment, None
     with distributed.local(), torch.no_grad():
         experiment.model.eval()
         report = experiment.evaluate()
     write_report(folder.path, report, config_text(config, folder.name))
-    return report
+    return experiment, report
+
+
+def train(kind: type[Experiment], config: Any, folder: RunFolder) -> Report | None:
+    return trained(kind, config, folder)[1]

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cortorch.plot._style import BLUE, COLOURS, GREY, array, label, panels
+from cortorch.plot._style import BLUE, COLOURS, GREY, array, as_written, label, panels
 
 
 @dataclass
@@ -26,6 +27,16 @@ class Chart:
     points: Mapping[str, tuple[Any, Any]] | None = None  #: marks by name; a series' name takes its colour
 
 
+def _band(ax: Axes, x: Any, values: Any, style: str, **options: Any) -> Any:
+    """The mean of (seeds, points), with a band of one standard deviation. It returns the line."""
+    y = np.atleast_2d(array(values)).astype(float)
+    (line,) = ax.plot(x, y.mean(0), style, marker="o" if len(x) < 20 else None, markersize=4, **options)
+    if len(y) > 1:
+        error = y.std(0, ddof=1)
+        ax.fill_between(x, y.mean(0) - error, y.mean(0) + error, color=line.get_color(), alpha=0.2, lw=0)
+    return line
+
+
 def curves(title: str, charts: Sequence[Chart], columns: int = 2) -> Figure:
     """A grid of line charts."""
     columns = min(columns, len(charts))
@@ -34,12 +45,7 @@ def curves(title: str, charts: Sequence[Chart], columns: int = 2) -> Figure:
         x = array(chart.x)
         ax.set(xscale=chart.x_scale, yscale=chart.y_scale)
         for index, (name, values) in enumerate(chart.series.items()):
-            y = np.atleast_2d(array(values)).astype(float)
-            style = ["-", "--", "-.", ":"][index % 4]
-            (line,) = ax.plot(x, y.mean(0), style, marker="o" if len(x) < 20 else None, markersize=4, label=name)
-            if len(y) > 1:
-                error = y.std(0, ddof=1)
-                ax.fill_between(x, y.mean(0) - error, y.mean(0) + error, color=line.get_color(), alpha=0.2, lw=0)
+            _band(ax, x, values, ["-", "--", "-.", ":"][index % 4], label=name)
         names = list(dict.fromkeys([*chart.series, *(chart.points or {})]))
         for name, (across, up) in (chart.points or {}).items():
             colour = COLOURS[names.index(name) % len(COLOURS)]
@@ -48,6 +54,25 @@ def curves(title: str, charts: Sequence[Chart], columns: int = 2) -> Figure:
         label(ax, chart.title, chart.x_label, chart.y_label, legend=len(names) > 1)
     for ax in axes[len(charts) :]:
         ax.set_visible(False)
+    return figure
+
+
+def spreads(title: str, x_label: str, values: Mapping[str, Mapping[str, Any]]) -> Figure:
+    """A panel for each measure, with a curve for each name's (x, y). A y of (seeds, points) gets a band."""
+    names = list(dict.fromkeys(name for curves in values.values() for name in curves))
+    columns = min(len(values), 3)
+    figure, axes = panels(title, -(-len(values) // columns), columns, (4.2, 3.0))
+    lines = {}
+    for ax, (measure, own) in zip(axes, values.items(), strict=False):
+        for name, (x, y) in own.items():
+            lines[name] = _band(ax, x, y, "-", color=COLOURS[names.index(name) % len(COLOURS)])
+        label(ax, measure, x_label)
+    for ax in axes[len(values) :]:
+        ax.set_visible(False)
+    if len(names) > 1:
+        legend = figure.legend(lines.values(), lines, loc="outside lower center", ncols=2, frameon=False, fontsize=9)
+        as_written(*legend.get_texts())
+        figure.set_figheight(figure.get_figheight() + 0.12 * len(names))
     return figure
 
 

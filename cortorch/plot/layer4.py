@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
-from matplotlib.patches import RegularPolygon
 
 from cortorch._util import checks as check
 from cortorch.plot._style import BLUE, GREY, RED, array, label, panels
@@ -30,7 +29,7 @@ def field_trajectories(centres: Any) -> Figure:
     """The paths of field centres (updates, units, 2) over the skin."""
     path = array(centres)
     figure, (ax,) = panels("Field centres during development", size=(6.0, 5.0))
-    ax.plot(path[..., 0], path[..., 1], color=BLUE, lw=0.6, alpha=0.6)
+    ax.add_collection(LineCollection(list(path.swapaxes(0, 1)), colors=BLUE, linewidths=0.6, alpha=0.6))
     ax.plot(*path[0].T, ".", color="black", markersize=3, label="start")
     ax.plot(*path[-1].T, "o", color=RED, markersize=4, label="end")
     _skin(ax, "", _reach(path))
@@ -59,12 +58,12 @@ def _skin_colour(points: np.ndarray, reach: float) -> np.ndarray:
 def honeycomb(centres: Mapping[str, Any], positions: Any) -> Figure:
     """Minicolumns at `positions`, each in the colour of the skin under its field centre."""
     figure, axes = panels("Each minicolumn takes the colour of its field's place", 2, len(centres), (3.6, 3.4))
-    places = array(positions)
+    places, corners = array(positions), np.pi / 3 * np.arange(6)
+    hexagons = places[:, None] + 3**-0.5 * np.stack([np.sin(corners), np.cos(corners)], 1)
     for top, bottom, (name, values) in zip(axes, axes[len(centres) :], centres.items(), strict=False):
         points = array(values)
         reach = _reach(points)
-        for place, colour in zip(places, _skin_colour(points, reach), strict=True):
-            top.add_patch(RegularPolygon(place, 6, radius=3**-0.5, facecolor=colour, edgecolor="white"))
+        top.add_collection(PolyCollection(hexagons, facecolor=_skin_colour(points, reach), edgecolor="white"))
         edge = np.abs(places).max() + 0.7
         top.set(aspect="equal", xlim=(-edge, edge), ylim=(-edge, edge))
         label(top, name, "cortex x (minicolumns)", "cortex y (minicolumns)")
@@ -100,19 +99,16 @@ def orientation_curves(responses: Any, angles: Any, positions: Any) -> Figure:
     figure.colorbar(image, ax=left, label="rate / the unit's highest")
     label(left, "", "bar orientation (degrees)", "minicolumn, by preference")
     around = np.deg2rad(np.concatenate([degrees, degrees + 180]))
-    for place, curve in zip(places, rates.T, strict=True):
-        length = 0.48 * np.tile(curve, 2)
-        right.fill(place[0] + length * np.cos(around), place[1] + length * np.sin(around), color=BLUE, lw=0.3)
+    outlines = places[:, None] + 0.48 * np.tile(rates.T, 2)[..., None] * np.stack([np.cos(around), np.sin(around)], 1)
+    right.add_collection(PolyCollection(outlines, color=BLUE, lw=0.3))
+    right.autoscale_view()
     right.set_aspect("equal")
     label(right, "", "cortex x (minicolumns)", "cortex y (minicolumns)")
     return figure
 
 
-def receptive_fields(fields: Any, title: str = "Learned fields") -> Figure:
-    """Filters (units, channels, height, width) or grey ones (units, height, width), each on its own scale.
-
-    Three channels are drawn as colour.
-    """
+def mosaic(fields: Any) -> np.ndarray:
+    """The picture (height, width, 1 or 3) that `receptive_fields` shows, from 0 to 1."""
     filters = array(fields).astype(float)
     if filters.ndim not in (3, 4) or not filters.size:
         shapes = "(units, height, width) or (units, channels, height, width)"
@@ -128,7 +124,15 @@ def receptive_fields(fields: Any, title: str = "Learned fields") -> Figure:
     filters = 0.85 * filters  # short of white, so that a field's edge shows against the page
     tiles = np.pad(filters, ((0, rows * columns - len(filters)), (0, 0), (0, 1), (0, 1)), constant_values=1.0)
     sheet = tiles.reshape(rows, columns, *tiles.shape[1:]).transpose(0, 3, 1, 4, 2)
-    sheet = sheet.reshape(rows * tiles.shape[2], columns * tiles.shape[3], -1)
+    return sheet.reshape(rows * tiles.shape[2], columns * tiles.shape[3], -1)
+
+
+def receptive_fields(fields: Any, title: str = "Learned fields") -> Figure:
+    """Filters (units, channels, height, width) or grey ones (units, height, width), each on its own scale.
+
+    Three channels are drawn as colour.
+    """
+    sheet = mosaic(fields)
     figure, (ax,) = panels(title, size=(9.0, 9.0 * sheet.shape[0] / sheet.shape[1]))
     ax.imshow(sheet, cmap=colormaps["gray"], vmin=0, vmax=1, interpolation="nearest")
     ax.set_axis_off()

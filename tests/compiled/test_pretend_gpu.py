@@ -14,8 +14,10 @@ import cortorch
 from cortorch.circuits._spiking.reports import Reporter
 from cortorch.cli import main
 from cortorch.data import ring_inputs
+from cortorch.experiments import logbook
 from cortorch.models import Layer4Network, SynfireRing, VisualMemory
 from cortorch.nn import StaticSynapse
+from cortorch.training import Job, train
 from cortorch.vision import Layer4Conv2d
 from cortorch.wiring import Distance
 from tools.gpu.pretend import PretendGpu
@@ -75,7 +77,29 @@ def test_each_script_takes_a_device(name, monkeypatch, tmp_path):
     for owner in (VisualMemory, SynfireRing):
         monkeypatch.setattr(owner, "run", stop)
     with PretendGpu(Simulator()).installed(), pytest.raises(ReachedError, match=r"^\{'cuda'\}$"):
-        runpy.run_path(Path(__file__).parents[2] / "train" / f"{name}.py")
+        runpy.run_path(Path(__file__).parents[2] / "train" / f"{name}.py", run_name="__main__")
+
+
+def test_logging_makes_no_step_wait(gpu, monkeypatch, tmp_path):
+    monkeypatch.setattr(logbook, "_SECONDS", 0)
+    model, waits = torch.nn.Linear(2, 2), []
+
+    def step(batch, index):
+        waits.append(gpu.waits.total())
+        return {"sum": model(batch).sum(), "index": batch.new_full((), index)}
+
+    job = Job(model, torch.rand(20, 2), batch_size=1, step=step, fields=lambda: model.weight[None])
+    with pytest.warns(RuntimeWarning, match="no GPU kernel"):
+        train(job, tmp_path, device="cuda")
+    rows = [line.split(",") for line in (tmp_path / "measures.csv").read_text().splitlines()[1:]]
+    assert waits[0] == waits[-1] and [int(row[1]) for row in rows] == list(range(20))
+
+
+def test_the_face_pipeline_runs_whole(gpu, monkeypatch):
+    jets, layer = cortorch.vision.GaborJets(stride=16), Layer4Conv2d(40, 4, 1)
+    columns = cortorch.circuits.GammaLayer(2, 4, 3, integrator="coarse")
+    model = torch.nn.Sequential(jets, layer, torch.nn.AdaptiveAvgPool2d((1, 2)), torch.nn.Flatten(2)).cuda()
+    assert columns.cuda()(model(torch.rand(2, 1, 64, 64).cuda()).mT).shape == (2, 2, 3) and not gpu.simulator.faults
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,6 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-import cortorch
 from cortorch import distributed, plot
 from cortorch._util import checks as check
 from cortorch._util.devices import send
@@ -24,8 +23,10 @@ from cortorch.experiments.frontend.config import FrontendConfig
 from cortorch.experiments.frontend.controls import Encoder
 from cortorch.experiments.frontend.readout import Readout, balanced_order, budgets, readout_bytes
 from cortorch.experiments.frontend.stored import Features, check_room, gathered
-from cortorch.experiments.report import Picture, Report, Table, announce
+from cortorch.experiments.once import once
+from cortorch.experiments.report import Picture, Report, Table, against, announce
 from cortorch.experiments.training import Experiment
+from cortorch.nn.base import freeze
 from cortorch.plot.charts import bars
 from cortorch.vision import Layer4Conv2d
 
@@ -62,7 +63,8 @@ class LayerExperiment(Experiment):
 
     def __init__(self, config: FrontendConfig, device: torch.device) -> None:
         super().__init__(config, device)
-        self.steps, self.images = config.total_updates, load_images(config.data, config.image_size or None)
+        source = (config.data, config.image_size or None)
+        self.steps, self.images = config.total_updates, once(("images", source), lambda: load_images(*source))
         announce([self.images.summary], self.images.notes)
         self.order = balanced_order(self.images.train_labels, as_generator(self.seed("labels")))
         self.order = self.order[: config.labels or None]
@@ -126,7 +128,7 @@ class LayerExperiment(Experiment):
 
     def untrained(self) -> Layer4Conv2d:
         """The layer as it began, on the trained layer's whitened patches, with only its gain calibrated."""
-        layer = cortorch.freeze(self.new_layer())
+        layer = freeze(self.new_layer())
         layer.whitening.load_state_dict(self.model.whitening.state_dict())
         layer.frozen = layer.column.frozen = layer.column.gain.frozen = False
         for index in range(100):
@@ -199,14 +201,17 @@ class LayerExperiment(Experiment):
     def first_layer(self) -> Layer4Conv2d:
         return self.model
 
+    def fields(self) -> Tensor:
+        return self.first_layer().fields()
+
     def evaluate(self) -> Report:
         encoders = {**self.encoders(), "accuracy_pixels": None}
         results = {key: self.judge(encode, NAMES[key]) for key, encode in encoders.items()}
         headline = {key: scores["test"] for key, scores in results.items()}
-        others = ", ".join(f"{value:.1%} on {NAMES[key]}" for key, value in headline.items() if key != "accuracy")
+        baselines = {NAMES[key]: value for key, value in headline.items() if key != "accuracy"}
         verdict = (
-            f"On {self.images.source}, a linear read-out scores {headline['accuracy']:.1%} on the trained {self.noun}, "
-            f"against {others}."
+            f"On {self.images.source}, a linear read-out scores {headline['accuracy']:.1%} on the trained {self.noun}. "
+            + against(headline["accuracy"], baselines, True, "{:.1%}".format)
         )
         caption = (
             f"{self.description()} There are {len(self.order):,} labelled and {len(self.images.test_labels):,} test "
@@ -225,7 +230,7 @@ class LayerExperiment(Experiment):
             ),
             Picture(
                 "fields",
-                plot.receptive_fields(self.first_layer().fields()),
+                plot.receptive_fields(self.fields()),
                 "The first layer's filters on the pixels, whitening included. Look for edges, bars and colours.",
             ),
         ]

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-import cortorch
 from cortorch._util.random import as_generator
 from cortorch.experiments.frontend import controls
 from cortorch.experiments.frontend.controls import Encoder
+from cortorch.nn.base import freeze
 from cortorch.vision import Layer4Stack
 from cortorch.vision.layer4_stack import PATCHES_AN_IMAGE, on_grid, pooled
 
@@ -40,7 +40,7 @@ def _blank(stack: Layer4Stack, settings: Settings) -> Layer4Stack:
 def untrained(stack: Layer4Stack, batch: Batches, settings: Settings = UNTRAINED) -> Encoder:
     """A new `stack` keeps its random afferents, and has no anti-Hebbian inhibition. The whitening and gain adapt."""
     for number, layer in enumerate(_blank(stack, settings).layers):
-        cortorch.freeze(layer.column.afferent)
+        freeze(layer.column.afferent)
         layer.column.plastic_inhibition = None
         layer.column.gain.rate = 0.3
         for index in range(_CALIBRATION):

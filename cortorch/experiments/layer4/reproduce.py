@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from cortorch.experiments.glossary import GONG
+from cortorch.experiments.layer4.config import Layer4Config
 from cortorch.experiments.layer4.train import (
     MEASURES,
-    Layer4Config,
     Layer4Experiment,
     development_pictures,
     state_pictures,
@@ -136,4 +137,4 @@ class Layer4Reproduction(Reproduction):
             *state_pictures({name: results[name][0] for name in STAGES}),
             *state_pictures({name: results[name][0] for name in ABLATIONS}, "ablation_"),
         ]
-        return Report("Layer 4: Gong (2008) reproduced", verdict, metrics, tables, pictures)
+        return Report("Layer 4: Gong (2008) reproduced", verdict, metrics, tables, pictures, paper=GONG)

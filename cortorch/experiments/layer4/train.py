@@ -1,19 +1,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from cortorch import analysis, distributed, plot
-from cortorch._util import checks as check
 from cortorch._util.devices import send
-from cortorch.circuits.macrocolumn import Site
 from cortorch.data import Skin
 from cortorch.engine import work
-from cortorch.experiments.config import TrainConfig
-from cortorch.experiments.report import Picture, Report
+from cortorch.experiments.glossary import GONG
+from cortorch.experiments.layer4.config import Layer4Config
+from cortorch.experiments.layer4.on_data import Layer4OnData
+from cortorch.experiments.report import Picture, Report, against
 from cortorch.experiments.training import Experiment
 from cortorch.functional import hexagonal_lattice, neighbours
 from cortorch.models import Layer4Network
@@ -22,50 +21,15 @@ MEASURES = ("omnipotency", "mean_squared_correlation", "neighbour_distance")
 _ANGLES = torch.arange(180.0)
 
 
-@dataclass(frozen=True)
-class Layer4Config(TrainConfig):
-    updates: int = 200
-    """Updates of the weights."""
-    batch_size: int = 1000
-    """Stimuli in each update."""
-    points: int = 5
-    """Touches in each stimulus."""
-    thalamic_units: int = 127
-    """Inputs, on a hexagonal lattice."""
-    minicolumns: int = 61
-    """Outputs, on a hexagonal lattice."""
-    coupling: float = 2.0
-    """G_L, the conductance between the two compartments."""
-    fixed_strength: float = 15.0
-    """C_pi, the strength of the fixed inhibition."""
-    fixed_radius: float = 1.0
-    """How far the fixed inhibition reaches, in minicolumns."""
-    fixed_site: Site = "proximal"
-    """The compartment that the fixed inhibition ends on."""
-    plastic_strength: float = 10.0
-    """C_di, the strength of the anti-Hebbian inhibition."""
-    plastic_site: Site = "distal"
-    """The compartment that the anti-Hebbian inhibition ends on."""
-    excitation_strength: float = 0.0
-    """C_de, the strength of lateral excitation."""
-    rate: float = 0.1
-    """RM, the fraction of each weight that an update replaces."""
-    target: float = 0.075
-    """The mean output that each gain aims for."""
-    test_functions: int = 1000
-    """Hidden functions that omnipotency is averaged over."""
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self.at_least(0, "updates")
-        self.at_least(1, "batch_size", "points", "thalamic_units", "test_functions")
-        self.at_least(2, "minicolumns")
-        stimuli, width = max(self.batch_size, 20 * self.test_functions), self.thalamic_units + self.minicolumns
-        check.fits("config", f"{stimuli:,} stimuli to {width:,} units", stimuli * (32 * width + 32 * self.points))
+def _nearest_units(positions: Tensor) -> Tensor:
+    """For each pixel of a small picture of the skin. Off the skin it is the number of units."""
+    side = torch.linspace(-1, 1, 24) * (positions.abs().max() + 0.5)
+    distance, unit = torch.cdist(torch.cartesian_prod(side.flip(0), side).flip(1), positions).min(1)
+    return torch.where(distance < 0.6, unit, len(positions)).view(24, 24)
 
 
 class Layer4Experiment(Experiment):
-    """Train the layer-4 macrocolumn of Gong (2008) on random touches of the skin."""
+    """Train the layer-4 macrocolumn of Gong (2008) on random touches of the skin, or on your --data."""
 
     Config = Layer4Config
     length = ("updates", "test_functions")
@@ -75,26 +39,18 @@ class Layer4Experiment(Experiment):
     def __init__(self, config: Layer4Config, device: torch.device) -> None:
         super().__init__(config, device)
         self.steps = config.updates
-        self.model = Layer4Network(
-            config.thalamic_units,
-            config.minicolumns,
-            coupling=config.coupling,
-            fixed_strength=config.fixed_strength,
-            fixed_radius=config.fixed_radius,
-            fixed_site=config.fixed_site,
-            plastic_strength=config.plastic_strength,
-            plastic_site=config.plastic_site,
-            excitation_strength=config.excitation_strength,
-            rate=config.rate,
-            target=config.target,
-            backend=config.backend,
-            generator=self.seed("weights"),
-            device=device,
-        )
+        self.model = config.network(config.thalamic_units, self.seed("weights"), device)
         self.skin = Skin(config.thalamic_units)
         self.places = self.skin.positions.to(device)
-        self.model.settle(torch.zeros(1, config.thalamic_units, device=device))  # a wrong back end fails here
+        self.pixels = _nearest_units(self.skin.positions).to(device)
         self.record(centres=self.model.afferent.weight @ self.places)
+
+    @classmethod
+    def for_config(cls, config: Layer4Config) -> type[Experiment]:
+        return Layer4OnData if config.data else cls
+
+    def fields(self) -> Tensor:
+        return torch.nn.functional.pad(self.model.afferent.weight, (0, 1))[:, self.pixels]
 
     @staticmethod
     def step_work(config: Layer4Config) -> work.Work:
@@ -118,9 +74,8 @@ class Layer4Experiment(Experiment):
         )
         rates = self._respond(skin.sample(1000, config.points, generator=self.seed("correlation")))
         centres = analysis.field_centres(self.model.afferent.weight, skin.positions).float()
-        tuning = torch.stack(
-            [self._respond(skin.bars(centre[None], _ANGLES)[0])[:, unit] for unit, centre in enumerate(centres)], 1
-        )
+        bars = (skin.bars(centre[None], _ANGLES)[0] for centre in centres)
+        tuning = torch.stack([self._respond(shown)[:, unit] for unit, shown in enumerate(bars)], 1)
         return {
             "omnipotency": analysis.omnipotency(self._respond(hidden), classes),
             "mean_squared_correlation": analysis.mean_squared_correlation(rates),
@@ -136,17 +91,23 @@ class Layer4Experiment(Experiment):
     def evaluate(self) -> Report:
         result = self.measure()
         metrics = {name: value for name, value in result.items() if isinstance(value, float)}
+        config, skin = self.config, self.skin
+        stimuli = skin.sample(100, config.points, generator=self.seed("untrained")).to(self.device)
+        hidden, classes = skin.hidden_functions(min(config.test_functions, 200), points=config.points, generator=0)
+        untrained = config.untrained(config.thalamic_units, self.seed("weights"), stimuli)
+        metrics["omnipotency_untrained"] = baseline = analysis.omnipotency(untrained(hidden.to(self.device)), classes)
         verdict = (
-            f"After {self.steps} updates the macrocolumn has omnipotency {metrics['omnipotency']:.3f}, mean squared "
-            f"correlation {metrics['mean_squared_correlation']:.3f} and neighbour distance "
-            f"{metrics['neighbour_distance']:.2f}. The thesis's optimum has 0.497, 0.039 and 5.12."
+            f"After {self.steps} updates the macrocolumn has omnipotency {metrics['omnipotency']:.3f}. "
+            + against(metrics["omnipotency"], {"the untrained network": baseline}, True, "{:.3f}".format)
+            + f" Its mean squared correlation is {metrics['mean_squared_correlation']:.3f}, and its neighbour distance "
+            f"{metrics['neighbour_distance']:.2f}. The optimum of Gong (2008) has 0.497, 0.039 and 5.12."
         )
         notes = []
         if self.steps >= 100 and metrics["mean_rate"] < 0.8 * self.config.target:
             notes.append("The inhibition keeps the layer below its target rate, so the gains keep growing.")
         arrays = {name: torch.as_tensor(value) for name, value in result.items()}
         pictures = development_pictures(arrays) + state_pictures({"trained": arrays})
-        return Report("Layer-4 macrocolumn", verdict, metrics, pictures=pictures, notes=notes)
+        return Report("Layer-4 macrocolumn", verdict, metrics, pictures=pictures, notes=notes, paper=GONG)
 
 
 def development_pictures(result: Mapping[str, Tensor]) -> list[Picture]:

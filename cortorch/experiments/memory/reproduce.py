@@ -9,6 +9,7 @@ from torch import Tensor
 
 from cortorch._compat.configs import MEMORY_DEFAULTS
 from cortorch.data.faces import FolderLayout
+from cortorch.experiments.glossary import JITSEV
 from cortorch.experiments.memory import pictures
 from cortorch.experiments.memory.config import MemoryConfig
 from cortorch.experiments.memory.faces import by_view, load_faces
@@ -156,4 +157,5 @@ class MemoryReproduction(Reproduction):
             tables,
             drawn,
             notes,
+            paper=JITSEV,
         )

@@ -9,14 +9,21 @@ from torch import Tensor
 
 from cortorch import plot
 from cortorch.data.photos import listed
+from cortorch.experiments.glossary import JITSEV
 from cortorch.experiments.memory import pictures
 from cortorch.experiments.memory.config import WINDOW_STEPS
 from cortorch.experiments.memory.faces import by_view
 from cortorch.experiments.memory.run import MemoryRun
-from cortorch.experiments.report import Picture, Report, Table
+from cortorch.experiments.report import Picture, Report, Table, against
 from cortorch.models import VisualMemory
+from cortorch.plot.faces import face_pairs
 
 _SHOWN = 40  # faces in the report, and in the comparison with the slow literal integrator
+_MISTAKES = 20  # that are shown
+_BASELINES = {
+    "nearest_neighbour_error": "a search for the nearest training photo",
+    "nearest_imagined_error": "a search for the nearest averaged pattern",
+}
 
 
 def _share(which: Tensor) -> float:
@@ -72,7 +79,8 @@ def measure(run: MemoryRun) -> dict[str, Tensor | float]:
     model, memory, trained = run.model, run.model.memory, run.trained
     inputs, person, names = model.encode(run.jets), run.faces.person, model.persons().cpu()
     recall = memory.recall(inputs)
-    wrong = names[recall.identity.cpu()] != person
+    answers = names[recall.identity.cpu()]
+    wrong = answers != person
     first = run.faces.trained(1)
     own_units = model.votes.sum(0).argmax(0)
     half = torch.arange(run.config.points) % 2 == 0
@@ -93,7 +101,12 @@ def measure(run: MemoryRun) -> dict[str, Tensor | float]:
         measures |= _on_unseen_views(run, inputs, wrong, recall.confidence)
     final = {f"final_{kind}": weight[0] for kind, weight in memory.weights().items()}
     history = {name: run.recorded(name) for name, values in run.history.items() if values and "/" not in name}
-    drawn_from = {"wrong": wrong, "cycles_per_step": torch.tensor(run.cycles_per_step), "last_theta": run._thresholds()}
+    drawn_from = {
+        "wrong": wrong,
+        "answers": answers,
+        "cycles_per_step": torch.tensor(run.cycles_per_step),
+        "last_theta": run._thresholds(),
+    }
     return {**measures, **drawn_from, **history, **final, **_courses(memory, inputs[first], inputs[wrong])}
 
 
@@ -116,6 +129,22 @@ def _notes(run: MemoryRun, wrong: Tensor) -> list[str]:
     return notes
 
 
+def _mistakes(run: MemoryRun, answers: Tensor) -> list[Picture]:
+    """Each photo that is recalled wrongly, above the first photo of whom it is taken for."""
+    faces, wrong = run.faces, (answers != run.faces.person).nonzero()[:, 0].tolist()
+    pairs = []
+    for photo in wrong[:: len(wrong) // _MISTAKES + (len(wrong) % _MISTAKES > 0) or 1]:
+        other = int(answers[photo])
+        shown = faces.images[photo, 0], f"{faces.people[faces.person[photo]]}, {faces.views[photo]}"
+        taken_for = faces.images[faces.person == other][0, 0] if other >= 0 else torch.zeros_like(shown[0])
+        pairs.append((shown, (taken_for, f"taken for {faces.people[other] if other >= 0 else 'no one'}")))
+    which = "All" if len(pairs) == len(wrong) else f"{len(pairs)} of the"
+    caption = (
+        f"{which} {len(wrong):,} photos that are recalled wrongly. Below each is a photo of whom it was taken for."
+    )
+    return [Picture("mistakes", face_pairs(pairs, "The faces that it got wrong"), caption)] if pairs else []
+
+
 def report(run: MemoryRun) -> Report:
     result, faces, trained = measure(run), run.faces, run.trained
     metrics: dict[str, object] = {name: value for name, value in result.items() if isinstance(value, float)}
@@ -130,9 +159,10 @@ def report(run: MemoryRun) -> Report:
     else:
         verdict += (
             f" On {int((~trained).sum()):,} unseen views, with everything frozen, the error is "
-            f"{result['unseen_error']:.1%}; the nearest neighbour on the same jets has "
-            f"{result['nearest_neighbour_error']:.1%}."
+            f"{result['unseen_error']:.1%}. "
         )
+        baselines = {name: float(result[key]) for key, name in _BASELINES.items() if key in result}
+        verdict += against(float(result["unseen_error"]), baselines, False, "{:.1%}".format)
         views = by_view(faces, trained, arrays["wrong"])
         rows = [[view, len(errors), f"{100 * _share(errors):.1f}"] for view, errors in views.items()]
         tables.append(Table("Error by view", ["", "photos", "error (%)"], rows))
@@ -142,7 +172,11 @@ def report(run: MemoryRun) -> Report:
     names = [f"{faces.people[faces.person[i]]}, {faces.views[i]}" for i in shown]
     figure = plot.landmarks_on_faces(faces.images[shown, 0], run.places[shown], names)
     caption = "A sample of the aligned photos. The dots should sit on the pupils, the nose and the mouth's corners."
-    drawn = [Picture("landmarks", figure, caption), pictures.error_picture({"this run": [arrays]})]
+    drawn = [
+        *_mistakes(run, arrays["answers"]),
+        Picture("landmarks", figure, caption),
+        pictures.error_picture({"this run": [arrays]}),
+    ]
     drawn += pictures.development(arrays) + pictures.cycles(arrays)
     return Report(
         "Layered visual memory",
@@ -152,4 +186,5 @@ def report(run: MemoryRun) -> Report:
         drawn,
         _notes(run, arrays["wrong"]),
         read=[faces.summary(run.config.train_views)],
+        paper=JITSEV,
     )

@@ -14,6 +14,7 @@ from cortorch.engine import work
 from cortorch.experiments.memory.config import WINDOW_STEPS, MemoryConfig
 from cortorch.experiments.memory.faces import Faces, gather_photos, load_faces
 from cortorch.experiments.memory.pictures import SNAPSHOTS
+from cortorch.experiments.once import once
 from cortorch.experiments.report import announce
 from cortorch.experiments.training import Experiment
 from cortorch.models import VisualMemory
@@ -79,7 +80,9 @@ class MemoryRun(Experiment):
 
     @classmethod
     def open(cls, config: MemoryConfig, device: torch.device, prepared: dict[str, Tensor]) -> Experiment:
-        faces = load_faces(config, prepared.get("landmarks"))
+        source = (config.data, config.layout, config.landmarks, config.skip, config.people)
+        generated_views = 0 if config.data else max(3, config.train_views + 1)
+        faces = once(("faces", source, generated_views), lambda: load_faces(config, prepared.get("landmarks")))
         announce([faces.summary(config.train_views)], faces.notes)
         return cls(config, device, faces)
 
@@ -143,6 +146,10 @@ class MemoryRun(Experiment):
             self._record_development(inputs, cycles)
         if index + 1 in SNAPSHOTS:
             self.record(**{f"snapshot_{kind}": weight[0] for kind, weight in model.memory.weights().items()})
+
+    def fields(self) -> Tensor:
+        """The first part column's, by the jets' scale and orientation."""
+        return self.model.memory.projections[0].synapse.weight.unflatten(1, (-1, 8))
 
     def _record_development(self, inputs: Tensor, cycles: Cycles) -> None:
         memory = self.model.memory

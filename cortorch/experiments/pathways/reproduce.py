@@ -12,6 +12,7 @@ from scipy import stats
 from torch import Tensor
 
 from cortorch import analysis
+from cortorch.experiments.glossary import SMYRNAKIS
 from cortorch.experiments.pathways.train import count_under
 from cortorch.experiments.report import Picture, Report, Table, spread
 from cortorch.experiments.reproduction import ReproduceConfig, Reproduction, Results, over_seeds
@@ -171,4 +172,5 @@ class PathwaysReproduction(Reproduction):
             metrics,
             tables,
             self._figures(simulated, scores),
+            paper=SMYRNAKIS,
         )

@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +11,8 @@ from cortorch._util import checks as check
 from cortorch._util.random import as_generator
 from cortorch.circuits import PathwayNetwork
 from cortorch.experiments.config import TrainConfig
-from cortorch.experiments.report import Picture, Report, Table
+from cortorch.experiments.glossary import SMYRNAKIS
+from cortorch.experiments.report import Picture, Report, Table, against
 from cortorch.experiments.training import Experiment
 from cortorch.models import PathwayAssembly
 from cortorch.models.pathway_assembly import Layout
@@ -141,7 +143,7 @@ class PathwaysExperiment(Experiment):
         self.model.reset()
         *pair, worst = analysis.worst_overlap(population.members)
         rates, margins = self._rates(self.model, (pair[0], pair[1]))
-        rows: list[list[object]] = [["learned" if config.plastic else "the paper's", *rates.values()]]
+        rows: list[list[Any]] = [["learned" if config.plastic else "the paper's", *rates.values()]]
         given = {"p": config.p, "p0": config.p0, "overlap": min(self.model.overlap, population.members.shape[1])}
         if config.plastic:
             readout = PathwayReadout(config.neurons, population.members, **given)
@@ -190,9 +192,15 @@ class PathwaysExperiment(Experiment):
             f"worst pair, which shares {worst:,} neurons, one signal sets off the other's unit in "
             f"{rates['interference_rate']:.2%} of trials. The design rate is {config.error:.2%}."
         )
+        if config.plastic:
+            ours, given_rate = (max(row[1:3]) for row in rows[:2])
+            baseline = {"the paper's read-out, which is told the members": given_rate}
+            verdict += f" The larger of the two errors is {ours:.2%}. " + against(
+                ours, baseline, False, "{:.2%}".format
+            )
         caption = (
             f"Each simulated rate is over {config.test_trials:,} fresh trials. Interference is the worse "
             "direction of the worst pair."
         )
         table = Table("Error rates", ["read-out", "miss", "interference", "spontaneous"], rows, caption)
-        return Report("Stochastic pathways", verdict, metrics, [table], pictures)
+        return Report("Stochastic pathways", verdict, metrics, [table], pictures, paper=SMYRNAKIS)

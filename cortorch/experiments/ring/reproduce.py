@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from cortorch import plot
+from cortorch.experiments.glossary import AKIMITSU
 from cortorch.experiments.report import Picture, Report, Table, spread
 from cortorch.experiments.reproduction import ReproduceConfig, Reproduction, Results, over_seeds
 from cortorch.experiments.ring.train import RingConfig, RingExperiment, pattern_pictures, wiring_pictures
@@ -145,5 +146,11 @@ class RingReproduction(Reproduction):
         ]
         verdict = f"{met} of {len(rows)} criteria hold in every one of {self.config.seeds} seeds."
         return Report(
-            "Delay-STDP ring: Akimitsu, Okabe and Hirose reproduced", verdict, metrics, tables, pictures, notes
+            "Delay-STDP ring: Akimitsu, Okabe and Hirose reproduced",
+            verdict,
+            metrics,
+            tables,
+            pictures,
+            notes,
+            paper=AKIMITSU,
         )

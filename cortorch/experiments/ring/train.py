@@ -14,7 +14,8 @@ from cortorch._util.random import as_generator
 from cortorch.data import ring_inputs
 from cortorch.engine import work
 from cortorch.experiments.config import TrainConfig
-from cortorch.experiments.report import Picture, Report
+from cortorch.experiments.glossary import AKIMITSU
+from cortorch.experiments.report import Picture, Report, against
 from cortorch.experiments.training import Experiment
 from cortorch.functional import Spikes, ring_distance
 from cortorch.models import SynfireRing
@@ -119,6 +120,9 @@ class RingExperiment(Experiment):
         self.record(correlation=torch.tensor(analysis.weight_delay_correlation(synapse.weight, synapse.delays)))
         self.track(index, weight_delay_correlation=self.history["correlation"][-1], mean_weight=synapse.weight.mean())
 
+    def fields(self) -> Tensor | None:
+        return self.model.stimulus_synapse.dense()[None] if self.config.size <= _LARGEST_MATRIX // 4 else None
+
     def _probe(self, model: SynfireRing) -> dict[str, Tensor]:
         """The paper's test, with frozen weights, from rest, and on a copy."""
         size, model = self.config.size, copy.deepcopy(model).eval()
@@ -176,7 +180,9 @@ class RingExperiment(Experiment):
         metrics = {name: value for name, value in result.items() if isinstance(value, float)}
         verdict = (
             f"After {self.steps} s the correlation of weight with delay is {metrics['weight_delay_correlation']:.2f}, "
-            f"and selectivity has gone from {metrics['selectivity_untrained']:.2f} to {metrics['selectivity']:.2f}."
+            f"and the selectivity is {metrics['selectivity']:.2f}. "
+        ) + against(
+            metrics["selectivity"], {"the untrained ring": metrics["selectivity_untrained"]}, True, "{:.2f}".format
         )
         arrays = {"trained": {name: torch.as_tensor(value) for name, value in result.items()}}
         pictures = wiring_pictures(arrays) + pattern_pictures(arrays)
@@ -186,7 +192,7 @@ class RingExperiment(Experiment):
             pictures.append(
                 Picture("learning", curves("Learning", [chart]), "Stimulus synapses onto excitatory neurons.")
             )
-        return Report("Delay-STDP ring", verdict, metrics, pictures=pictures)
+        return Report("Delay-STDP ring", verdict, metrics, pictures=pictures, paper=AKIMITSU)
 
 
 def wiring_pictures(results: Mapping[str, Mapping[str, Tensor]], prefix: str = "") -> list[Picture]:

@@ -11,6 +11,7 @@ import numpy as np
 from cortorch._util import checks as check
 from cortorch._util.random import derive
 from cortorch.data import Recording, read_recording
+from cortorch.experiments.glossary import LIN
 from cortorch.experiments.report import Picture, Report, announce
 from cortorch.experiments.ring.recording import record_ring
 from cortorch.experiments.synchrony.config import AnalyzeConfig
@@ -41,7 +42,9 @@ class Study:
             self.resting.probes |= self.recording.probes
         metrics = {"pairs_tested": 0, "pairs_significant": 0, "units": len(self.recording.trains)}
         notes = list(dict.fromkeys(self.recording.notes + self.resting.notes))
-        self.report = Report(f"Tuning and synchrony: {Path(config.recording).name}", "", metrics, notes=notes)
+        self.report = Report(
+            f"Tuning and synchrony: {Path(config.recording).name}", "", metrics, notes=notes, paper=LIN
+        )
         self.report.read = list(dict.fromkeys(self.recording.summary + self.resting.summary))
         announce(self.report.read, notes)
         self.tuning: Tuning | None = None
