@@ -23,8 +23,9 @@ import torch
 from torch import Tensor
 
 from cortorch._util import checks as check
+from cortorch.functional.sheets import Sheet
 
-__all__ = ["Distance", "InDegree", "OneToOne", "OutDegree", "Probability", "Total"]
+__all__ = ["Distance", "InDegree", "OneToOne", "OutDegree", "Probability", "Sheet", "Total", "Window"]
 
 Pairs = tuple[np.ndarray, np.ndarray]  #: sources and targets
 _TILE = 2**17  # synapses
@@ -327,3 +328,29 @@ def _distinct(counts: np.ndarray, widths: np.ndarray, random: np.random.Generato
         found = found[np.diff(found, prepend=-1) != 0]
         missing = counts - np.diff(np.searchsorted(found, np.arange(len(counts) + 1) * stride))
     return np.divmod(found, stride)
+
+
+@dataclass(frozen=True)
+class Window:
+    """Each target sees the sources around its own place. Give the synapse a :class:`Sheet` for each of its sizes.
+
+    A window is cut off at the source's edge, unless that sheet wraps. It includes the target's own place.
+
+    Args:
+        radius: in the unit of the sheets' spacing.
+        square: take a square with sides of twice the radius, in place of a disc.
+        shared: all places of a map use one set of weights, as in a convolution.
+        own_map: each map sees only the source's map of the same number. Otherwise it sees them all.
+
+    >>> from cortorch.nn import LinearSynapse
+    >>> LinearSynapse(Sheet(28, 28), Sheet(24, 24, maps=8), wiring=Window(2, square=True, shared=True)).fields().shape
+    torch.Size([8, 1, 5, 5])
+    """
+
+    radius: float
+    square: bool = False
+    shared: bool = False
+    own_map: bool = False
+
+    def __post_init__(self) -> None:
+        check.number(self, "radius", self.radius, 0)

@@ -17,7 +17,7 @@ from typing import Any
 DOCS = Path(__file__).parent
 EXAMPLES, OUT = DOCS.parent / "examples", DOCS / "gallery"
 SECTIONS = {"Your own circuits": "*.py", "Models from papers": "papers/*.py"}
-ARGUMENTS = {"microcircuit": ["--fraction", "0.1"]}
+ARGUMENTS = {"microcircuit": ["--fraction", "0.1"], "gcal": ["1000"]}
 BLOCK = re.compile(r"```python\n(.*?)```\n", re.S)
 
 

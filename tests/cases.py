@@ -65,6 +65,11 @@ def face_memory(seed, **options):
     return model
 
 
+def competing(seed, **options):
+    link = Projection("x", "a", nn.NeighbourhoodMax(wiring.Sheet(2, 3), 1))
+    return circuits.Network({"x": 6}, {"a": nn.LeakyRate(6)}, [link], generator=0, **options)
+
+
 def pathways(seed, **options):
     population = nn.StochasticPopulation(30, [range(10), range(5, 20)], 0.9, 0.1, generator=seed)
     return circuits.PathwayNetwork(population, nn.PathwayReadout(30, 2), **options)
@@ -162,6 +167,7 @@ CASES = {
     nn.LeakyRate: Case(lambda s, **o: nn.LeakyRate(6, torch.relu, **o), (6,), learns=False),
     nn.LinearSynapse: Case(lambda s, **o: nn.LinearSynapse(6, 4, weight=0.5, **o), (6,), learns=False, fast_state=True),
     nn.GapJunction: Case(coupled, (12, 6), binary=True, learns=False, fast_state=True),
+    nn.NeighbourhoodMax: Case(competing, (12, 6), learns=False, fast_state=True),
     nn.StochasticPopulation: Case(
         lambda s, **o: nn.StochasticPopulation(30, [range(10), range(5, 20)], generator=s, **o),
         (2,),
@@ -178,6 +184,8 @@ CASES = {
     circuits.Network: Case(rate_layer, (6,), fast_state=True),
     circuits.PathwayNetwork: Case(pathways, (2,), binary=True, fast_state=True),
     models.Layer4Network: Case(lambda s, **o: models.Layer4Network(19, 7, generator=s, **o), (19,)),
+    models.Layer4Sheet: Case(lambda s, **o: models.Layer4Sheet(2, 7, 7, generator=s, **o), (61,)),
+    models.GCAL: Case(lambda s, **o: models.GCAL(10, 0.3, generator=s, **o), (52, 52), fast_state=True),
     models.VisualMemory: Case(memory, (2, 6)),
     models.SynfireRing: Case(
         lambda s, **o: models.SynfireRing(30, recurrent=True, generator=s, **o),

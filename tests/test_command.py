@@ -26,11 +26,13 @@ TINY = {
     "ring": "--size 20 --seconds",
     "pathways": "--neurons 900 --pathways 3 --pathway-size 200 --p 0.8 --test-trials 200 --updates",
     "frontend": "--channels 4 --labels 100 --no-controls --updates",
+    "sheet": "--macrocolumns 2 --batch-size 20 --test-functions 2 --updates",
+    "maps": "--density 10 --side 0.4 --images",
 }
 
 
 def tiny(name, steps):
-    return ["train", name, *TINY[name].split(), str(steps * (50 if name == "memory" else 1))]
+    return ["train", name, *TINY[name].split(), str(steps * {"memory": 50, "maps": 20}.get(name, 1))]
 
 
 def same_run(a, b):

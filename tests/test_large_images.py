@@ -56,7 +56,8 @@ def test_a_stack_learns_from_crops_the_very_patches_of_the_whole_image(strides, 
     image = textures(1, 1, side=170)
     stack.learn(image, 1)
     first, step = stack.fuse(), 2 * strides[0]
-    below = [first.maps(image[..., y : y + 166, x : x + 166])[0] for y in range(step) for x in range(step)]
+    side = 166 if strides[0] == 2 else 170  # with a stride, the padding goes by the size
+    below = [first.maps(image[..., y : y + side, x : x + side])[0] for y in range(step) for x in range(step)]
     everywhere = torch.cat([torch.nn.functional.unfold(maps, 3)[0].T for maps in below])
     everywhere = stack.layers[1]._unit_contrast(everywhere)
     assert len(seen[0]) == 32 and torch.cdist(seen[0].double(), everywhere.double()).amin(1).max() < 1e-2
@@ -202,3 +203,34 @@ def test_a_folder_laid_out_as_tiny_imagenet_is_read_with_its_labelled_validation
     found = load_images(tmp_path, size=8)
     assert found.classes == ["n01", "n02"] and found.train_images.shape == (6, 3, 8, 8)
     assert (found.test_images[:, 0, 4, 4] > 128).long().tolist() == found.test_labels.tolist() != []
+
+
+@pytest.mark.jit
+def test_a_fused_layer_is_traced():
+    module, x = trained(3, 4, 3).fuse(), textures(2)
+    assert_close(torch.jit.trace(module, x)(x), module(x))
+    assert_close(torch.fx.symbolic_trace(module)(x), module(x))
+
+
+def test_a_subclass_keeps_its_own_bias_and_learns_through_its_own_forward():
+    class Inverting(Layer4Conv2d):
+        def forward(self, images):
+            return super().forward(1 - images) + self.bias
+
+    ours, plain, x = Inverting(3, 4, 3, generator=0), Layer4Conv2d(3, 4, 3, generator=0), textures(32, side=40)
+    ours.bias = torch.nn.Parameter(torch.zeros(()))
+    plain(1 - x)
+    assert_close(ours.fit(x, show_progress=False).fields(), plain.weight)
+    assert plain.bias is None and plain.groups == 1
+
+
+def test_the_softmax_read_out_is_as_good_as_logistic_regression():
+    from sklearn.linear_model import LogisticRegression
+
+    labels = torch.arange(4000) % 10
+    features = (torch.randn(4000, 100) + 0.3 * torch.randn(10, 100)[labels]).half()
+    ours = readout.Readout(features[:3000], labels[:3000], 10, softmax=True)
+    peer = (
+        LogisticRegression().fit(features[:3000].float(), labels[:3000]).score(features[3000:].float(), labels[3000:])
+    )
+    assert ours.accuracy(features[3000:], labels[3000:]) > peer - 0.02 > 0.7

@@ -34,17 +34,20 @@ SCRIPTS = {
     "memory": "unseen_error <= 0.1",
     "pathways": "max(miss_rate, interference_rate) < 0.02",
     "ring": "weight_delay_correlation < -0.8",
+    "maps": "neighbour_step < 30",
+    "sheet": "omnipotency > 0.3",
 }
+SHORTER = {"maps": ["--density", "24", "--images", "500"], "sheet": ["--macrocolumns", "3", "--updates", "100"]}
 PRIVATE = r"\._(?!replace)[a-z]|from cortorch\.\w+\."
 
 
-def hand_to_gallery(source, folder, capsys):
+def hand_to_gallery(source, folder, printed):
     """So that `make docs` need not run it again."""
     if gallery := os.environ.get("CORTORCH_GALLERY"):
         Path(gallery).mkdir(exist_ok=True)
         for figure in folder.glob("*.png"):
             shutil.copy(figure, gallery)
-        Path(gallery, f"{source.stem}.txt").write_text(capsys.readouterr().out)
+        Path(gallery, f"{source.stem}.txt").write_text(printed)
 
 
 @pytest.mark.slow
@@ -55,7 +58,7 @@ def test_an_example_does_what_it_says_with_public_names_only(path, tmp_path, mon
     assert eval(CLAIMS[path.relative_to(ROOT).as_posix()], runpy.run_path(str(path)))
     assert list(tmp_path.glob("*.png"))
     assert not re.search(PRIVATE, path.read_text())
-    hand_to_gallery(path, tmp_path, capsys)
+    hand_to_gallery(path, tmp_path, capsys.readouterr().out)
 
 
 def run_script(name, monkeypatch, *args):
@@ -68,8 +71,9 @@ def run_script(name, monkeypatch, *args):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("train/*.py")), ids=lambda p: p.stem)
 def test_a_script_trains_its_network_with_public_names_only(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert eval(SCRIPTS[path.stem], run_script(path.stem, monkeypatch))
-    assert Path(f"{path.stem}.safetensors").exists() and not re.search(PRIVATE, path.read_text())
+    assert eval(SCRIPTS[path.stem], run_script(path.stem, monkeypatch, *SHORTER.get(path.stem, ())))
+    assert path.stem in SHORTER or Path(f"{path.stem}.safetensors").exists()
+    assert not re.search(PRIVATE, path.read_text())
 
 
 @pytest.mark.slow
@@ -82,7 +86,7 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, capsys):
         exec(block, names)
     assert "cortorch" in names
     if page.parent.name == "tutorials":
-        hand_to_gallery(page, tmp_path, capsys)
+        hand_to_gallery(page, tmp_path, capsys.readouterr().out)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)

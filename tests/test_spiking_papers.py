@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import torch
 from pytest import approx
+from test_manual import hand_to_gallery
 
 from cortorch.data import poisson_spikes
 
@@ -68,6 +69,13 @@ EXPECTED |= {
     "rao_ballard": {"error_before": approx(0.88786, abs=1e-5), "error": approx(0.16793, abs=1e-5)},
     "eprop": {"error_w_only": between(0.06, 0.16), "error_w_and_r": between(0.06, 0.14)},
     "sailnet": {"bars_found": 16, "mean_match": between(0.95, 0.98), "mean_theta": approx(1.395, abs=0.04)},
+    "gcal": {"selectivity": between(0.029, 0.038), "neighbour_step": between(14, 17), "pinwheels": between(70, 106)}
+    | {"mean_rate": between(0.028, 0.029), "mean_theta": between(0.188, 0.194)},
+    "conv_stdp": {
+        "convergence": between(0.003, 0.012),
+        "purity": between(0.7, 0.85),
+        "spikes_per_image": between(25, 32),
+    },
 }
 
 
@@ -76,11 +84,11 @@ EXPECTED |= {
 @pytest.mark.parametrize("name", EXPECTED)
 def test_an_example_gives_its_peers_measures_with_public_names_only(name, tmp_path, monkeypatch, capsys, request):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(
-        "sys.argv", [name, str(request.getfixturevalue("data") / "cifar10_subset")] if name == "rao_ballard" else [name]
-    )
+    data = [str(request.getfixturevalue("data") / "cifar10_subset")] if name == "rao_ballard" else []
+    monkeypatch.setattr("sys.argv", [name, *data, *["1000"] * (name == "gcal")])
     runpy.run_path(str(PAPERS / f"{name}.py"), run_name="__main__")
-    measures = json.loads(capsys.readouterr().out.splitlines()[-1])
+    measures = json.loads((printed := capsys.readouterr().out).splitlines()[-1])
+    hand_to_gallery(PAPERS / f"{name}.py", tmp_path, printed)
     for path, expected in EXPECTED[name].items():
         value = measures
         for key in path.split("/"):

@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import time
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -52,6 +53,11 @@ class Stream(IterableDataset):
         return ((torch.rand(4) + k, k % 2) for k in range(11))
 
 
+class Halving(DataLoader):
+    def __iter__(self):
+        return ((x / 2, y) for x, y in super().__iter__())
+
+
 class Squash(nn.Module):
     """It has what no checkpoint can hold, and a setting that changes."""
 
@@ -68,6 +74,8 @@ LOADERS = {
     "workers": lambda: DataLoader(Augmented(), 5, shuffle=True, num_workers=2, persistent_workers=True),
     "generator": lambda: DataLoader(Augmented(), 5, shuffle=True, generator=torch.Generator().manual_seed(1)),
     "weighted": lambda: DataLoader(Augmented(), 5, sampler=WeightedRandomSampler(range(1, 23), 20)),
+    "epochs of workers": lambda: DataLoader(Augmented(), 5, shuffle=True, num_workers=1),
+    "subclass": lambda: Halving(Augmented(), 5, shuffle=True),
     "stream": lambda: DataLoader(Stream(), 3),
     "function": lambda: lambda index: (torch.rand(5, 4), torch.randint(2, (5,))),
 }
@@ -155,6 +163,54 @@ def test_workers_change_nothing_and_the_callers_streams_are_left_alone():
     assert torch.equal(before, torch.get_rng_state())
 
 
+class OpenedInWorker(Dataset):
+    def __len__(self):
+        return 8
+
+    def __getitem__(self, index):
+        return torch.tensor([self.level]), 0
+
+
+def set_up(_):
+    torch.utils.data.get_worker_info().dataset.level = 6.0
+
+
+@pytest.mark.parametrize(("kind", "expected"), [(DataLoader, 6), (Halving, 3)])
+def test_a_loader_gives_what_it_gives_in_torch(kind, expected):
+    loader = kind(OpenedInWorker(), 4, num_workers=1, worker_init_fn=set_up)
+    train(Job(nn.Identity(), loader), "run")
+    assert np.loadtxt("run/measures.csv", delimiter=",", skiprows=1)[:, 1].tolist() == [expected] * 2
+
+
+def test_views_and_containers_of_a_model_survive_a_resume(monkeypatch):
+    def job():
+        data, model = torch.rand(8, 4), nn.Sequential(nn.utils.spectral_norm(nn.Linear(4, 2)))
+        model.register_buffer("last", data[:2])
+        model.counts, model.seen = Counter(), (seen := [])
+        optimiser = torch.optim.SGD(model.parameters(), 0.5)
+
+        def step(x, index):
+            assert index != STOP["at"] or 1 / 0
+            model.last, model.counts[index % 2] = x + 1, model.counts[index % 2] + 1
+            seen.append(index)
+            (loss := model(x).square().sum() / len(seen)).backward()
+            optimiser.step()
+            return {"loss": loss}
+
+        return Job(model, data, epochs=2, batch_size=2, step=step, keep=[optimiser])
+
+    train(job, "whole")
+    broken(monkeypatch, 1, job, "broken")
+    train(job, "broken", resume=True)
+    same_run("whole", "broken")
+
+
+def test_different_models_are_not_compared_as_seeds_of_one(capsys):
+    for width in (1, 2):
+        train(Job(nn.Linear(4, width), torch.rand(3, 4)), f"runs/{width}", seed=width)
+    assert cli.main(["compare", "runs"]) == 0 and "with 2 different settings" in capsys.readouterr().out
+
+
 def test_a_model_with_a_function_is_loaded_into_one_that_is_made_anew():
     run, x = train(mixed, "run"), torch.rand(3, 4)
     with pytest.raises(InputError, match=r"1\.function.*into=model"):
@@ -188,6 +244,12 @@ def forgetful():
         (lambda: Job(nn.Linear(4, 1), Stream()), "how many updates"),
         (lambda: Job(nn.Linear(4, 1), (torch.rand(3, 4), torch.rand(3))), "TensorDataset"),
         (lambda: Job(nn.Linear(4, 1), DataLoader(torch.rand(3, 4)), batch_size=2), "would do nothing"),
+        (lambda: Job(nn.LazyLinear(1), torch.rand(3, 4)), "lazy"),
+        (lambda: Job(nn.Identity(), DataLoader(OwnGenerator(), num_workers=1)), "no generator or position"),
+        (
+            lambda: Job(nn.Identity(), torch.rand(3), keep=[torch.optim.SGD([torch.ones(1)])]),
+            "no checkpoint would hold",
+        ),
         (forgetful, r"keep=\[optimiser\]"),
         (lambda: nn.Linear(4, 1), "must return a cortorch.training.Job"),
         (lambda size=None: None, "default of size"),
@@ -312,6 +374,11 @@ def test_an_interrupted_sweep_resumes_and_can_be_widened(monkeypatch):
     for folder in Path("whole").glob("rate=*"):
         same_run(folder, Path("broken", folder.name))
     assert status("--out", "broken", "--resume", "--seeds", 3, job=mixed) == 0 and len(calls) == 6 * 13
+    assert status("--out", "broken", "--resume", "--sweep", "rate=0.2", job=mixed) == 0 and len(calls) == 9 * 13
+    assert len(Path("broken/compare.csv").read_text().splitlines()) == 1 + 9
+    calls[:] = [0] * 17
+    assert status(*flags, "--out", "whole", "--overwrite", job=mixed) == 130
+    assert not list(Path("whole").glob("*/metrics.json"))
 
 
 def test_an_index_picks_one_run_and_a_config_may_hold_the_sweep(capsys):
@@ -404,6 +471,7 @@ def shared(unshared=False):
     def step(x, index):
         optimiser.zero_grad()
         (model(x) - x[:, :1]).square().mean().backward()
+        nn.utils.clip_grad_norm_(model.parameters(), 0.05)
         optimiser.step()
         if unshared:
             rule.learn(x, rule(x))

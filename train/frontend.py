@@ -3,7 +3,7 @@
 import functools
 
 import torch
-from sklearn.linear_model import RidgeClassifierCV
+from sklearn.linear_model import LogisticRegression, RidgeClassifierCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from torch import nn
@@ -28,6 +28,7 @@ def frontend(
     inhibitions: tuple[float, ...] = (),
     controls: bool = True,
     robustness: bool = False,
+    softmax: bool = False,
 ) -> Job:
     """Layer 4 learns from images without labels, and a linear read-out judges it.
 
@@ -52,7 +53,8 @@ def frontend(
             model(batch)
 
     def accuracies(encoder: nn.Module) -> list[float]:
-        readout = make_pipeline(StandardScaler(), RidgeClassifierCV([1, 10, 100, 1000, 10_000]))
+        linear = LogisticRegression(C=0.01) if softmax else RidgeClassifierCV([1, 10, 100, 1000, 10_000])
+        readout = make_pipeline(StandardScaler(), linear)
         readout.fit(responses(encoder, train), images.train_labels[chosen])
         tests = [test, (test + 0.05 * torch.randn_like(test)).clamp(0, 1)] if robustness else [test]
         return [readout.score(responses(encoder, x), images.test_labels) for x in tests]
@@ -65,7 +67,15 @@ def frontend(
             results["accuracy_with_noise"] = Measure(noisy[0], "The same, with noise of 0.05.")
         return results
 
-    return Job(model, train, updates=updates * max(len(layers), 1), batch_size=80, step=step, evaluate=evaluate)
+    return Job(
+        model,
+        train,
+        updates=updates * max(len(layers), 1),
+        batch_size=80,
+        step=step,
+        evaluate=evaluate,
+        fixed_length=bool(layers),
+    )
 
 
 if __name__ == "__main__":

@@ -23,6 +23,8 @@ def layer4(
     """A macrocolumn learns from touches of the skin, or from the rows of a .npy file."""
     skin = cortorch.data.Skin()
     if data:  # the afferents are positive, so each feature gets an ON and an OFF unit
+        if not data.endswith(".npy"):
+            raise cortorch.InputError("this script takes a .npy file of rows. For photos, use `cortorch train layer4`.")
         rows = torch.tensor(np.load(data), dtype=torch.float32).flatten(1)
         rows = (rows - rows.mean(0)) / rows.std(0).clamp(min=1e-12)
         rows = torch.cat([rows, -rows], 1).relu()

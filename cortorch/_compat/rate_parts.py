@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from cortorch._util import checks as check
+from cortorch._util.capture import can_look
 from cortorch._util.swaps import Swaps
 from cortorch.functional.columns import gamma_rhythms
 from cortorch.functional.keys import Key
@@ -168,7 +169,7 @@ class LinearProbe:
     """Finds the matrix of a synapse by calling it: on each single input, and on a few mixtures as a check."""
 
     def __init__(self, size: int, like: Tensor) -> None:
-        self.size = size
+        self.size, self.has_run = size, False
         mixtures = uniform(mix(0, torch.arange(2 * size, device=like.device)), like.dtype).view(2, size)
         self.mixtures = torch.cat([mixtures[:1], 0.1 * mixtures[1:], like.new_ones(1, size)])
         self.rows = torch.cat(
@@ -181,7 +182,8 @@ class LinearProbe:
         out = synapse(self.rows)
         offset = out[self.size]
         weight = out[: self.size] - offset
-        if check.readable(out):
+        is_due, self.has_run = check.readable(out) or not self.has_run, True  # a GPU is waited for once
+        if is_due and can_look(out):
             error = torch.addmm(offset, self.mixtures, weight).sub_(out[self.size + 1 :])
             if not float(error.abs_().max()) <= self.tolerance * max(float(out.abs().max()), 1):
                 return None

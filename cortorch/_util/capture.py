@@ -15,6 +15,8 @@ from typing import Any, NamedTuple, TypeVar, cast
 import torch
 from torch import Tensor
 
+from cortorch._util import checks as check
+
 T = TypeVar("T")
 GRAPHS = "_graphs"  #: the attribute in which a circuit has its own
 _kept_for_good: dict[int, object] = {}  # for users' graphs, whose end cannot be known
@@ -116,3 +118,10 @@ def no_collection() -> Iterator[None]:
     finally:
         if collects:
             gc.enable()
+
+
+def can_look(tensor: Tensor) -> bool:
+    """Whether the host can read its values, if need be by waiting for a device."""
+    if tensor.device.type == "cpu" or torch.compiler.is_compiling():
+        return check.readable(tensor)
+    return check.has_values(tensor) and not capturing()

@@ -7,11 +7,13 @@ program has already defined. `structure` describes the format.
 from __future__ import annotations
 
 import json
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from cortorch._compat import format1, memories
@@ -87,7 +89,16 @@ def _objects_of(module: nn.Module, path: Path, stored: Any) -> dict[str, Any]:
             f"{saved.get(name, 'nothing')} as {name or 'its top module'}, and the model has {own.get(name, 'nothing')}"
         )
         raise check.fail(str(path), f"the checkpoint has {have}. Make the model as it was made for training.")
-    return dict(writer.seen.values()) | writer.left_out
+    objects = dict(writer.seen.values())
+    plain = {name: each for name, each in objects.items() if isinstance(each, Tensor) and each.layout == torch.strided}
+    users = Counter(tensor.untyped_storage().data_ptr() for tensor in plain.values())
+    for name, tensor in plain.items():  # to fill a view would change what it is a view of
+        storage = tensor.untyped_storage()
+        if not isinstance(tensor, nn.Parameter) and (
+            users[storage.data_ptr()] > 1 or storage.nbytes() != tensor.nbytes
+        ):
+            del objects[name]
+    return objects | writer.left_out | writer.containers
 
 
 @contextmanager

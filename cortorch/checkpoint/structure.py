@@ -21,10 +21,18 @@ from cortorch.checkpoint.checks import check_module
 from cortorch.checkpoint.classes import class_name, find_class, is_ours, mark_of
 from cortorch.circuits import Episode
 from cortorch.nn import Since, Trace
+from cortorch.wiring import Sheet
 
 _TORCH_FIELDS = frozenset(vars(nn.Module())) - {"training"}
 _PASSING = (GRAPHS, "_cache", "_collapse_watch", "_untaught", "_skipped")  # ours, also on a user's module
-_WORKINGS = ("_fast_state", "_recipe", "_left_out", "_layout", "_transposed")  # of the classes that have `_export`
+_WORKINGS = (
+    "_fast_state",
+    "_recipe",
+    "_left_out",
+    "_layout",
+    "_transposed",
+    "_windows",
+)  # of the classes that have `_export`
 _RECORDS: dict[str, Any] = {"trace": Trace, "since": Since, "episode": Episode}
 _ACTIVATIONS = ("relu", "relu6", "leaky_relu", "elu", "selu", "gelu", "silu", "mish", "softplus", "hardswish")
 #: The only functions and other objects of torch that a file can name.
@@ -46,15 +54,19 @@ class Writer:
     """A `lenient` one leaves out what a file cannot hold. That file can only be read into a module that has it."""
 
     def __init__(self, tensors: dict[str, Tensor] | None = None, lenient: bool = False) -> None:
-        self.lenient, self.left_out = lenient, dict[str, Any]()
+        self.lenient, self.left_out, self.containers = lenient, dict[str, Any](), dict[str, Any]()
         self.tensors = {} if tensors is None else tensors
         self.seen: dict[int, tuple[str, Any]] = {}
 
     def encode(self, value: Any, name: str) -> Any:
         if isinstance(value, np.generic):
             value = value.item()
+        if isinstance(value, Sheet):
+            return {"sheet": list(value.__getnewargs__())}
         if value is None or isinstance(value, bool | int | float | str):
             return value
+        if isinstance(value, list | dict):
+            self.containers[name] = value
         if type(value) in (list, tuple, torch.Size, Trace, Since, Episode):
             items = [self.encode(item, f"{name}.{i}") for i, item in enumerate(value)]
             kind = next((kind for kind, cls in _RECORDS.items() if type(value) is cls), "tuple")
@@ -126,7 +138,7 @@ class Reader:
 
     def decode(self, value: Any, name: str) -> Any:
         if isinstance(value, list):
-            return [self.decode(item, f"{name}.{i}") for i, item in enumerate(value)]
+            return self._refilled([self.decode(item, f"{name}.{i}") for i, item in enumerate(value)], name)
         if not isinstance(value, dict):
             return value
         if "tuple" in value:
@@ -134,8 +146,10 @@ class Reader:
         for kind, cls in _RECORDS.items():
             if kind in value:
                 return cls(*self.decode(value[kind], name))
+        if "sheet" in value:
+            return Sheet(*value["sheet"])
         if "dict" in value:
-            return {self.decode(k, name): self.decode(v, f"{name}.{k}") for k, v in value["dict"]}
+            return self._refilled({self.decode(k, name): self.decode(v, f"{name}.{k}") for k, v in value["dict"]}, name)
         if "module_class" in value:
             return find_class(value["module_class"])
         if "partial" in value:
@@ -156,6 +170,14 @@ class Reader:
             self.seen[name] = self._tensor(self.tensors[value["tensor"]], value.get("parameter"), self.there.get(name))
             return self.seen[name]
         return self._module(value, name)
+
+    def _refilled(self, items: Any, name: str) -> Any:
+        """The list or dict that is there, which may be of a subclass and may be held elsewhere too."""
+        if not isinstance(old := self.there.get(name), type(items)):
+            return items
+        old.clear()
+        (old.extend if isinstance(items, list) else old.update)(items)
+        return old
 
     def _tensor(self, stored: Tensor, wants_gradient: bool | None, old: Any) -> Tensor:
         new = stored if wants_gradient is None else nn.Parameter(stored, wants_gradient)

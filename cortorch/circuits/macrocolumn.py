@@ -1,6 +1,6 @@
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, Literal, get_args
@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 from cortorch._compat import rate_parts
 from cortorch._util import checks as check
 from cortorch._util import ranks, transforms
-from cortorch._util.capture import afterwards
+from cortorch._util.capture import afterwards, can_look
 from cortorch._util.precision import full_precision
 from cortorch._util.random import Device, Seed
 from cortorch.circuits import _collapse, _rate_synapses
@@ -266,9 +266,22 @@ class Macrocolumn(PlasticModule):
         if torch.compiler.is_compiling():
             return None
         found = rate_parts.LinearProbe(self.out_features, like)(partial(self._send, inhibition))
-        if found is None or (check.readable(like) and bool(found[1].any() | (found[0] < 0).any())):
+        if found is None or (can_look(like) and bool(found[1].any() | (found[0] < 0).any())):
             return None
         return found[0].T.detach(), 1.0
+
+    def _matrices(self, like: Tensor) -> tuple[Tensor, list[bool]]:
+        """The weights (3, units, units) onto each conductance, and whether it has any."""
+        lateral = like.new_zeros(3, self.out_features, self.out_features)
+        used = [self.excitation is not None, False, False]
+        if self.excitation is not None:
+            lateral[0] = self.excitation
+        for part, site in self._inhibitions():
+            if (found := self._matrix(part)) is None:
+                raise check.fail(self, f"its {type(part).__name__} must be a product with a matrix here.")
+            lateral[site].add_(found[0], alpha=found[1])
+            used[site] = True
+        return lateral, used
 
     def _settle_drive(self, drive: Tensor) -> Response:
         neuron = self.neuron
@@ -280,16 +293,7 @@ class Macrocolumn(PlasticModule):
                 return settle(drive, self._lateral, self._stepper(), steps, ramp_steps)
             return self._settle_with_replay(drive, steps, ramp_steps)
         self._check_sizes()  # parts can be assigned at any time, and a kernel checks no index
-        lateral, used = (
-            drive.new_zeros(3, self.out_features, self.out_features),
-            [self.excitation is not None, False, False],
-        )
-        if self.excitation is not None:
-            lateral[0] = self.excitation
-        for part, site in self._inhibitions():
-            weight, strength = self._matrix(part)  # type: ignore[misc]
-            lateral[site].add_(weight, alpha=strength)
-            used[site] = True
+        lateral, used = self._matrices(drive)
         if not has_the_thesis_neuron(self):
             return Response(*kernel.run(self._traced(drive), drive, lateral, used, steps, ramp_steps, backend))
         constants = [neuron.dt / neuron.tau, neuron.coupling, neuron.half_activation, neuron.exponent, *used]
@@ -376,10 +380,58 @@ class Macrocolumn(PlasticModule):
         return f"{self.in_features}, {self.out_features}, duration={self.duration:g}, backend={self.backend!r}"
 
 
+def settle_together(
+    owner: object, columns: Sequence[Macrocolumn], inputs: Tensor, across: Tensor, strength: float, backend: str
+) -> Response:
+    """Like macrocolumns on their `inputs` (columns, batch, features), with their units end to end in the result.
+
+    Each unit also gets fixed inhibition from those that its row of `across` lists, where that is not -1.
+    """
+    first, size = columns[0], columns[0].out_features
+    for name in ("neuron", "duration", "ramp", "fixed_site", "out_features"):
+        if any(getattr(column, name) != getattr(first, name) for column in columns):
+            raise check.fail(owner, f"its macrocolumns settle together, so give them all the same {name}.")
+    drive = torch.cat([column._drive(x) for column, x in zip(columns, inputs, strict=True)], 1)  # noqa: SLF001
+    if len(columns) == 1:
+        return first._settle_drive(drive)  # noqa: SLF001
+    blocks = torch.stack([column._matrices(drive)[0] for column in columns], 1)  # noqa: SLF001
+    steps, ramp_steps = to_steps(first.duration, first.neuron.dt), max(to_steps(first.ramp, first.neuron.dt), 1)
+    site, sources, weights = 1 + (first.fixed_site != "distal"), across.clamp(min=0), (across >= 0).to(drive) * strength
+
+    def limit(kind: str) -> str | None:
+        if kind == "triton" or not has_the_thesis_neuron(first) or rate_parts.has_hook(first.neuron):
+            return "several macrocolumns have a kernel only on the CPU, and with the thesis's neuron"
+        return (
+            "it has no kernel for gradients or compiling"
+            if drive.requires_grad or torch.compiler.is_compiling()
+            else None
+        )
+
+    def lateral(rate: Tensor) -> Conductances:
+        each = rate.unflatten(1, (len(columns), size)).transpose(0, 1)
+        found = [(each @ block.mT).transpose(0, 1).flatten(1) for block in blocks]
+        found[site] = found[site] + (rate[:, sources] * weights).sum(2)
+        return Conductances(*found)
+
+    if choose(type(owner).__name__, backend, drive, limit, None) == "torch":
+        return settle(drive, lateral, first._stepper(), steps, ramp_steps)  # noqa: SLF001
+    listed = nn.functional.pad(blocks.flatten(1, 2), (0, across.shape[1]))
+    listed[site, :, size:] = weights
+    own = torch.arange(len(across))[:, None] // size * size + torch.arange(size)
+    neuron = kernel.of_the_thesis(
+        first.neuron.dt / first.neuron.tau, first.neuron.coupling, first.neuron.half_activation, first.neuron.exponent
+    )
+    return Response(
+        *kernel.run(neuron, drive, listed, [True] * 3, steps, ramp_steps, "numba", sources=torch.cat([own, sources], 1))
+    )
+
+
 def has_the_thesis_neuron(column: Macrocolumn) -> bool:
     """Whether its neuron has our equations, and one number for each setting."""
     neuron = column.neuron
-    if not isinstance(neuron, TwoCompartmentNeuron) or overrides(neuron, "step") or overrides(neuron, "forward"):
+    if not isinstance(neuron, TwoCompartmentNeuron) or any(
+        overrides(neuron, name) for name in ("step", "forward", "_advanced")
+    ):
         return False
     if neuron.learned or overrides(neuron, "on_settled"):
         return False

@@ -20,6 +20,7 @@ from cortorch._util.transforms import (
     guard_fast_state,
     is_second_run,
     note_reset,
+    refuse_learning,
     refuse_repeating,
 )
 from cortorch.circuits._names import by_name, check_names
@@ -46,7 +47,7 @@ from cortorch.nn._part import learns_when_settled, not_learning
 from cortorch.nn._settings import STEP_LENGTH, Choice, Rules
 from cortorch.nn.base import FixedSettingError
 from cortorch.nn.neuron import is_rate
-from cortorch.nn.synapse import is_continuous, keeping_what_was_set, rewind
+from cortorch.nn.synapse import is_continuous, keeping_what_was_set, normalize_together, rewind
 
 Inputs = Mapping[str, Tensor | Spikes] | Tensor | Spikes
 Currents = Mapping[str, Tensor | float] | Tensor | float
@@ -181,6 +182,10 @@ class Network(PlasticModule):
     def projection(self, source: str, target: str | None = None, port: str | None = None) -> Projection:
         """The projection of this name, or the one from `source` to `target`. Its `port` tells several apart."""
         return find_projection(self, self.projections, source, target, port)
+
+    def normalize(self, *names: str, total: float = 1.0) -> None:
+        """Scale the weights of the projections with these `names` together, so that each target's sum to `total`."""
+        normalize_together(episodes.onto_one_target(parts_of(self), names), total)
 
     def _like(self) -> Tensor:
         """A tensor of the network's dtype and device."""
@@ -479,6 +484,8 @@ class Network(PlasticModule):
         """The layer's answer to a batch. An input or a current with no axis of steps is held through the episode."""
         parts = parts_of(self)
         steps, output = episodes.checked(parts, episode)
+        if self.learning and any(map(learns_when_settled, parts.modules)):
+            refuse_learning(self)
         given, injected, batch = episodes.by_rows(parts, given, injected, steps)
         if episode.batch == "separate" and self._fast_state.episodes and self._fast_state.trials != batch:
             if not self.learning:

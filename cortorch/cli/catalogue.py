@@ -12,6 +12,8 @@ TRAIN = {
     "ring": "ring.train:RingExperiment",
     "pathways": "pathways.train:PathwaysExperiment",
     "frontend": "frontend.train:FrontendExperiment",
+    "sheet": "sheets.macrocolumns:SheetExperiment",
+    "maps": "sheets.maps:MapsExperiment",
 }
 REPRODUCE = {
     "layer4": "layer4.reproduce:Layer4Reproduction",
@@ -32,6 +34,8 @@ ABOUT = {
     "ring": "spiking neurons on a ring learn their delays' timing by STDP (Akimitsu, Okabe and Hirose)",
     "pathways": "a read-out learns overlapping pathways of unreliable neurons (Smyrnakis and others)",
     "frontend": "a layer-4 convolution, or a stack of them, learns image features without labels",
+    "sheet": "many macrocolumns of layer 4 learn side by side, and inhibit each other across their borders",
+    "maps": "a sheet of cortex grows an orientation map, from blobs or your photos (Stevens and others 2013)",
 }
 
 

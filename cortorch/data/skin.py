@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 
 import torch
@@ -54,6 +55,15 @@ class Skin:
         pair = touches.flatten(0, -2).to(exact), self.positions.to(touches.device, exact)
         distance = torch.cdist(*pair, compute_mode="donot_use_mm_for_euclid_dist").view(*touches.shape[:-1], self.size)
         return (1 - distance / self.radius).clamp(min=0).sum(-2)
+
+    def within(self, units: int) -> Skin:
+        """The same skin, but touched only where its first so many `units` feel it. Those are the middle ones."""
+        middle, felt = (
+            copy.copy(self),
+            self._responses[:, : check.count(self, "units", units, 1, self.size)].amax(1) > 1e-5,
+        )
+        middle.points, middle._responses = self.points[felt], self._responses[felt]
+        return middle
 
     def _sum(self, indices: Tensor) -> Tensor:
         bags = torch.nn.functional.embedding_bag(indices.flatten(0, -2), self._responses, mode="sum")

@@ -15,10 +15,15 @@ from torch import Tensor
 from cortorch.functional.keys import Key
 
 #: Whose value an array holds: each neuron's or synapse's own, that of a synapse's source or target, or one for all.
-Place = Literal["own", "source", "target", "shared"]
+#: A "tap" is a weight that the synapses at one place of each window share.
+Place = Literal["own", "source", "target", "shared", "tap"]
 #: What a loop visits: a range of neurons; the synapses that spikes arrive at; those onto a neuron that fired; the
 #: neurons that fired; all synapses, at a period's end; or for an on_step all synapses, by their layout.
-Loop = Literal["neurons", "arrivals", "incoming", "fired", "synapses", "rows", "columns", "listed"]
+Loop = Literal[
+    "neurons", "arrivals", "incoming", "fired", "synapses", "rows", "columns", "listed", "windows", "largest"
+]
+#: The last is windows too, whose targets each get the largest of what is sent.
+ON_STEP: tuple[Loop, ...] = ("rows", "columns", "listed", "windows", "largest")
 
 COMPARISONS = ("less", "less_equal", "equal", "unequal")
 AGE_COMPARISONS = {"less": "younger", "less_equal": "no_older"}  #: of two "since" nodes, done on their whole steps

@@ -127,7 +127,9 @@ def as_products(program: Program) -> Lowered | None:
             0 if is_weight(node) else 1 if depends[node] <= {"source"} else 2 if depends[node] == {"target"} else None
         )
 
-    products = None if code.stores or code.result is None else factored(graph, graph.at[code.result], factor_of)
+    if code.stores or code.result is None or code.loop == "largest":
+        return None
+    products = factored(graph, graph.at[code.result], factor_of)
     if not products or not all(is_weight(product[0]) for product in products):
         return None
     one, terms = graph.number(1), {}

@@ -161,9 +161,19 @@ def trace(
 
 
 def run(
-    neuron: Settling, drive: Tensor, lateral: Tensor, used: Sequence[bool], steps: int, ramp_steps: int, backend: str
+    neuron: Settling,
+    drive: Tensor,
+    lateral: Tensor,
+    used: Sequence[bool],
+    steps: int,
+    ramp_steps: int,
+    backend: str,
+    **listed: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """The last rate and distal potential. `lateral` (3, units, units) has the weights onto each port that is `used`."""
+    """The last rate and distal potential. `lateral` (3, units, units) has the weights onto each port that is `used`.
+
+    On the CPU its last axis may be shorter, with `sources` (units, that many) to say whose rates they weight.
+    """
 
     def upload() -> Tensor:
         values = [*forces(steps, ramp_steps, neuron.leak, neuron.gain), *neuron.numbers]
@@ -174,12 +184,12 @@ def run(
     for row, values in zip(rows, neuron.rows, strict=True):
         row.copy_(values.detach().flatten()) if isinstance(values, Tensor) else row.fill_(values)
     return load(backend, "macrocolumn").settle(
-        neuron, drive.detach().contiguous(), lateral.detach(), used, rows, numbers, steps
+        neuron, drive.detach().contiguous(), lateral.detach(), used, rows, numbers, steps, **listed
     )
 
 
 @functools.lru_cache(64)
-def _of_the_thesis(leak: float, coupling: float, half_activation: float, exponent: float) -> Settling:
+def of_the_thesis(leak: float, coupling: float, half_activation: float, exponent: float) -> Settling:
     ports = layer4.Conductances._fields
 
     def respond(world: World) -> Outcome:
@@ -206,7 +216,7 @@ def _settle(
     those weights are all 0.
     """
     used = [bool(flag) for flag in neuron[4:]] or [True] * 3
-    return run(_of_the_thesis(*neuron[:4]), drive, lateral, used, steps, ramp_steps, backend)
+    return run(of_the_thesis(*neuron[:4]), drive, lateral, used, steps, ramp_steps, backend)
 
 
 _operator = torch.library.custom_op("cortorch::settle", _settle, mutates_args=())

@@ -88,10 +88,12 @@ def run_training(prog: str, name: str, kind: type[Experiment], args: Sequence[st
     plan = sweep.Sweep(folder.stored_config(kind.Config()), {})
     if folder.resume and (folder.path / SWEEP).exists():
         plan = plan.with_file(folder.path / SWEEP, name)
+    earlier = plan
     if options.config:
         plan = plan.with_file(options.config, name)
     config = flags.parse(prog, rest, plan.base, f"{kind.__doc__ or ''}\n\n{_FOLDER_HELP}\n\n{_SWEEP_HELP}")
     plan = plan._replace(base=config).with_flags(options.sweep, options.seeds, rest)
+    plan = plan.added_to(earlier) if earlier.values else plan
     if options.index is not None and not (plan.values and options.out):
         raise check.InputError("--index picks a run of a sweep. Give --seeds or --sweep, and --out.")
     if not plan.values:

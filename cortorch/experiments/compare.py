@@ -18,6 +18,7 @@ import numpy as np
 from cortorch._util import checks as check
 from cortorch._util.files import first_free, inert, read_text
 from cortorch._util.locks import locked
+from cortorch.data.photos import listed
 from cortorch.experiments.config import ANY_RUN
 from cortorch.experiments.folder import FAILURE, SWEEP, RunFolder
 from cortorch.experiments.logbook import MEASURES
@@ -155,6 +156,8 @@ def write(paths: Sequence[Path], out: Path) -> Report:
         [name, len(own), *(_cell([run.measures.get(m) for run in own]) for m in measures)]
         for name, own in groups.items()
     ]
+    if undefined := [run.path.name for run in finished if None in run.measures.values()]:
+        notes.append(f"Runs with a measure that is not finite, as after diverging: {listed(undefined)}.")
     caption = "The mean ± the standard deviation over seeds."
     tables = [Table("Results", ["settings", "seeds", *(m.replace("_", " ") for m in measures)], rows, caption)]
     if lacking := [[run.path, run.trouble] for run in runs if run.trouble]:

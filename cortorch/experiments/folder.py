@@ -27,7 +27,7 @@ from cortorch.experiments.manifest import changes, manifest_of
 
 _MANIFEST, _PREPARED = "data_digests.json", "prepared.safetensors"
 SWEEP, FAILURE = "sweep.toml", "error.txt"
-_RESULTS = ("metrics.json", "report.html", "pairs.csv")
+_RESULTS = ("metrics.json", "report.html", "pairs.csv", "map.npz")
 _FILES = (*_RESULTS, checkpoint.FILE_NAME, "config.toml", _MANIFEST, _PREPARED)
 
 
@@ -147,12 +147,12 @@ class RunFolder:
     def clear(self) -> None:
         """Remove an earlier run."""
         if (self.path / "report.html").exists() or (self.path / "config.toml").exists():
-            for figure in self.path.glob("figures/*.png"):
+            for figure in (*self.path.glob("figures/*.png"), *self.path.glob("figures/*.gif")):
                 figure.unlink()
             for inner in (self.jobs, self.path / BOARD):
                 shutil.rmtree(inner, ignore_errors=True)
             (self.path / MEASURES).unlink(missing_ok=True)
-        for name in _FILES:
+        for name in (*_FILES, FAILURE):
             (self.path / name).unlink(missing_ok=True)
 
     def begin(self, config: Any, prepared: dict[str, Tensor] | None = None) -> None:

@@ -35,7 +35,26 @@ LIN = Paper(
     "C.-P. Lin, Y.-P. Chen and C. P. Hung (2014), Tuning and spontaneous spike time synchrony share a common structure "
     "in macaque inferior temporal cortex. Journal of Neurophysiology 112.",
 )
+STEVENS = Paper(
+    "Stevens and others 2013",
+    "J.-L. Stevens, J. Law, J. Antolík and J. Bednar (2013), the GCAL model. Journal of Neuroscience 33:15747.",
+)
 
+_SHEETS = {
+    "omnipotency_alone": "The omnipotency of a macrocolumn without neighbours, which has learned for as long.",
+    "omnipotency_of_all": "The same for a sum over all the macrocolumns that see part of the central one's patch.",
+    "neighbour_correlation_across_borders": "The mean r between the rates of adjacent minicolumns of two macrocolumns.",
+    "neighbour_correlation_within": "The same within the central macrocolumn.",
+    "neighbour_distance_across_borders": "The mean distance between the field centres of adjacent minicolumns of two "
+    "macrocolumns, in spacings of the thalamic units.",
+    "neighbour_distance_within": "The same within the central macrocolumn.",
+    "neighbour_step": "The mean difference between the orientations that adjacent units prefer, in degrees. It is 45 "
+    "in a random map.",
+    "map_selectivity": "The mean over units of one less the circular variance of their afferent drive by gratings.",
+    "pinwheels": "How many points there are round which the preference goes through all orientations.",
+    "column_spacing": "The distance after which the orientations repeat, in units, from the map's spectrum.",
+    "pinwheel_density": "Pinwheels in a square whose side is that spacing. In many mammals it is near π.",
+}
 _LAYER_4 = {
     "omnipotency": "How well a weighted sum of the layer's rates tells apart two classes of stimuli that no weighted "
     "sum of its inputs can. It is a squared correlation from 0 to 1, averaged over random such tasks.",
@@ -117,4 +136,4 @@ _SYNCHRONY = {
     "readout_accuracy": "The share of held-out stimuli whose category a linear read-out of all units gets right.",
     "readout_shuffled": "The same with shuffled categories, which is the level of chance.",
 }
-DEFINITIONS = _LAYER_4 | _MEMORY | _RING | _PATHWAYS | _FRONT_END | _SYNCHRONY
+DEFINITIONS = _LAYER_4 | _SHEETS | _MEMORY | _RING | _PATHWAYS | _FRONT_END | _SYNCHRONY

@@ -35,7 +35,7 @@ class Table:
 @dataclass
 class Picture:
     name: str  #: of its file in figures/
-    figure: Figure
+    figure: Figure | bytes  #: or the content of a GIF file
     caption: str
 
 
@@ -47,7 +47,7 @@ class Report:
     tables: list[Table] = field(default_factory=list)
     pictures: list[Picture] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    files: dict[str, str] = field(default_factory=dict)  #: further text files for the folder
+    files: dict[str, str | bytes] = field(default_factory=dict)  #: further files for the folder
     read: list[str] = field(default_factory=list)  #: what was read from the user's files
     paper: Paper | None = None  #: whose figures, tables and equations the captions cite
     definitions: dict[str, str] = field(default_factory=dict)  #: of measures that are not in the glossary
@@ -139,6 +139,12 @@ def print_report(report: Report, folder: Path, with_tables: bool = False) -> Non
     print(f"Report: {(folder / 'report.html').resolve()}")
 
 
+def _png(figure: Figure) -> bytes:
+    content = io.BytesIO()
+    figure.savefig(content, format="png", dpi=110, pil_kwargs={"compress_level": 3})
+    return content.getvalue()
+
+
 def write_page(folder: Path, report: Report, config: str) -> None:
     """Write figures/, the report's further files, and report.html."""
     import jinja2
@@ -146,10 +152,9 @@ def write_page(folder: Path, report: Report, config: str) -> None:
     (folder / "figures").mkdir(exist_ok=True)
     images = []
     for picture in report.pictures:
-        png = io.BytesIO()
-        picture.figure.savefig(png, format="png", dpi=110, pil_kwargs={"compress_level": 3})
-        write_atomically(folder / "figures" / f"{picture.name}.png", png.getvalue())
-        images.append((picture, base64.b64encode(png.getvalue()).decode()))
+        content, kind = (picture.figure, "gif") if isinstance(picture.figure, bytes) else (_png(picture.figure), "png")
+        write_atomically(folder / "figures" / f"{picture.name}.{kind}", content)
+        images.append((picture, f"data:image/{kind};base64,{base64.b64encode(content).decode()}"))
     for name, text in report.files.items():
         write_atomically(folder / name, text)
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)

@@ -82,6 +82,15 @@ class Sweep(NamedTuple):
             raise check.fail("--sweep", f"{both[0]} is swept, so it cannot be set too. Use --sweep {both[0]}=...")
         return self._replace(values=values)
 
+    def added_to(self, earlier: Sweep) -> Sweep:
+        """With the values that a sweep had before it was resumed. They come first."""
+        values = {}
+        for name in (*earlier.values, *self.values):
+            listed = [*earlier.values.get(name, ()), *self.values.get(name, ())]
+            configs = (flags.with_absolute_paths(dataclasses.replace(self.base, **{name: value})) for value in listed)
+            values[name] = list(dict.fromkeys(getattr(config, name) for config in configs))
+        return self._replace(values=values)
+
     def runs(self) -> dict[str, Any]:
         """Each run's config by the name of its folder, in the order of --index. The seed changes fastest."""
         values = {name: listed for name, listed in self.values.items() if name != "seed"}
@@ -127,12 +136,17 @@ def _register(plan: Sweep, kind: type[Experiment], folder: RunFolder, is_one_run
             raise check.fail(str(folder.path), "it holds a single run, and no sweep. Choose another --out.")
         if (folder.path / SWEEP).exists() and not folder.overwrite:
             _refuse_another(plan, kind, folder, is_one_run)
+        for name in plan.runs() if folder.overwrite and not is_one_run else ():  # a resume must find no old result
+            if (own := dataclasses.replace(folder, path=folder.path / name)).path.is_dir():
+                with own.claimed():
+                    own.clear()
         write_atomically(folder.path / SWEEP, plan.text(folder.name, plan.runs()))
 
 
 def _is_done(config: Any, folder: RunFolder) -> bool:
     if not (folder.resume and folder.finished):
         return False
+    folder.check_resumable(config, tuple(vars(config)))  # that its data is the same
     stored = vars(folder.stored_config(config))
     return all(name in ANY_RUN or value == stored[name] for name, value in vars(config).items())
 
@@ -173,7 +187,7 @@ def _train_all(runs: Mapping[str, Any], chosen: Sequence[int], kind: type[Experi
             print(f"cortorch: passing over {error}", file=sys.stderr)
         except StoppedError as error:
             advice = f"Go on with the same command and --out {folder.path} --resume."
-            raise StoppedError(error.status - 128, f"{names[number]} is saved. {advice}") from None
+            raise StoppedError(error.status - 128, f"{names[number]} has stopped. {advice}") from None
     return failed
 
 

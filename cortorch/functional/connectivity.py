@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from cortorch._util.capture import capturing
+from cortorch.functional.sheets import Windows
 from cortorch.functional.time import to_steps
 
 T = TypeVar("T")
 #: How weights lie. All pairs are a matrix, target by target in "rows" or source by source in "columns", and need no
-#: indices. Any other wiring is "listed".
-Layout = Literal["rows", "columns", "listed"]
+#: indices. Nor do "windows" between sheets. Any other wiring is "listed".
+Layout = Literal["rows", "columns", "windows", "listed"]
 _PIECE = 2**18  # synapses that are worked on at once
 
 
@@ -57,15 +58,31 @@ class Connectivity(NamedTuple):
     sources: int
     targets: int
     pre: Sources
-    post: Tensor  #: (synapses,). It and `pre` are empty for a matrix.
+    post: Tensor  #: (synapses,). It and `pre` are empty unless the layout is listed.
     delays: Tensor  #: in ms, (synapses,) or one for all. It may want a gradient.
     dt: float
     timing: Timing
     derived: dict[str, object]  #: each back end's own tables, for as long as the rest stays the same
     layout: Layout = "listed"
+    windows: Windows | None = None
+    takes_largest: bool = False  #: whether a target gets the largest of what an on_step sends, and not the sum
+
+    @property
+    def is_matrix(self) -> bool:
+        return self.layout in ("rows", "columns")
+
+    @property
+    def shares_weights(self) -> bool:
+        return self.windows is not None and self.windows.outline.shared
+
+    @property
+    def is_convolution(self) -> bool:
+        return self.shares_weights and not self.takes_largest
 
     @property
     def synapses(self) -> int:
+        if self.windows:
+            return self.windows.synapses
         return len(self.post) if self.layout == "listed" else self.sources * self.targets
 
     def matrix(self, weights: Tensor) -> Tensor:
@@ -74,6 +91,9 @@ class Connectivity(NamedTuple):
 
     def ends(self, synapses: Tensor) -> tuple[Tensor, Tensor]:
         """The sources and the targets of a few synapses, all on the CPU."""
+        if self.windows:
+            sides = self.windows.indices("source", synapses.device), self.windows.indices("target", synapses.device)
+            return sides[0][synapses].long(), sides[1][synapses].long()
         if self.layout == "rows":
             return synapses % self.sources, synapses // self.sources
         if self.layout == "columns":

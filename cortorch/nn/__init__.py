@@ -16,7 +16,7 @@ from cortorch.nn.izhikevich import Izhikevich
 from cortorch.nn.lif import LIF
 from cortorch.nn.neuron import Neuron
 from cortorch.nn.pathway_readout import PathwayReadout
-from cortorch.nn.rates import GapJunction, LeakyRate, LinearSynapse
+from cortorch.nn.rates import GapJunction, LeakyRate, LinearSynapse, NeighbourhoodMax
 from cortorch.nn.sources import Modulator, PoissonSource
 from cortorch.nn.spike_rules import AntiHebbianSynapse, RewardSynapse, ShortTermSynapse, StaticSynapse, TripletSynapse
 from cortorch.nn.stochastic_population import StochasticPopulation
@@ -49,6 +49,7 @@ __all__ = [
     "LeakyRate",
     "LinearSynapse",
     "Modulator",
+    "NeighbourhoodMax",
     "Neuron",
     "OjaSynapse",
     "PathwayReadout",

@@ -43,7 +43,7 @@ class _SendingWorld(TensorWorld):
 
     def read(self, key: Key) -> Tensor:
         if key == WEIGHT:
-            return self.fill(1 if self.each_source else self.owner._weights).clone()
+            return self.fill(1 if self.each_source else self.owner._each_weight(self.owner._weights[None])[0]).clone()
         if key != Key("source", OUTPUT):
             raise refuse(self.owner, f"reads {key.name}")
         return self.like.clone() if self.each_source else self.owner._spread("source", self.like)
@@ -64,7 +64,7 @@ def checked(synapse: Any, pre: Tensor) -> Tensor:
 
 def sent_by(synapse: Any, pre: Tensor, scales_its_source: bool = False) -> Tensor:
     """What each target gets of `pre` (..., sources). One that sends weight × f(source) takes a matrix product."""
-    rows = pre.reshape(-1, synapse.in_features)
+    rows, scales_its_source = pre.reshape(-1, synapse.in_features), scales_its_source and not synapse._windows
     at_once = len(rows) if scales_its_source else 2**24 // max(synapse._count(), 1)
     pieces = []
     for piece in rows.split(max(at_once, 1)):
@@ -74,13 +74,14 @@ def sent_by(synapse: Any, pre: Tensor, scales_its_source: bool = False) -> Tenso
         if sent is None:
             pieces.append(piece.new_zeros(len(piece), synapse.out_features))
         else:
-            pieces.append(sent @ matrix_of(synapse).T if scales_its_source else synapse._sum_by_target(sent))
+            pieces.append(sent @ matrix_of(synapse).T if scales_its_source else synapse._at_targets(sent))
     return torch.cat(pieces).view(*pre.shape[:-1], synapse.out_features)
 
 
 def matrix_of(synapse: Any) -> Tensor:
     """A copy of the weights as (targets, sources), with 0 for no synapse."""
-    weights, shape = synapse._weights.expand(synapse._count()), (synapse.out_features, synapse.in_features)
+    weights = synapse._each_weight(synapse._weights[None])[0].expand(synapse._count())
+    shape = (synapse.out_features, synapse.in_features)
     if synapse._layout == "rows":
         return weights.reshape(shape).clone()
     return weights.new_zeros(shape).index_put((synapse.post, synapse.pre), weights, accumulate=True)

@@ -17,13 +17,14 @@ from cortorch._util import checks as check
 from cortorch._util.devices import as_float64
 from cortorch._util.random import Device, Seed, derive, draw_seed
 from cortorch.functional.connectivity import Layout, Sources, Timing
+from cortorch.functional.sheets import Windows
 from cortorch.functional.time import to_steps
-from cortorch.nn import _part
+from cortorch.nn import _part, _windowed
 from cortorch.nn._generate import MAX_DELAY, Recipe, Values, draw_now, evaluate, is_shared, kept, look_early
 from cortorch.nn._part import Part
 from cortorch.nn._settings import STEP_LENGTH, Rules
 from cortorch.nn.base import is_from_outside
-from cortorch.wiring import OtherNeurons, Twins, Wiring
+from cortorch.wiring import OtherNeurons, Twins, Window, Wiring
 
 WIRING = ("pre", "pre_start", "post", "delays")
 _STORED = (*WIRING, "weight")
@@ -42,8 +43,8 @@ class Connections(Part):
     """Synapses that are given one by one keep their order, and hold `pre`. Those that a rule draws are sorted by
     source, and hold only where each source begins, in `pre_start`. There, a shared delay or weight is held once.
 
-    All pairs of a synapse that has no use for spikes are a matrix, which holds neither `pre` nor `post`. One that
-    uses another's weights holds nothing but its delays.
+    All pairs of a synapse that has no use for spikes are a matrix, which holds neither `pre` nor `post`. Nor do its
+    windows. One that uses another's weights holds nothing but its delays.
     """
 
     post: Tensor
@@ -52,6 +53,7 @@ class Connections(Part):
     pre: Tensor
     plastic: bool
     _layout: Layout = "listed"
+    _windows: Windows | None = None
     _transposed = False  #: whether its sources are its lender's targets
     _recipe: Recipe | None = None
     _left_out: LeftOut | None = None
@@ -70,6 +72,7 @@ class Connections(Part):
         delays: Values,
         weight: Values | None,
         *,
+        sheets: tuple[int, int],
         wiring: Any,
         mask: Tensor | None,
         indices: Tensor | None,
@@ -79,13 +82,19 @@ class Connections(Part):
     ) -> None:
         if sum(choice is not None for choice in (wiring, mask, indices)) > 1:
             raise check.fail(self, "give only one of wiring, mask and indices.")
-        if wiring is not None and not isinstance(wiring, Wiring):
+        windows = _windowed.windows_of(self, sheets, wiring, dtype) if isinstance(wiring, Window) else None
+        if wiring is not None and not isinstance(wiring, Wiring | Window):
             indices, entries = self._from_sparse(wiring)
             weight = entries if weight is None else weight
         weight = self._default_weight() if weight is None else weight
         values = {"delays": self._values("delays", delays), "weight": self._values("weight", weight)}
         self._trainable = {name: value for name, value in values.items() if self._is_trained(name, value)}
         self._listed = indices is not None
+        if windows and self._may_be_a_matrix() and is_shared(values["delays"]):
+            self._fill_windows(windows, values["delays"], values["weight"], generator, device, dtype)
+            return
+        if windows:
+            indices = self._list_windows(windows, values)
         if isinstance(wiring, Wiring):
             device = torch.get_default_device() if device is None else torch.device(device)
             delays, weight = map(kept, values.values())
@@ -126,6 +135,34 @@ class Connections(Part):
                 )
         self._finish(device)
 
+    def _fill_windows(
+        self, windows: Windows, delays: Values, weight: Values, generator: Seed, device: Device, dtype: torch.dtype
+    ) -> None:
+        self._layout, self._windows, self._listed = "windows", windows, True
+        with torch.device("cpu"):
+            start = _windowed.starting_weights(
+                self, windows, weight, None if generator is None else draw_seed(generator)
+            )
+        if "weight" in self._trainable and not isinstance(weight, nn.Parameter):
+            self._trainable["weight"] = start
+        self.register_buffer("delays", as_float64(delays).detach().to(torch.get_default_device(), dtype, copy=True))
+        self.register_buffer("weight", start.detach().to(self.delays, copy=True).contiguous())
+        self._finish(device)
+
+    def _list_windows(self, windows: Windows, values: dict[str, Values]) -> Tensor:
+        """Spikes find their synapses through a list, and so do uneven delays. It returns the indices."""
+        if windows.outline.shared:
+            need = "Shared weights need a synapse with on_step, such as LinearSynapse, and one delay"
+            raise check.fail(self, f"{need}. Spikes are then s.source.output, and it learns in on_settled.")
+        check.fits(self, f"a list of {windows.synapses:,} synapses", 80 * windows.synapses)
+        self._listed = True
+        for name, value in values.items():
+            if isinstance(value, Tensor) and value.ndim:
+                values[name] = _windowed.starting_weights(self, windows, value, None)
+                if name in self._trainable and not isinstance(value, nn.Parameter):
+                    self._trainable[name] = values[name]
+        return torch.stack(_windowed.ends(windows)[::-1])
+
     def _borrow(self, lender: Connections, transposed: bool, delays: Values) -> None:
         sizes = (lender.out_features, lender.in_features) if transposed else (lender.in_features, lender.out_features)
         if sizes != (self.in_features, self.out_features):
@@ -133,6 +170,8 @@ class Connections(Part):
             raise check.fail(self, f"it shares weights from {sizes[0]} sources to {sizes[1]} targets.{hint}")
         if lender._lender is not None:
             lender, transposed = lender._lender, transposed != lender._transposed
+        if lender._windows:
+            raise check.fail(self, "the weights of windows cannot be shared with another synapse.")
         if not is_shared(delays):
             raise check.fail(self, "one that shares another's weights takes one number for its delays.")
         if lender._layout != "listed" and not self._may_be_a_matrix():
@@ -162,11 +201,29 @@ class Connections(Part):
     def _may_be_a_matrix(self) -> bool:
         raise NotImplementedError
 
+    def _shares_weights(self) -> bool:
+        return self._windows is not None and self._windows.outline.shared
+
+    def _weight_count(self) -> int:
+        return self._count() if self._windows is None else self._windows.weights
+
+    def _each_weight(self, stored: Tensor) -> Tensor:
+        """From (rows, weights) to (rows, synapses)."""
+        return self._windows.spread("tap", stored) if self._windows and self._shares_weights() else stored
+
+    def _as_stored(self, stored: Tensor, each: Tensor) -> Tensor:
+        """The weights that take the place of the `stored` ones, if `each` synapse is given a value."""
+        return self._windows.pooled(stored, each) if self._windows and self._shares_weights() else each
+
     def _count(self) -> int:
+        if self._windows:
+            return self._windows.synapses
         return len(self.post) if self._layout == "listed" else self.in_features * self.out_features
 
     def _spread(self, side: Literal["source", "target"], values: Tensor) -> Tensor:
         """From (rows, the neurons of that side) to (rows, synapses)."""
+        if self._windows:
+            return self._windows.spread(side, values)
         if self._layout == "listed":
             return values[:, self.pre if side == "source" else self.post]
         others = self.out_features if side == "source" else self.in_features
@@ -175,6 +232,8 @@ class Connections(Part):
 
     def _sum_by_target(self, values: Tensor) -> Tensor:
         """From (rows, synapses) to (rows, targets)."""
+        if self._windows:
+            return self._windows.reduce("sum", values)
         if self._layout == "listed":
             return values.new_zeros(len(values), self.out_features).index_add_(1, self.post, values)
         if self._layout == "rows":
@@ -300,7 +359,7 @@ class Connections(Part):
         for name, given in vars(self).pop("_trainable").items():
             if name == "delays" and _part.defines(self, "on_step"):
                 raise check.fail(self, "the delays of an on_step are whole steps, and get no gradient. Detach them.")
-            values = getattr(self, name).expand(self._count()).clone()
+            values = getattr(self, name).expand(self._weight_count()).clone()
             if isinstance(given, nn.Parameter):
                 setattr(self, name, nn.Parameter(values))
             else:  # its gradient goes on to what it was computed from
@@ -343,7 +402,7 @@ class Connections(Part):
         if name in ("weight", "pre", "post") and self._lender is not None:
             raise check.fail(self, f"it shares another synapse's {name}. Set it there.")
         if name in ("pre", "post") and self._layout != "listed":
-            raise check.fail(self, "it joins all pairs. For other wiring, make it with mask=, indices= or wiring=.")
+            raise check.fail(self, "it stores no indices. For other wiring, make it with mask=, indices= or wiring=.")
         if name in _STORED:
             self._build()
             if isinstance(value, int | float):
@@ -397,7 +456,10 @@ class Connections(Part):
         return (self.dt, self.in_features, self.out_features, *marks), tensors
 
     def _check_wiring(self) -> None:
-        check.choice(self, "layout", self._layout, ("listed", "columns" if self._transposed else "rows"))
+        matrix = "columns" if self._transposed else "rows"
+        check.choice(self, "layout", self._layout, ("windows",) if self._windows else ("listed", matrix))
+        if self._windows and (self._windows.source, self._windows.target) != (self.in_features, self.out_features):
+            raise check.fail(self, "its sizes are not those of its sheets.")
         if self._lender is not None:
             if not isinstance(self._lender, Connections) or {*self._buffers, *self._parameters} & {*_STORED} - {
                 "delays"
@@ -405,11 +467,12 @@ class Connections(Part):
                 raise check.fail(self, "one that shares another synapse's weights can hold no wiring of its own.")
             sizes = self._lender.in_features, self._lender.out_features
             fits = sizes[:: -1 if self._transposed else 1] == (self.in_features, self.out_features)
+            fits = fits and not (self._windows or self._lender._windows)
             if not fits or (self._layout == "listed") != (self._lender._layout == "listed"):
                 raise check.fail(self, "its sizes are not those of the synapse whose weights it shares.")
             return self._lender._check_wiring()
         if self._layout != "listed":
-            return check.shape(self, "weight", self._weights, (self._count(),))
+            return check.shape(self, "weight", self._weights, (self._weight_count(),))
         check.shape(self, "post", self.post, ("synapses",))
         check.bounded(self, "post", self.post, 0, self.out_features - 1)
         for name in ("pre", "pre_start", "post"):
@@ -461,8 +524,9 @@ class Connections(Part):
         A pair with several synapses has the sum of their weights, and the mean of other values.
         """
         check.fits(self, "a dense matrix", 16 * self.in_features * self.out_features)
-        each = (self._weights if values is None else values).to(self.weight).expand(self._count())
-        if self._layout != "listed":
+        each = self._each_weight(self._weights[None])[0] if values is None else values
+        each = each.to(self.weight).expand(self._count())
+        if self._layout in ("rows", "columns"):
             return (
                 each.reshape(self.out_features, -1) if self._layout == "rows" else each.reshape(self.in_features, -1).T
             ).clone()
@@ -470,3 +534,22 @@ class Connections(Part):
         total = each.new_zeros(self.out_features, self.in_features).index_put_(place, each, accumulate=True)
         count = torch.zeros_like(total).index_put_(place, torch.ones_like(each), accumulate=True)
         return total.masked_fill(count == 0, torch.nan) if values is None else total / count
+
+    def _own_windows(self) -> Windows:
+        if self._windows is None:
+            raise check.fail(self, "it has no windows, or has listed them for its spikes. Use dense(), pre and post.")
+        return self._windows
+
+    def fields(self) -> Tensor:
+        """For a :class:`~cortorch.wiring.Window`, the weights as pictures (targets, maps, rows, columns).
+
+        Shared weights have one for each of the target's maps, as a convolution does. Outside the window they are 0.
+        """
+        return self._own_windows().pictures(self.weight.detach())
+
+    def offsets(self) -> Tensor:
+        """For a :class:`~cortorch.wiring.Window`, where each weight's source lies from its target.
+
+        It is (weights, 2), across and down. On a sheet that wraps, that is the short way round.
+        """
+        return self._own_windows().offsets().to(self.weight)

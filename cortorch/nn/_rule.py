@@ -49,6 +49,8 @@ class Rule(Protocol):
     def trial_weight(self) -> Tensor: ...
 
     def _count(self) -> int: ...
+    def _shares_weights(self) -> bool: ...
+    def _each_weight(self, stored: Tensor) -> Tensor: ...
     def _spread(self, side: Literal["source", "target"], values: Tensor) -> Tensor: ...
     def _sum_by_target(self, values: Tensor) -> Tensor: ...
 
@@ -172,7 +174,7 @@ def mean_over_sources(synapse: Any, values: Tensor, each_source: bool) -> Tensor
     """``s.source_mean`` in an on_step, of `values` for each synapse or for `each_source`."""
     if each_source:
         return values.mean(-1, keepdim=True)
-    if synapse._layout == "listed":
+    if synapse._layout in ("listed", "windows"):
         raise check.fail(synapse, "s.source_mean in on_step needs a synapse that joins all pairs, with one delay.")
     return synapse._spread("target", synapse._sum_by_target(values)) / synapse.in_features
 
@@ -207,6 +209,8 @@ def respond(synapse: Rule, event: Event, world: World) -> Outcome:
     if shares and "data" not in names:  # torch does not count an edit through .data
         outcome = outcome._replace(changes=scope._assigned())  # trials share weights that are only read
     require_own(synapse, outcome.changes)
+    if synapse._shares_weights() and WEIGHT in outcome.changes:
+        raise check.fail(synapse, "many synapses share each of its weights, so it can learn only in on_settled.")
     outcome.changes.update(count(synapse, "arrival", world) if event == "arrival" else {})
     return outcome
 
@@ -231,7 +235,7 @@ class RuleWorld(TensorWorld):
     def read(self, key: Key) -> Tensor:
         synapse = self.synapse
         if key == WEIGHT:
-            return synapse.trial_weight.clone()
+            return synapse._each_weight(synapse.trial_weight).clone()
         if key.kind == "synapse":
             return self.state.arrays[key].clone()
         if key.kind == "source":

@@ -77,6 +77,10 @@ def too_many_values(synapse: object, name: str) -> check.InputError:
     return check.fail(synapse, f"on_settled gives {name} more values than it was declared with.")
 
 
+def _once_if_alike(rows: Tensor) -> Tensor:
+    return rows[:1] if rows.stride(0) == 0 else rows
+
+
 class Ending(NamedTuple):
     """What all parts see of an episode."""
 
@@ -169,7 +173,8 @@ class _World(TensorWorld):
         if key in (WEIGHT_SUM, IN_DEGREE):
             return self.sum_by_target(self.read(WEIGHT) if key == WEIGHT_SUM else self.fill(1))
         values = synapse.trial_weight.detach() if key == WEIGHT else synapse._fast_state.arrays[key]
-        values = values[:1] if values.stride(0) == 0 else values
+        values = _once_if_alike(values)
+        values = synapse._each_weight(values) if key == WEIGHT else values
         return values.repeat(self.ending.steps, 1) if self.course and len(values) > 1 else values.clone()
 
     def sum_by_target(self, values: Tensor) -> Factored:
@@ -223,7 +228,8 @@ def synapse_update(synapse: Any, source: Reader, target: Reader, ending: Ending)
     for key, assigned in respond_settled(synapse, world).items():
         new = world.batch_mean(assigned)
         if key == WEIGHT:
-            pairs[key.name] = world.read(WEIGHT), written_out(new).expand(-1, synapse._count())
+            stored = _once_if_alike(synapse.trial_weight.detach())
+            pairs[key.name] = stored, synapse._as_stored(stored, written_out(new).expand(-1, synapse._count()))
             continue
         old, each = getattr(synapse, key.name), of_side(new, "target")
         if (each is None or not old.ndim) and new.numel() != 1:

@@ -17,6 +17,7 @@ from cortorch._util.swaps import Swaps
 from cortorch._util.transforms import refuse_learning
 from cortorch.functional.equations import NeuronEquations, NeuronState
 from cortorch.functional.keys import Key
+from cortorch.functional.sheets import Sheet
 from cortorch.functional.world import Moment, Outcome, TensorWorld, World
 from cortorch.nn._part import Part, has_our_equations
 from cortorch.nn._scope import Scope, check_names
@@ -32,7 +33,7 @@ class Neuron(Part):
     or a tensor with one value for each neuron. Such a tensor becomes a buffer. Times are in ms.
 
     Args:
-        size: the number of neurons.
+        size: the number of neurons, or a :class:`~cortorch.wiring.Sheet` of them. That is then kept as `sheet`.
         state: each variable's starting value, a number or (size,). :meth:`SpikingNetwork.reset` returns to them.
         ports: the names of the inputs. A projection feeds the first, unless it names another.
         learned: variables that learning changes, with their starting values. Each is a buffer of its name. It
@@ -80,6 +81,8 @@ class Neuron(Part):
     ) -> None:
         super().__init__()
         self.size = check.count(self, "size", size, 1, 2**31 - 1)
+        if isinstance(size, Sheet):
+            self.sheet = size
         self.dt = dt
         self.trials_apart = True
         if generator is not None:

@@ -14,6 +14,7 @@ from cortorch.nn._generate import Values
 from cortorch.nn._settings import Number, Rules, Setting
 from cortorch.nn.neuron import Neuron
 from cortorch.nn.synapse import Shared, Synapse, has_a_rule
+from cortorch.wiring import Sheet, Window
 
 
 class LeakyRate(Neuron):
@@ -108,3 +109,39 @@ class GapJunction(Synapse):
 
     def on_step(self, s: Any) -> Tensor:
         return s.weight * (getattr(s.source, self.variable) - getattr(s.target, self.variable))
+
+
+class NeighbourhoodMax(Synapse):
+    """It gives each unit of a sheet the largest value that a variable has around it, the unit's own included.
+
+    That is competition within a neighbourhood: a unit has won where ``s.v >= rival``, at the start of its step.
+
+    Args:
+        sheet: of the source and the target, which are usually one population.
+        radius, square, own_map: as for a :class:`~cortorch.wiring.Window`. With a radius of 0, the maps at each
+            place compete.
+        variable: the source's.
+
+    >>> NeighbourhoodMax(Sheet(1, 5), 1)(torch.tensor([[1.0, 3.0, 2.0, 0.0, -1.0]]))
+    tensor([[3., 3., 3., 2., 0.]])
+    """
+
+    combine = "max"
+
+    def __init__(
+        self,
+        sheet: Sheet,
+        radius: float,
+        variable: str = "output",
+        *,
+        square: bool = False,
+        own_map: bool = False,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        window = Window(radius, square, shared=True, own_map=own_map)
+        super().__init__(sheet, sheet, wiring=window, plastic=False, device=device, dtype=dtype)
+        self.variable = variable
+
+    def on_step(self, s: Any) -> Tensor:
+        return getattr(s.source, self.variable)

@@ -17,6 +17,7 @@ from cortorch._util.transforms import guard_clock, guard_fast_state, note_reset
 from cortorch.functional.connectivity import Connectivity, Timing
 from cortorch.functional.equations import SynapseEquations, Synapses
 from cortorch.functional.keys import STAMPS, WEIGHT, Event, Key, Side
+from cortorch.functional.sheets import Sheet, Windows
 from cortorch.functional.spikes import as_binary
 from cortorch.functional.step_order import STEP, Phase
 from cortorch.functional.synapse_state import Surroundings, SynapseState
@@ -82,6 +83,7 @@ class Synapse(Connections):
         variables: by name, the starting value of each variable that a synapse has beside its weight.
         first: "arrival" or "spike": which is handled first when both fall in one step. What is delivered never
             depends on a spike of the same step.
+        combine: "sum", or "max" for a target to get the largest of what :meth:`on_step` sends. That needs a Window.
         period: the ms between calls of :meth:`on_period`. None is every step.
         learned: the names that :meth:`declare` was given.
 
@@ -105,6 +107,7 @@ class Synapse(Connections):
     variables: Mapping[str, float] = {}
     first: Side = "arrival"
     period: float | None = None
+    combine = "sum"
     learned: tuple[str, ...] = ()
     updates: Tensor
     _cache: Routes | None = None
@@ -138,6 +141,7 @@ class Synapse(Connections):
         self._connect(
             delays,
             weight,
+            sheets=(in_features, out_features),
             wiring=wiring,
             mask=mask,
             indices=indices,
@@ -227,7 +231,7 @@ class Synapse(Connections):
             return lent
         if fast.trial_weight is not None and self.learning:
             return fast.trial_weight
-        return self._weights.expand(1 if fast.trials is None else fast.trials, self._count())
+        return self._weights.expand(1 if fast.trials is None else fast.trials, self._weight_count())
 
     def get_state(self) -> dict[str, Tensor]:
         """A copy of each of the `variables`, (trials, synapses)."""
@@ -261,13 +265,18 @@ class Synapse(Connections):
 
     def normalize(self, total: float) -> None:
         """Scale the weights onto each target so that they sum to `total`. A target whose sum is 0 is left alone."""
-        check.number(self, "total", total)
-        with torch.no_grad():
-            if self.weight.ndim == 0:
-                self.weight = self.weight.expand(self._count()).clone()
-            sums = self._sum_by_target(self._weights[None])
-            scaled = self._weights * self._spread("target", torch.where(sums == 0, 1.0, total / sums))[0]
-            self._weights.copy_(self._within_bounds(scaled))
+        normalize_together([self], total)
+
+    def _takes_largest(self) -> bool:
+        if self._windows is not None:
+            return check.choice(self, "combine", self.combine, ("sum", "max")) == "max"
+        if isinstance(self.combine, str) and self.combine == "max":
+            raise check.fail(self, 'combine = "max" needs wiring=Window(...), one delay, and no handler of spikes.')
+        return False
+
+    def _at_targets(self, sent: Tensor) -> Tensor:
+        """From what each synapse sends to what each target gets."""
+        return self._own_windows().reduce("max", sent) if self._takes_largest() else self._sum_by_target(sent)
 
     def _within_bounds(self, weight: Tensor) -> Tensor:
         return weight
@@ -328,7 +337,7 @@ class Synapse(Connections):
             )
         self._unshare_weight()
         if self.weight.ndim:
-            check.shape(self, "weight", self._weights, (self._count(),))
+            check.shape(self, "weight", self._weights, (self._weight_count(),))
         if check.readable(self.weight):
             self._check_weight(self.weight)
         if self._fast_state.trials != trials:
@@ -343,7 +352,7 @@ class Synapse(Connections):
         # Trials whose rule may well change nothing share the weights until it does.
         waits = _rule.defines(self, "step") or defines(self, "on_settled") or self._lender is not None
         apart = self.learning and trials != 1 and not (waits and fast.trial_weight is None)
-        values += (apart and fast.trial_weight is None) * self._count()
+        values += (apart and fast.trial_weight is None) * self._weight_count()
         check.fits(self, f"{trials:,} trials", trials * values * self.weight.element_size())
         for key, start in needed.items():
             shape = (trials, sizes[key.kind])
@@ -367,7 +376,8 @@ class Synapse(Connections):
         _, _, timing, derived, _ = self._routes()
         sources = self._sources()
         wiring = (sources, self.post if self._layout == "listed" else sources.values, self.delays, self.dt)
-        return Connectivity(self.in_features, self.out_features, *wiring, timing, derived, self._layout)
+        storage = self._layout, self._windows, self._takes_largest()
+        return Connectivity(self.in_features, self.out_features, *wiring, timing, derived, *storage)
 
     def _history(self) -> Tensor:
         """The sources' last spikes, (trials, longest delay + 1, in_features), newest first."""
@@ -384,12 +394,14 @@ class Synapse(Connections):
         wiring = self._connectivity()
         outcome = _rule.respond(self, "step", _rule.StepWorld(self, self._fast_state, wiring, scales_its_source))
         sent = outcome.result
-        if sent is not None and scales_its_source and len(own := self.trial_weight) > 1 and own.stride(0):
+        if sent is not None and scales_its_source and (windows := wiring.windows):
+            sent = windows.convolve(sent, windows.pictures(self.weight))
+        elif sent is not None and scales_its_source and len(own := self.trial_weight) > 1 and own.stride(0):
             sent = (sent[:, None] @ torch.stack([wiring.matrix(each) for each in own.unbind()]))[:, 0]
         elif sent is not None and scales_its_source:  # a rule may change the weights before a backward pass
             sent = sent @ wiring.matrix(self.weight if self.weight.requires_grad else self.weight.clone())
         elif sent is not None:
-            sent = self._sum_by_target(sent)
+            sent = self._at_targets(sent)
         with torch.no_grad():
             self._commit(outcome.changes)
         return sent
@@ -494,6 +506,8 @@ class Synapse(Connections):
         before = self._buffers.get("delays")
         super()._apply(fn, recurse)
         self._fast_state.apply(fn)
+        if self._windows:
+            self._windows.table_on(self.weight.device)  # so that no step waits for the upload
         moved = before is not None and self.delays is not before and self.delays.dtype == before.dtype
         if unchanged and moved and self._cache is not None and check.has_values(self._cache.tensors[0]):
             # A mere move needs no look at the values.
@@ -523,12 +537,15 @@ class Synapse(Connections):
         """The fast state, by public names, for a checkpoint."""
         look_at_wiring(self, thorough=True)
         reach = self._routes().timing.reach
-        storage = {"layout": self._layout, "transposed": self._transposed}
+        storage: dict[str, Any] = {"layout": self._layout, "transposed": self._transposed}
+        storage |= {"windows": self._windows.fields()} if self._windows else {}
         return self._fast_state.export(reach) | (storage if self._layout != "listed" or self._transposed else {})
 
     def _restore(self, state: dict[str, Any]) -> None:
         """The inverse of `_export`, on a module that has its settings and tensors."""
         self._fast_state = SynapseState()
+        if "windows" in state:
+            self._windows = Windows.of_fields(self, state.pop("windows"))
         if "layout" in state:
             self._layout, self._transposed = state.pop("layout"), bool(state.pop("transposed"))
         check.count(self, "in_features", self.in_features, 1, 2**31 - 1)
@@ -536,7 +553,7 @@ class Synapse(Connections):
         check.number(self, "dt", self.dt, 1e-4)
         self._route()
         if self.weight.ndim:
-            check.shape(self, "weight", self._weights, (self._count(),))
+            check.shape(self, "weight", self._weights, (self._weight_count(),))
         if state:
             self._fast_state = SynapseState.restore(
                 self, state, self._count(), self.out_features, self._routes().timing.reach
@@ -548,6 +565,31 @@ class Synapse(Connections):
 
 
 Shared = Synapse | Transposed  #: weights that are another synapse's
+
+
+@torch.no_grad()
+def normalize_together(synapses: Sequence[Synapse], total: float) -> None:
+    """So that each target's weights in all of them sum to `total`. Shared weights are taken kernel by kernel."""
+    first, sums = synapses[0], []
+    check.number(first, "total", total)
+    maps, *others = {each._own_windows().target.maps if each._shares_weights() else 0 for each in synapses}
+    if others:
+        raise check.fail(first, "shared weights can be normalised only together with others that are shared.")
+    for each in synapses:
+        if each.weight.ndim == 0:
+            each.weight = each.weight.expand(each._count()).clone()
+        sums.append(each._weights.view(maps, -1).sum(1) if maps else each._sum_by_target(each._weights[None])[0])
+    factors = torch.where((both := torch.stack(sums).sum(0)) == 0, 1.0, total / both)
+    for each in synapses:
+        own = (
+            factors.repeat_interleave(len(each._weights) // maps) if maps else each._spread("target", factors[None])[0]
+        )
+        each._weights.copy_(each._within_bounds(each._weights * own))
+
+
+def sheets_of(synapse: object) -> tuple[Sheet, Sheet] | None:
+    windows = synapse._windows if isinstance(synapse, Synapse) else None
+    return None if windows is None else (windows.source, windows.target)
 
 
 def prepare(synapse: Synapse, trials: int) -> None:

@@ -9,6 +9,7 @@ from cortorch.plot.layer4 import (
     orientation_curves,
     receptive_fields,
 )
+from cortorch.plot.maps import map_animation, orientation_map
 from cortorch.plot.spikes import matrices, raster, traces, weight_histograms, wiring
 from cortorch.plot.synchrony import cluster_maps, pair_correlogram, tuning_against_synchrony
 
@@ -19,8 +20,10 @@ __all__ = [
     "field_trajectories",
     "honeycomb",
     "landmarks_on_faces",
+    "map_animation",
     "matrices",
     "orientation_curves",
+    "orientation_map",
     "pair_correlogram",
     "raster",
     "receptive_fields",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -70,9 +71,13 @@ def spreads(title: str, x_label: str, values: Mapping[str, Mapping[str, Any]]) -
     for ax in axes[len(values) :]:
         ax.set_visible(False)
     if len(names) > 1:
-        legend = figure.legend(lines.values(), lines, loc="outside lower center", ncols=2, frameon=False, fontsize=9)
+        texts = [textwrap.fill(name, 80) for name in lines]
+        across = max(int(13 * figure.get_figwidth() / (max(map(len, texts)) + 8)), 1)
+        legend = figure.legend(
+            lines.values(), texts, loc="outside lower center", ncols=across, frameon=False, fontsize=9
+        )
         as_written(*legend.get_texts())
-        figure.set_figheight(figure.get_figheight() + 0.12 * len(names))
+        figure.set_figheight(figure.get_figheight() + 0.2 * sum(1 + text.count("\n") for text in texts) / across)
     return figure
 
 

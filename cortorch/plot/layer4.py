@@ -107,7 +107,7 @@ def orientation_curves(responses: Any, angles: Any, positions: Any) -> Figure:
     return figure
 
 
-def mosaic(fields: Any) -> np.ndarray:
+def mosaic(fields: Any, columns: int | None = None) -> np.ndarray:
     """The picture (height, width, 1 or 3) that `receptive_fields` shows, from 0 to 1."""
     filters = array(fields).astype(float)
     if filters.ndim not in (3, 4) or not filters.size:
@@ -119,7 +119,11 @@ def mosaic(fields: Any) -> np.ndarray:
     if filters.shape[1] != 3:
         filters = filters[np.arange(len(filters)), np.square(filters).sum((2, 3)).argmax(1)][:, None]
     filters = 0.5 + 0.5 * filters / np.maximum(np.abs(filters).max((1, 2, 3), keepdims=True), 1e-30)
-    columns = math.ceil(math.sqrt(2 * len(filters)))
+    columns = (
+        math.ceil(math.sqrt(2 * len(filters)))
+        if columns is None
+        else check.count("receptive_fields", "columns", columns)
+    )
     rows = math.ceil(len(filters) / columns)
     filters = 0.85 * filters  # short of white, so that a field's edge shows against the page
     tiles = np.pad(filters, ((0, rows * columns - len(filters)), (0, 0), (0, 1), (0, 1)), constant_values=1.0)
@@ -127,13 +131,13 @@ def mosaic(fields: Any) -> np.ndarray:
     return sheet.reshape(rows * tiles.shape[2], columns * tiles.shape[3], -1)
 
 
-def receptive_fields(fields: Any, title: str = "Learned fields") -> Figure:
+def receptive_fields(fields: Any, title: str = "Learned fields", columns: int | None = None) -> Figure:
     """Filters (units, channels, height, width) or grey ones (units, height, width), each on its own scale.
 
     Three channels are drawn as colour.
     """
-    sheet = mosaic(fields)
-    figure, (ax,) = panels(title, size=(9.0, 9.0 * sheet.shape[0] / sheet.shape[1]))
+    sheet = mosaic(fields, columns)
+    figure, (ax,) = panels(title, size=(9.0, min(9.0 * sheet.shape[0] / sheet.shape[1], 7.0)))
     ax.imshow(sheet, cmap=colormaps["gray"], vmin=0, vmax=1, interpolation="nearest")
     ax.set_axis_off()
     return figure

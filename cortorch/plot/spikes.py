@@ -108,6 +108,8 @@ def wiring(synapses: Mapping[str, Any] | nn.Module, title: str = "Wiring", value
     figure, axes = panels(title, -(-len(synapses) // columns), columns, (4.4, 3.5))
     for ax, (name, synapse) in zip(axes, synapses.items(), strict=False):
         shown = array(getattr(synapse, values, 0.0))
+        if values == "weight" and isinstance(synapse, Synapse) and synapse._shares_weights():
+            shown = array(synapse._each_weight(synapse.weight[None]))
         if synapse.weight.ndim == 2:
             sizes = array(synapse.weight).shape
             post, pre = np.indices(sizes).reshape(2, -1)

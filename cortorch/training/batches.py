@@ -6,7 +6,7 @@ import hashlib
 import itertools
 import random
 import signal
-from collections.abc import Callable, Generator, Iterator, Sized
+from collections.abc import Callable, Generator, Iterable, Iterator, Sized
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
-from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
+from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, get_worker_info
 
 from cortorch import distributed
 from cortorch._util import checks as check
@@ -71,18 +71,41 @@ def _shard(batch: Any) -> Any:
     return _rows(distributed.shard(sizes.pop()), batch)
 
 
-def _seed_sampler(sampler: Any, seed: int, epoch: int) -> None:
-    """And the samplers within it."""
+def _samplers(sampler: Any) -> Iterator[Any]:
+    """It, and those within it."""
     while sampler is not None:
+        yield sampler
+        sampler = getattr(sampler, "sampler", None)
+
+
+def _seed_sampler(outermost: Any, seed: int, epoch: int) -> None:
+    for sampler in _samplers(outermost):
         if isinstance(generator := getattr(sampler, "generator", None), torch.Generator):
             generator.manual_seed(seed)
         if hasattr(sampler, "set_epoch"):
             sampler.set_epoch(epoch)
-        sampler = getattr(sampler, "sampler", None)
+
+
+def _is_sharded(loader: DataLoader[Any]) -> bool:
+    return any(
+        isinstance(each, DistributedSampler)
+        for each in _samplers(loader.sampler if loader.batch_sampler is None else loader.batch_sampler)
+    )
+
+
+def _is_stream(loader: DataLoader[Any] | None) -> bool:
+    """Whether its batches can only be had in turn, as from a subclass that prepares them."""
+    return loader is not None and (isinstance(loader.dataset, IterableDataset) or _has_own_loop(loader))
+
+
+def _has_own_loop(loader: DataLoader[Any]) -> bool:
+    return type(loader).__iter__ is not DataLoader.__iter__
 
 
 def _start_worker(own: Callable[[int], None] | None, number: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches every process, and the main one has a step to finish
+    if isinstance(fetcher := (info := get_worker_info()).dataset, _Fetcher):  # type: ignore[union-attr]
+        object.__setattr__(info, "dataset", fetcher.dataset)  # users set their data set up through this
     if own is not None:
         own(number)
 
@@ -144,14 +167,15 @@ class Batches:
 
     def __init__(self, job: Job, seed: int) -> None:
         self._make, self._loader, self._seed = job.data, _loader_for(job), seed
-        self._is_stream = self._loader is not None and isinstance(self._loader.dataset, IterableDataset)
+        self._is_stream = _is_stream(self._loader)
         self._length = 0  # of an epoch, for data with keys
         if self._loader is not None and not self._is_stream:
             self._length = len(epoch := self._epoch(self._loader, 0))
             if digest(epoch) != digest(self._epoch(self._loader, 0)):
                 raise check.fail(_OWNER, f"the loader's sampler has a state of its own, so it cannot resume. {_GLOBAL}")
-        self.first = self._first()
-        if digest(self.first) != digest(self._first()):
+        with distributed.local():
+            self.first, again = self._first_twice()
+        if digest(self.first) != digest(again):
             problem = "the first batch is not the same when it is made again, so a run could not be resumed"
             raise check.fail(
                 _OWNER, f"{problem}. The data set must keep no generator or position of its own. {_GLOBAL}"
@@ -163,16 +187,21 @@ class Batches:
     def _count(self, job: Job) -> int:
         if self._loader is None or not isinstance(self._loader.dataset, Sized):
             raise check.fail(_OWNER, "its data has no length, and so no epochs. Say how many updates to make.")
-        length = sum(1 for _ in self._pass(self._loader, 0)) if self._is_stream else self._length
+        is_counted = isinstance(self._loader.dataset, IterableDataset)  # workers may each end on a short batch
+        length = sum(1 for _ in self._pass(self._loader, 0)) if is_counted else len(self._loader)
         return length * (1 if job.epochs is None else job.epochs)
 
-    def _first(self) -> Any:
-        with distributed.local():
-            batches = self.starting_at(0, with_workers=False)
-            try:
-                return next(batches)
-            finally:
-                batches.close()
+    def _first_twice(self) -> list[Any]:
+        """In one worker if it has any, because a data set may open there what they must not share."""
+        if self._loader is None or self._is_stream:
+            return [next(self.starting_at(0)) for _ in range(2)]
+        return list(self._fetched(self._loader, [next(self._orders(self._loader, 0))] * 2, most_workers=1))
+
+    def _fetched(self, loader: DataLoader[Any], orders: Iterable[Order], most_workers: int = 2**31) -> Iterable[Any]:
+        options: dict[str, Any] = self._options(loader) | {"num_workers": min(loader.num_workers, most_workers)}
+        fetcher: Any = _Fetcher(loader)
+        own_seed = torch.Generator().manual_seed(self._seed)
+        return DataLoader(fetcher, None, sampler=orders, collate_fn=_as_it_is, generator=own_seed, **options)
 
     def _empty(self) -> check.InputError:
         drops = self._loader is not None and self._loader.drop_last
@@ -190,7 +219,7 @@ class Batches:
         return keys
 
     def _orders(self, loader: DataLoader[Any], start: int) -> Iterator[Order]:
-        shares = distributed.world_size() > 1 and not isinstance(loader.sampler, DistributedSampler)
+        shares = distributed.world_size() > 1 and not _is_sharded(loader)
         if shares and loader.batch_sampler is None:
             raise check.fail(_OWNER, "to be shared among ranks, the loader needs a batch_size.")
         for epoch in itertools.count(start // self._length):
@@ -210,8 +239,13 @@ class Batches:
         """One pass over a stream."""
         seed_all(seed := derive(self._seed, "epoch", epoch))
         _seed_sampler(loader.dataset, seed, epoch)
-        batching = {name: getattr(loader, name) for name in ("batch_size", "collate_fn", "drop_last")}
-        for number, batch in enumerate(DataLoader(loader.dataset, **batching, **self._options(loader))):
+        if _has_own_loop(loader):
+            _seed_sampler(loader, seed, epoch)
+            _seed_sampler(loader.batch_sampler, seed, epoch)
+        else:
+            batching = {name: getattr(loader, name) for name in ("batch_size", "collate_fn", "drop_last")}
+            loader = DataLoader(loader.dataset, **batching, **self._options(loader))
+        for number, batch in enumerate(loader):
             yield batch
             seed_all(derive(seed, number))
 
@@ -224,16 +258,18 @@ class Batches:
             if is_empty:
                 raise self._empty()
 
-    def starting_at(self, start: int, with_workers: bool = True) -> Generator[Any, None, None]:
+    def starting_at(self, start: int) -> Generator[Any, None, None]:
         """This rank's part of each batch from that number on, without end."""
         if (loader := self._loader) is None:
             for index in itertools.count(start):
                 seed_all(derive(self._seed, "batch", index))
                 yield _shard(self._make(index))
         elif self._is_stream:
-            yield from map(_shard, itertools.islice(self._stream(loader), start, None))
-        else:
-            options = self._options(loader) if with_workers else {}
-            fetcher: Any = _Fetcher(loader)
-            orders, own_seed = self._orders(loader, start), torch.Generator().manual_seed(self._seed)
-            yield from DataLoader(fetcher, None, sampler=orders, collate_fn=_as_it_is, generator=own_seed, **options)
+            batches = itertools.islice(self._stream(loader), start, None)
+            yield from batches if _is_sharded(loader) else map(_shard, batches)
+        elif loader.persistent_workers or not loader.num_workers:
+            yield from self._fetched(loader, self._orders(loader, start))
+        else:  # as in torch, each epoch's workers see the data set as it is then
+            orders = self._orders(loader, start)
+            for count in itertools.chain([self._length - start % self._length], itertools.repeat(self._length)):
+                yield from self._fetched(loader, list(itertools.islice(orders, count)))

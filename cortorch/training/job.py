@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils.data import DataLoader, Dataset, RandomSampler
 
 from cortorch._util import checks as check
 
@@ -51,7 +52,9 @@ class Job:
             objects and Matplotlib figures, for the report. The first number is the headline.
         keep: other things that change, and have a ``state_dict``: optimisers, schedulers and so on.
         fields: it returns pictures (units, channels, height, width) of what has been learned, for TensorBoard and the
-            report. The default is the ``fields()`` of the first part that has such a method.
+            report. The default is those of the first ``Layer4Conv2d``, or of the first synapse with a ``Window``.
+        fixed_length: True if a step depends on how many there are, as with a one-cycle schedule. A resumed run then
+            cannot be made longer.
     """
 
     model: nn.Module
@@ -65,6 +68,7 @@ class Job:
     evaluate: Callable[[], Mapping[str, Any]] | None = None
     keep: Sequence[Any] = ()
     fields: Callable[[], Tensor] | None = None
+    fixed_length: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, nn.Module):
@@ -81,8 +85,21 @@ class Job:
             raise check.fail(self, "keep must be a list of things that have a state_dict, such as [optimiser].")
 
 
+def _batches(inputs: Any, size: int) -> Iterable[Tensor]:
+    if not isinstance(inputs, Dataset | DataLoader):
+        return torch.as_tensor(inputs).split(check.count("responses", "batch_size", size))
+    loader = inputs if isinstance(inputs, DataLoader) else DataLoader(inputs, size)
+    if isinstance(loader.sampler, RandomSampler):
+        raise check.fail(
+            "responses", "this loader shuffles, so its rows would not match their labels. Give its dataset."
+        )
+    return (batch[0] if isinstance(batch, tuple | list) else batch for batch in loader)
+
+
 def responses(model: nn.Module, inputs: Any, batch_size: int = 256) -> Tensor:
     """The outputs of `model` for all rows of `inputs`, on the CPU. It runs on its own device, and learns nothing.
+
+    `inputs` is a tensor, an array, a ``Dataset`` or a ``DataLoader``. Of (image, label) it takes the image.
 
     >>> responses(nn.Linear(3, 2), torch.rand(1000, 3)).shape
     torch.Size([1000, 2])
@@ -91,8 +108,7 @@ def responses(model: nn.Module, inputs: Any, batch_size: int = 256) -> Tensor:
     modes = [(module, module.training) for module in model.modules()]
     try:
         with torch.no_grad():
-            batches = torch.as_tensor(inputs).split(check.count("responses", "batch_size", batch_size))
-            return torch.cat([model.eval()(batch.to(device)).cpu() for batch in batches])
+            return torch.cat([model.eval()(batch.to(device)).cpu() for batch in _batches(inputs, batch_size)])
     finally:
         for module, mode in modes:
             module.training = mode

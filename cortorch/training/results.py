@@ -29,7 +29,7 @@ def _add_measure(report: Report, name: str, measure: Measure) -> str:
     """It returns a sentence on it."""
     report.metrics[name] = value = float(as_number(name, measure.value))
     baselines = {other: float(as_number(other, each)) for other, each in measure.baselines.items()}
-    report.definitions[name] = measure.about
+    report.definitions |= {name: measure.about} if measure.about else {}
     for other, each in baselines.items():
         report.metrics[f"{name}: {other}"] = each
         report.definitions[f"{name}: {other}"] = f"The {name.replace('_', ' ')} of this baseline."

@@ -2,28 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import torch
 import torch.distributed as dist
-from torch import nn
+from torch import Tensor, nn
+from torch.utils.hooks import RemovableHandle
 
 from cortorch._util import checks as check
 from cortorch.experiments import ranks
 
 
-def average_gradients(optimiser: torch.optim.Optimizer, rows: Callable[[], int]) -> None:
-    """Before each of its steps, weighted by the `rows` of each rank's batch."""
+def share_of(rows: int) -> float:
+    """This rank's part of a batch of which it has so many rows."""
+    dist.all_reduce(total := torch.tensor(float(rows)))
+    return rows / float(total)
 
-    def average(*_: Any) -> None:
-        own = rows()
-        dist.all_reduce(total := torch.tensor(float(own)))
-        for group in optimiser.param_groups:
-            for gradient in (parameter.grad for parameter in group["params"] if parameter.grad is not None):
-                dist.all_reduce(gradient.mul_(own / float(total)) if own else gradient.zero_())
 
-    optimiser.register_step_pre_hook(average)
+def average_gradients(parameters: Iterable[Tensor], share: Callable[[], float]) -> list[RemovableHandle]:
+    """Each as the backward pass gives it, so that clipping and accumulating see what one process would."""
+
+    def average(gradient: Tensor) -> Tensor:
+        dist.all_reduce(part := (gradient * share()).contiguous() if share() else torch.zeros_like(gradient))
+        return part
+
+    handles = []
+    for parameter in parameters:
+        wanted = parameter.requires_grad  # it may be unfrozen later
+        handles.append(parameter.requires_grad_().register_hook(average))
+        parameter.requires_grad_(wanted)
+    return handles
 
 
 def check_alike(model: nn.Module) -> None:
@@ -33,7 +41,7 @@ def check_alike(model: nn.Module) -> None:
         for path, module in model.named_modules()
         if not hasattr(module, "running_mean")  # as under DistributedDataParallel, rank 0's stand for all
         for name, tensor in module.state_dict().items()
-        if "." not in name and isinstance(tensor, torch.Tensor)
+        if "." not in name and isinstance(tensor, Tensor)
     }
     first, *others = ranks.from_all(own)
     for name, size in first.items():

@@ -18,6 +18,7 @@ from torch import nn
 from cortorch import checkpoint
 from cortorch._util import checks as check
 from cortorch._util.files import PathLike, write_atomically
+from cortorch._util.random import derive
 from cortorch.experiments import command, flags, training
 from cortorch.experiments.config import TrainConfig, convert, read_config
 from cortorch.experiments.ranks import is_first_rank
@@ -57,9 +58,15 @@ def _kind_of(owner: str, parameter: inspect.Parameter) -> Any:
     raise check.fail(owner, f"each argument is a setting, so the default of {name} must be {kinds}.")
 
 
+def _giving(job: Job) -> Callable[..., Job]:
+    """Its one setting tells this model from others, so that a comparison does not take them for seeds of one."""
+    default = f"{type(job.model).__name__} {derive(repr(job.model)):08x}"
+    return lambda model=default: job
+
+
 def _experiment_for(job: Callable[..., Job] | Job) -> tuple[str, type[JobExperiment]]:
     """Its name, and a class whose config has a field for each argument."""
-    function = (lambda: job) if isinstance(job, Job) else job
+    function = _giving(job) if isinstance(job, Job) else job
     if not inspect.isfunction(function):
         raise check.fail("training", f"give a Job, or a function that returns one. Got a {type(job).__name__}.")
     name = type(job.model).__name__.lower() if isinstance(job, Job) else function.__name__.strip("<>")
@@ -127,7 +134,7 @@ def train(
         try:
             experiment, report = training.trained(kind, chosen, folder)
         except training.StoppedError as error:
-            advice = f"The run is saved. Go on with out={str(folder.path)!r} and resume=True."
+            advice = f"The run has stopped. Go on with out={str(folder.path)!r} and resume=True."
             raise (KeyboardInterrupt(advice) if error.status == 130 else SystemExit(error.status)) from None
     if report:
         print_report(report, folder.path)

@@ -78,9 +78,10 @@ def _with_weight(kind: type[nn.Conv2d], weight: Tensor, **options: Any) -> Any:
     return conv
 
 
-def _mean(filters: Tensor) -> Tensor:
+def _mean(filters: Tensor, has_several: bool) -> Tensor:
     """Of each filter. A lone pixel's has none to take off."""
-    return filters.mean((1, 2, 3), keepdim=True) * (filters.shape[1:].numel() > 1)
+    mean = filters.mean((1, 2, 3), keepdim=True)
+    return mean if has_several else torch.zeros_like(mean)
 
 
 class CentredConv2d(nn.Conv2d):
@@ -101,8 +102,11 @@ class CentredConv2d(nn.Conv2d):
         conv.register_buffer("offset", torch.zeros_like(scale))
         return conv
 
+    def _has_several(self) -> bool:
+        return self.in_channels * self.kernel_size[0] * self.kernel_size[1] > 1
+
     def forward(self, input: Tensor) -> Tensor:
-        filters = torch.addcmul(self.offset, self.weight - _mean(self.weight), self.scale)
+        filters = torch.addcmul(self.offset, self.weight - _mean(self.weight, self._has_several()), self.scale)
         return self._conv_forward(input, filters, None)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *more: Any) -> None:
@@ -112,7 +116,7 @@ class CentredConv2d(nn.Conv2d):
             and f"{prefix}scale" not in state
             and filters.ndim == 4
         ):
-            offset = _mean(filters.detach())
+            offset = _mean(filters.detach(), self._has_several())
             state.update({f"{prefix}offset": offset, f"{prefix}scale": torch.ones_like(offset)})
         super()._load_from_state_dict(state, prefix, *more)
 
@@ -242,10 +246,10 @@ class FusedLayer4Conv2d(BaseModule):
 
     def _filtered(self, images: Tensor) -> tuple[Tensor, torch.dtype]:
         """And the output's dtype. What autocast rounds off a pixel is much of a faint patch's contrast."""
-        kind = images.device.type
-        if self.in_channels > _PIXEL_CHANNELS or images.is_meta or not torch.is_autocast_enabled(kind):
+        is_pixels = isinstance(images, Tensor) and self.in_channels <= _PIXEL_CHANNELS and not images.is_meta
+        if not (is_pixels and torch.is_autocast_enabled(images.device.type)):
             return (filtered := self.conv(images)), filtered.dtype
-        with torch.autocast(kind, enabled=False):
+        with torch.autocast(kind := images.device.type, enabled=False):
             filtered = self.conv(images.to(self.bias.dtype))
         return filtered, torch.get_autocast_dtype(kind) if filtered.dtype != torch.float64 else filtered.dtype
 

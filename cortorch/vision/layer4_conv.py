@@ -29,9 +29,10 @@ from cortorch.nn import (
     TwoCompartmentNeuron,
     Whitening,
 )
+from cortorch.nn._part import overrides
 from cortorch.nn._settings import POSITIVE, Choice, Rules
 from cortorch.nn._statistics import gathering
-from cortorch.nn.base import adopt
+from cortorch.nn.base import adopt, is_from_outside
 from cortorch.nn.base import check as check_batches
 from cortorch.vision import _geometry as geometry
 from cortorch.vision._images import epochs_of
@@ -155,7 +156,6 @@ class Layer4Conv2d(PlasticModule):
     """
 
     padding_mode: str = "zeros"
-    groups, bias = 1, None  #: for model code that takes it for an ``nn.Conv2d``, as is `weight`
 
     _lowers_its_output = True
     _SETTINGS: Rules = {"padding_mode": Choice(get_args(PaddingMode)), "contrast_floor": POSITIVE}
@@ -233,10 +233,14 @@ class Layer4Conv2d(PlasticModule):
     def backend(self, name: BackendName) -> None:
         self.column.backend = name
 
-    @property
-    def weight(self) -> Tensor:
-        """A copy, from :meth:`fields`."""
-        return self.fields()
+    def __getattr__(self, name: str) -> Any:
+        """For model code that takes it for an ``nn.Conv2d``. A subclass may have its own, so torch sees none."""
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            if name not in ("weight", "bias", "groups") or not is_from_outside():
+                raise
+            return self.fields() if name == "weight" else 1 if name == "groups" else None
 
     def _sides(self, size: Sequence[int]) -> list[int]:
         return geometry.sides(self, self.padding, size)
@@ -376,6 +380,9 @@ class Layer4Conv2d(PlasticModule):
 
     def _learn_from_sample(self, images: Tensor, most_an_image: int) -> None:
         """From all patches of a small batch, and otherwise from the same few places in each image."""
+        if overrides(self, "forward") or self._forward_pre_hooks:  # it may prepare the images in a way of its own
+            self(images)
+            return
         images = self._batched(images)
         size = images.shape[2:]
         rows, columns = (max(side, 0) for side in geometry.output_size(self, self._sides(size), size))

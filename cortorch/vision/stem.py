@@ -23,6 +23,8 @@ _IMAGE_CHANNELS = 4  # at most, where nothing else tells which convolution reads
 def _find_stem(model: nn.Module, name: str | None) -> tuple[str, nn.Conv2d]:
     found = {key: each for key, each in model.named_modules() if isinstance(each, nn.Conv2d) and key}
     for key, module in model.named_modules():
+        if name is None and key in found:
+            break
         if isinstance(module, Layer4Conv2d | FusedLayer4Conv2d) and name in (None, key):
             raise check.fail(_OWNER, f"the model's stem, {key}, is layer 4 already.")
     if not found:

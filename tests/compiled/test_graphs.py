@@ -393,6 +393,28 @@ def test_a_step_of_2000_dense_rates_takes_two_launches_in_a_graph(gpu, monkeypat
     assert gpu.driver.replayed["steps_kernel"] == 2 * 64 and max(grids) == (2000, 1)
 
 
+def test_an_image_of_an_orientation_map_takes_one_replay_of_three_launches_a_step(gpu, monkeypatch):
+    """Nothing runs."""
+    monkeypatch.setattr(gpu.simulator, "start", lambda *_: None)
+    monkeypatch.setattr(recording, "_replays_alike", lambda *_: True)
+    model = cortorch.models.GCAL(24, backend="triton").cuda()
+    image = model.blobs(1).cuda()
+    for _ in range(4):
+        model(image)
+    before = gpu.driver.replayed["steps_kernel"]
+    calls = hosts_calls(gpu, partial(model, image))
+    assert calls["replay"] == 1 and calls.total() < 250, calls
+    assert gpu.driver.replayed["steps_kernel"] - before <= 3 * 16 + 1
+
+
+def test_a_sheet_of_macrocolumns_is_replayed(gpu):
+    sheet = cortorch.models.Layer4Sheet(3, 7, 7, generator=0)
+    ours, x = copy.deepcopy(sheet).cuda(), torch.rand(20, sheet.in_features)
+    for _ in range(5):
+        close(ours(x.cuda()), sheet(x))
+    assert hosts_calls(gpu, partial(ours, x.cuda())).total() <= 14
+
+
 def test_replayed_rates_with_delays_and_shared_weights_equal_the_cpus(gpu, spread):
     def make(**options):
         up = Oja(19, 7, 2.0, torch.randn(7, 19, generator=torch.manual_seed(0)) / 4)

@@ -10,6 +10,7 @@ import torch
 from test_backends import close, column_inputs, column_network, macrocolumn, spiking_network
 from test_own_parts import own_columns, own_macrocolumn
 from test_rates import assert_alike
+from test_sheets import spiking_sheet
 from test_tracing import random_network
 
 import cortorch
@@ -79,6 +80,12 @@ def test_a_fused_layer_is_one_launch_after_its_convolution(layout, simulator):
     expected, module.backend = module(x), "triton"
     close(module(x), expected)
     assert len(simulator.launches) == 1
+
+
+def test_windows_give_what_a_list_of_their_synapses_does(simulator, launches):
+    ours, listed = spiking_sheet(False, backend="triton"), spiking_sheet(True, backend="torch")
+    close(*(net.run(duration=0.3, record={"a": "v"}).variables["a"]["v"] for net in (ours, listed)))
+    close(*(net.projections[0].synapse.weight for net in (ours, listed)))
 
 
 def wide_columns(seed, **options):

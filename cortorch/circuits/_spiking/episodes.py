@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, get_args
@@ -17,13 +17,14 @@ from cortorch._util.random import derive
 from cortorch.circuits._spiking.description import share_learned
 from cortorch.circuits._spiking.parts import Parts, routes_of
 from cortorch.circuits.episode import Batch, Episode
+from cortorch.circuits.projection import find_projection
 from cortorch.engine.spec import Span, Spec
 from cortorch.functional.keys import OUTPUT
 from cortorch.functional.time import to_steps
 from cortorch.nn import Synapse
 from cortorch.nn._part import defines, learns_when_settled, mentions
 from cortorch.nn._settled import Ending, Reader, neuron_update, synapse_update
-from cortorch.nn.synapse import has_own_trials
+from cortorch.nn.synapse import has_own_trials, normalize_together
 
 Courses = Mapping[str, Mapping[str, Tensor]]  #: by population and variable, (trials, steps, size)
 
@@ -37,8 +38,22 @@ def checked(parts: Parts, episode: Episode) -> tuple[int, str]:
     if episode.output is None and len(parts.populations) > 1:
         names = ", ".join(parts.populations)
         raise check.fail(parts.owner, f"say which population answers, as in Episode(..., output=). There are: {names}.")
+    for together in episode.normalize:
+        if isinstance(together, str) or episode.batch == "separate":
+            need = 'lists of names, as in normalize=[["on", "off"]], and rows that are not "separate"'
+            raise check.fail(parts.owner, f"an episode's normalize needs {need}.")
+        onto_one_target(parts, together)
     output = episode.output or next(iter(parts.populations))
     return steps, check.choice(parts.owner, "output population", output, parts.populations)
+
+
+def onto_one_target(parts: Parts, names: Sequence[str]) -> list[Synapse]:
+    """The synapses of the projections that have these names."""
+    links = [find_projection(parts.owner, parts.projections, name, None, None) for name in dict.fromkeys(names)]
+    if len({link.target for link in links}) != 1 or not all(isinstance(link.synapse, Synapse) for link in links):
+        have = "; ".join(link.extra_repr() for link in links) or "none"
+        raise check.fail(parts.owner, f"weights that are normalised together need one target. These are: {have}.")
+    return [link.synapse for link in links]
 
 
 def by_rows(
@@ -165,6 +180,9 @@ def learn(
                 updates.append((own[:1] if own.stride(0) == 0 else own, weights))
         for array, values in updates:
             array.copy_(values)
+        for together in (onto_one_target(parts, names) for names in episode.normalize):
+            if any(synapse.learning for synapse in together):
+                normalize_together(together, 1.0)
         for neuron, group in zip(parts.populations.values(), spec.populations, strict=True):
             for name in learned_of(neuron) if episode.batch == "pooled" and getattr(neuron, "learning", False) else ():
                 group.state[name].copy_(group.state[name].mean(0))  # what its steps have learned

@@ -10,7 +10,7 @@ from cortorch.engine.spec import Link, Spec
 from cortorch.functional.keys import WEIGHT
 from cortorch.nn._part import learns_when_settled
 
-_LAYOUTS = {"rows": "dense", "columns": "dense, transposed", "listed": "sparse"}
+_LAYOUTS = {"rows": "dense", "columns": "dense, transposed", "listed": "sparse", "windows": "in windows"}
 
 
 def _of_step(backend: Backend, link: Link, step: Program) -> str:
@@ -18,7 +18,9 @@ def _of_step(backend: Backend, link: Link, step: Program) -> str:
     sent = step._replace(code=step.code._replace(stores=()))
     learning = ", and learns in the same pass" if WEIGHT in stored else ""
     if backend.multiplies(link):
-        return "on_step is a matrix product over the batch"
+        return (
+            f"on_step is {'a convolution' if link.synapses.connectivity.windows else 'a matrix product over the batch'}"
+        )
     if set(stored) <= {WEIGHT} and lowering.as_products(sent):
         return f"on_step is a product{learning}"
     return f"on_step is a sweep over the synapses{learning}"
@@ -42,6 +44,9 @@ def explain(parts: Parts, spec: Spec, backend: Backend, name: str, why_torch: st
     for projection, link, rule in zip(parts.projections, spec.links, rules, strict=True):
         wiring, ways = link.synapses.connectivity, _ways(backend, link, rule)
         ways += ["on_settled runs as torch operations"] * learns_when_settled(projection.synapse)
-        size = f"{wiring.synapses:,} synapses, {_LAYOUTS[wiring.layout]}"
+        size = (
+            f"{wiring.synapses:,} synapses, {_LAYOUTS[wiring.layout]}"
+            + " that share their weights" * wiring.shares_weights
+        )
         lines.append(f"{projection.extra_repr()}: {link.synapses.equations.kind}, {size}; {'; '.join(ways) or 'idle'}.")
     return "\n".join(lines)

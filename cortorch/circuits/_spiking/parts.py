@@ -20,8 +20,8 @@ from cortorch.nn._matrix import MatrixSynapse
 from cortorch.nn._part import defines
 from cortorch.nn._rule import has_events, listens, watches_target
 from cortorch.nn.neuron import is_rate
-from cortorch.nn.synapse import Synapse, excludes_itself, is_continuous, lender_of
-from cortorch.wiring import Twins
+from cortorch.nn.synapse import Synapse, excludes_itself, is_continuous, lender_of, sheets_of
+from cortorch.wiring import Sheet, Twins
 
 _SLICE = re.compile(r"(.*?)\s*\[\s*(-?\d+)?\s*:\s*(-?\d+)?\s*\]")
 _WRAPPERS = {"HomeostaticThreshold": ". Homeostatic(neuron, threshold) puts a threshold on one"}
@@ -121,6 +121,12 @@ def _projection(parts: Parts, sizes: Mapping[str, int], projection: Projection) 
     got = (getattr(synapse, "in_features", expected[0]), getattr(synapse, "out_features", expected[1]))
     if got != expected:
         raise check.fail(owner, f"the synapse of {projection.extra_repr()} must have sizes {expected}, got {got}.")
+    for span, sheet in zip((sources[0], target), sheets_of(synapse) or (), strict=False):
+        own = getattr(parts.populations.get(parts.name(span)), "sheet", None)
+        if isinstance(own, Sheet) and span.size == own and own.shape[1:] != sheet.shape[1:]:
+            raise check.fail(
+                owner, f"{parts.name(span)!r} is a {own!r}, and {projection.extra_repr()} has a {sheet!r}."
+            )
     _require_handlers(owner, synapse)
     route = Route(synapse, sources, target, port)
     _check_signals(parts, projection, route)

@@ -78,7 +78,7 @@ _PLACES = {"sent": "{old} + at", "state": "(3 + {k}) * size + at", "final": "{fi
 
 
 @cached()
-def _compress(lateral: Array, lanes: int) -> Rows:
+def _compress(lateral: Array, sources: Array, lanes: int) -> Rows:
     """The nonzero weights by (unit, conductance), with their sources' offsets. Each row is padded to pairs."""
     units = lateral.shape[1]
     start = np.zeros(3 * units + 1, np.int64)
@@ -87,8 +87,9 @@ def _compress(lateral: Array, lanes: int) -> Rows:
     end = 0
     for row in range(3 * units):
         weights = lateral[row % 3, row // 3]
-        for j in range(units):
-            source[end], weight[end] = j * lanes, weights[j]
+        own = sources[row // 3 % len(sources)]
+        for j in range(len(weights)):
+            source[end], weight[end] = own[j] * lanes, weights[j]
             end += weights[j] != 0
         source[end], weight[end] = 0, 0
         end += end % 2
@@ -139,7 +140,14 @@ def _shared(threads: int, tiles: int, address: int, scratch: int, stride: int) -
 
 
 def settle(
-    neuron: Settling, drive: Tensor, lateral: Tensor, used: Sequence[bool], rows: Tensor, numbers: Tensor, steps: int
+    neuron: Settling,
+    drive: Tensor,
+    lateral: Tensor,
+    used: Sequence[bool],
+    rows: Tensor,
+    numbers: Tensor,
+    steps: int,
+    sources: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """See `cortorch.engine.macrocolumn.run`. `numbers` has the drive's force in each step, and then the code's."""
     (batch, units), lanes = drive.shape, BYTES // drive.element_size()
@@ -148,7 +156,8 @@ def settle(
         torch.empty_like(drive),
         torch.empty_like(drive),
     )
-    weights, tiles = _compress(lateral.to(drive.dtype).contiguous().numpy(), lanes), -(-batch // lanes)
+    listed = np.arange(units)[None] if sources is None else sources.contiguous().numpy()
+    weights, tiles = _compress(lateral.to(drive.dtype).contiguous().numpy(), listed, lanes), -(-batch // lanes)
     addresses = [
         *(each.data_ptr() for each in (drive, rate, distal, rows, numbers)),
         *(each.ctypes.data for each in weights),

@@ -70,7 +70,7 @@ def _classify(spec: Spec, link: Link) -> Kind:
     read = [sources[node.slot] for node in nodes if node.op == "read"]
     stateless = not code.stores and not any(rule.events[1:]) and not (step and step.code.stores)
     is_even = not (step and (wiring.timing.longest or step.code.uses(*_CHANGING)))
-    scales = bool(step and wiring.layout != "listed" and scales_its_source(step))
+    scales = bool(step and (wiring.is_matrix or (wiring.is_convolution and not apart)) and scales_its_source(step))
     scales = scales and _STOPPING.isdisjoint(outcome.names)
     if moving and stateless:
         return Kind(Delivers.VARYING, stateless, is_even, scales)

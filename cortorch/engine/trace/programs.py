@@ -118,6 +118,8 @@ def trace_synapse(spec: Spec, link: Link) -> Rule:
             look_up(equations.kind, key, spec.populations[link.target.group].state, spec.signals)
         if key.kind == "signal" or (key == WEIGHT and link.synapses.weight.ndim == 0):
             return "shared"
+        if key == WEIGHT and connectivity.shares_weights:
+            return "tap"
         return "own" if key.kind == "synapse" else "target"
 
     def new_world() -> SymbolWorld:
@@ -152,13 +154,14 @@ def trace_synapse(spec: Spec, link: Link) -> Rule:
     step = None
     if equations.couple is not None:
         world = new_world()
-        world.source_count = connectivity.sources * (connectivity.layout != "listed")
+        world.source_count = connectivity.sources * connectivity.is_matrix
         sent, changes, _ = equations.respond("step", world)
         stores, outputs = world.stores(changes), () if sent is None else (world.node(sent), world.column_of(SINK))
         # What is delayed must be remembered, even while nothing comes of it, as in eval().
         read = [key for key in world.sources if isinstance(key, Key) and key.kind == "source"]
         if stores or outputs or (read and connectivity.timing.longest):
-            step = world.finish(connectivity.layout, stores, *outputs, watched=new_weight(world, stores))
+            loop: Loop = "largest" if connectivity.takes_largest else connectivity.layout
+            step = world.finish(loop, stores, *outputs, watched=new_weight(world, stores))
             idle = [key for key in read if connectivity.timing.longest and not step.reads(key)]
             code = step.code._replace(columns=step.code.columns + (Column("source"),) * len(idle))
             step = step._replace(code=code, sources=(*step.sources, *idle))

@@ -53,6 +53,8 @@ class FrontendConfig(TrainConfig):
     """Whether a stack's features are the mean of those of the image and its mirror image."""
     image_size: int = 0
     """Scale the shorter side to this, and cut out the middle square. 0 keeps arrays, and fits photos into 128."""
+    softmax: bool = False
+    """Whether the linear read-out of more than 2,000 labels is logistic regression, and not ridge regression."""
 
     paths = ("data",)
 

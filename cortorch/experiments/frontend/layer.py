@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,9 +16,11 @@ from cortorch._util import checks as check
 from cortorch._util.devices import send
 from cortorch._util.progress import progress
 from cortorch._util.random import as_generator
+from cortorch.checkpoint import Checkpoint, history_of
 from cortorch.data import load_images
 from cortorch.data.images import as_float
 from cortorch.engine import work
+from cortorch.experiments.folder import RunFolder
 from cortorch.experiments.frontend import controls
 from cortorch.experiments.frontend.config import FrontendConfig
 from cortorch.experiments.frontend.controls import Encoder
@@ -29,6 +32,7 @@ from cortorch.experiments.training import Experiment
 from cortorch.nn.base import freeze
 from cortorch.plot.charts import bars
 from cortorch.vision import Layer4Conv2d
+from cortorch.vision._images import with_size
 
 NAMES = {
     "accuracy": "layer 4",
@@ -55,7 +59,7 @@ CORRUPTIONS = {"noise 0.05": _noisy, "quarter contrast": _faint}
 
 class LayerExperiment(Experiment):
     Config = FrontendConfig
-    length: ClassVar[tuple[str, ...]] = ("updates", "labels", "pool", "controls", "robustness")
+    length: ClassVar[tuple[str, ...]] = ("updates", "labels", "pool", "controls", "robustness", "softmax")
     shards = True
     noun = "layer"
     outputs_at_once = 2**19  #: on the CPU, while the features are made
@@ -76,6 +80,15 @@ class LayerExperiment(Experiment):
             self.outputs * (not config.layers) + self.images.train_images[0].numel()
         )  # a stack learns from few places
         check.fits("config", f"a batch of {self.batch_size:,}", 8 * self.batch_size * values)
+
+    def restore(self, folder: RunFolder) -> Checkpoint:
+        """An earlier release chose another size for a folder's pictures, and its run goes on at that."""
+        sizes, data = history_of(folder.checkpoint)[0].get("image_size"), self.images
+        if sizes is not None and (size := tuple(sizes[0].tolist())) != data.train_images.shape[2:]:
+            train, test = (with_size(as_float(each), size) for each in (data.train_images, data.test_images))
+            self.images = dataclasses.replace(data, train_images=train, test_images=test)
+            self.build(train[:1].to(self.device))
+        return super().restore(folder)
 
     def build(self, image: Tensor) -> int:
         """Make the model, try it on one image, and return the number of its features."""
@@ -168,7 +181,7 @@ class LayerExperiment(Experiment):
         data, everyone = self.images, torch.arange(len(self.images.test_labels))
         features, labels = self._features(encode, data.train_images, self.order, name), data.train_labels[self.order]
         counts = budgets(len(labels), _FEW_LABELS)
-        readouts = [Readout(features[:n], labels[:n], len(data.classes)) for n in counts]
+        readouts = [Readout(features[:n], labels[:n], len(data.classes), self.config.softmax) for n in counts]
         del features
         test = self._features(encode, data.test_images, everyone, name)
         scores = {"test": readouts[0].accuracy(test, data.test_labels), "validation": readouts[0].validation}
@@ -215,7 +228,7 @@ class LayerExperiment(Experiment):
         )
         caption = (
             f"{self.description()} There are {len(self.order):,} labelled and {len(self.images.test_labels):,} test "
-            "images. All rows share the ridge read-out, whose penalty is chosen on validation images."
+            f"images. All rows share the {'softmax' if self.config.softmax else 'ridge'} read-out."
         )
         rows = [[NAMES[key], *(f"{100 * value:.1f}" for value in scores.values())] for key, scores in results.items()]
         pictures = [

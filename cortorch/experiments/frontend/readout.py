@@ -15,6 +15,7 @@ _PENALTIES = [10 ** (k / 2) for k in range(-2, 11)]
 _VALUES = 2**24  # of the features at a time
 _FEW = 2000
 _LARGEST_GRAM = 4096  # beyond this many samples and features, the weights are found by iteration
+_BATCH, _MASKS, _EPOCHS, _STEPS = 500, 20, 4, 300  # of a softmax: rows and dropout masks in a step; and at least
 _CACHED = 2**19  # values of the features that an iteration takes at a time
 
 
@@ -38,9 +39,12 @@ def _strong_penalties(width: int) -> list[float]:
 
 
 class Readout:
-    """One-against-all ridge regression on standardised features, with its penalty chosen by validation."""
+    """One-against-all ridge regression on standardised features, with its penalty chosen by validation.
 
-    def __init__(self, features: Features, labels: Tensor, classes: int) -> None:
+    With `softmax`, more than 2,000 labels get logistic regression instead, which does better with many classes.
+    """
+
+    def __init__(self, features: Features, labels: Tensor, classes: int, softmax: bool = False) -> None:
         fitted, width = fitted_share(len(labels)), features.shape[1]
         check.fits("the read-out", f"{width:,} features", readout_bytes(fitted, width))
         self.classes, self.rows = classes, min(max(_VALUES // width, 1), 4096)
@@ -49,6 +53,11 @@ class Readout:
         spread = (sum((block - self.mean).square().sum(0) for block in known.split(self.rows)) / fitted) ** 0.5
         self.scale = 1 / (spread + 0.05 * spread.mean() + 1e-12)  # a feature that is nearly constant stays small
         self.offset = known_labels.bincount(minlength=classes) / fitted
+        if softmax and fitted < len(labels):
+            self.weight = self._fit_softmax(known, known_labels)
+            self.validation = self.accuracy(features[fitted:], labels[fitted:])
+            self.weight = self._fit_softmax(features, labels)
+            return
         large = min(fitted, width) > _LARGEST_GRAM
         if large:
             weights = self._fit_by_iteration(known, known_labels, _strong_penalties(width))
@@ -87,6 +96,25 @@ class Readout:
             weights.append(x.T @ dual)
             guesses.append((centred + self.offset - dual / diagonal.clamp(min=1e-300)[:, None]).argmax(1))
         return torch.stack(weights, 1).float(), torch.stack(guesses, 1)
+
+    @torch.enable_grad()
+    def _fit_softmax(self, features: Features, labels: Tensor) -> Tensor:
+        """By Adam, with half of the features dropped. It sets the offset too."""
+        width, generator = features.shape[1], torch.Generator().manual_seed(0)
+        weight, bias = (torch.zeros(shape, requires_grad=True) for shape in ((width, self.classes), (self.classes,)))
+        blocks = len(labels) // _BATCH
+        order = torch.cat([torch.randperm(blocks, generator=generator) for _ in range(max(_EPOCHS, _STEPS // blocks))])
+        optimiser = torch.optim.Adam([weight, bias])
+        schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.06 / width**0.5, len(order), pct_start=0.1)
+        for first in (_BATCH * order).tolist():
+            x = self._standard(next(iter(features[first : first + _BATCH].split(_BATCH)))).view(-1, _MASKS, width)
+            x = (x * (2 * (torch.rand(_MASKS, width, generator=generator) < 0.5))).flatten(0, 1)
+            optimiser.zero_grad()
+            torch.nn.functional.cross_entropy(x @ weight + bias, labels[first : first + _BATCH]).backward()
+            optimiser.step()
+            schedule.step()
+        self.offset = bias.detach()
+        return weight.detach()
 
     def _fit_by_iteration(self, features: Features, labels: Tensor, penalties: list[float]) -> Tensor:
         width, scale = features.shape[1], self.scale[:, None]

@@ -19,7 +19,7 @@ def channels_last(encode: Encoder) -> Encoder:
 
 
 class StackExperiment(LayerExperiment):
-    length = ("labels", "pool", "controls", "robustness")  # more updates would move the layers' turns
+    length = ("labels", "pool", "controls", "robustness", "softmax")  # more updates would move the layers' turns
     noun = "stack"
     outputs_at_once = 2**22
     model: Layer4Stack

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -53,14 +52,23 @@ def _grey(path: Path, array: np.ndarray) -> Tensor:
     return images[:, 0] if images.shape[1] == 1 else luminance(images[:, :3])
 
 
-def _photos(files: list[Path], side: int, skipped: dict[Path, str]) -> Iterator[Tensor]:
-    for file in progress(files, desc="photos", unit="photo", leave=False):
+def grey_photos(folder: Path, side: int) -> tuple[list[Tensor], list[str]]:
+    """Those that can be read and hold a square of this `side`, each (height, width); and notes on the others."""
+    files, notes = pictures_under([folder]), []
+    if len(chosen := files[:: math.ceil(len(files) / _PHOTOS)]) < len(files):
+        notes.append(f"Of the {len(files):,} photos, {len(chosen):,} were read, evenly spread.")
+    photos, skipped = [], dict[Path, str]()
+    for file in progress(chosen, desc="photos", unit="photo", leave=False):
         with noting_failure(file, skipped):
             image = read_image(file, grey=True)
-            size = [round(length * min(_SIDE / max(image.shape[1:]), 1)) for length in image.shape[1:]]
-            if min(size) < side:
-                raise check.fail(str(file), f"it is smaller than a patch. Use --patch-size {max(min(size), 2)}.")
-            yield nn.functional.interpolate(image[None], size, mode="bilinear", antialias=True)[0, 0]
+            if min(image.shape[1:]) < side:
+                raise check.fail(str(file), f"it is smaller than a patch of {side}x{side}.")
+            scale = min(max(_SIDE / max(image.shape[1:]), side / min(image.shape[1:])), 1)
+            size = [round(length * scale) for length in image.shape[1:]]
+            photos.append(nn.functional.interpolate(image[None], size, mode="bilinear", antialias=True)[0, 0])
+    if not photos:
+        raise check.fail(str(folder), f"no picture can be used. {skipped_note(skipped)}.")
+    return photos, notes + [f"{skipped_note(skipped)}."] * bool(skipped)
 
 
 def _patches(image: Tensor, shape: tuple[int, ...], count: int, generator: torch.Generator) -> Tensor:
@@ -70,22 +78,14 @@ def _patches(image: Tensor, shape: tuple[int, ...], count: int, generator: torch
 
 
 def _of_images(path: Path, array: np.ndarray | None, side: int) -> Samples:
-    skipped: dict[Path, str] = {}
-    notes, shape = [], (side, side)
     if array is None:
-        files = pictures_under([path])
-        if len(chosen := files[:: math.ceil(len(files) / _PHOTOS)]) < len(files):
-            notes.append(f"Of the {len(files):,} photos, {len(chosen):,} were read, evenly spread.")
-        count, images = len(chosen), _photos(chosen, side, skipped)
+        images, notes = grey_photos(path, side)
     else:
-        grey = _grey(path, array[:: math.ceil(len(array) / _PATCHES)])
-        count, images, shape = len(grey), iter(grey), (min(side, grey.shape[1]), min(side, grey.shape[2]))
+        images, notes = list(_grey(path, array[:: math.ceil(len(array) / _PATCHES)])), []
+    shape = (min(side, images[0].shape[0]), min(side, images[0].shape[1]))
     check.fits(str(path), f"patches of {side}x{side}", 20 * _PATCHES * math.prod(shape))
     generator = torch.Generator().manual_seed(0)
-    found = [_patches(image, shape, math.ceil(_PATCHES / count), generator) for image in images]
-    if not found:
-        raise check.fail(str(path), f"no picture can be used. {skipped_note(skipped)}.")
-    notes += [f"{skipped_note(skipped)}."] * bool(skipped)
+    found = [_patches(image, shape, math.ceil(_PATCHES / len(images)), generator) for image in images]
     patches = torch.cat(found)
     source = torch.arange(len(found)).repeat_interleave(torch.tensor([len(each) for each in found]))
     if len(found) < 5:

@@ -19,7 +19,8 @@ from cortorch.engine.cpu.spiking import couplings, tables
 from cortorch.engine.cpu.spiking.matrices import address_of
 from cortorch.engine.cpu.spiking.queues import Queues, addresses, delivery_of, incoming_of
 from cortorch.engine.cpu.spiking.shares import LONG_RUN, bounds, cut
-from cortorch.engine.graph import SINK, Program, Rule
+from cortorch.engine.cpu.spiking.windows import teams_of
+from cortorch.engine.graph import ON_STEP, SINK, Program, Rule
 from cortorch.engine.spec import Input, Link, Part, Population, Span, Spec
 from cortorch.functional.keys import IN_DEGREE, WEIGHT, WEIGHT_SUM, Key
 from cortorch.functional.noise import APART, trial_key
@@ -164,7 +165,7 @@ class Layout:
             state = owner.synapses.state
             record["spoilt"] = self.spoilt.ctypes.data
             record["step_offset"] = state.clock - self.spec.clock.steps
-            begun = code.loop not in ("listed", "rows", "columns")  # an on_step comes before the step is counted
+            begun = code.loop not in ON_STEP  # an on_step comes before the step is counted
             record["stamp_offset"] = state.clock + begun - state.origin - self.spec.clock.steps
             if begun and any(column.place == "source" for column in code.columns):
                 record["sources"] = self._address(sources.places(owner.synapses.connectivity, delayed=False))
@@ -223,16 +224,21 @@ class Layout:
             row[f"{side}_terms"] = addresses(self._program(program, link, own))
         row["sources"], row["start"], row["stop"] = wiring.sources, edges[:-1], edges[1:]
         if sweep is None:
-            port, matrix = spec.array(link, SINK), couplings.matrix_of(link, self.fills)
+            port, multiply = spec.array(link, SINK), couplings.multiplier_of(link, self.fills)
             pairs = (
                 [own[Key(f"{side} term", str(k))] for side in terms] for k in range(len(terms["source"].code.stores))
             )
-            self.products[number] = [couplings.Product(port, matrix, *pair) for pair in pairs]
+            self.products[number] = [couplings.Product(port, multiply, *pair) for pair in pairs]
             return
         record = self._program(sweep, link, own)
         record["row"], record["days"] = wiring.sources, 1 + wiring.timing.longest * sources.has_uneven_delays(wiring)
         row["sweep"] = addresses(record)
-        if wiring.layout != "listed":
+        if windows := wiring.windows:
+            self._held.append(teams := wiring.table(f"teams {edges}", lambda: teams_of(windows, edges)))
+            row["a"], row["b"] = [each.in_teams for each in teams], [len(each.order) for each in teams]
+            row["c"], row["d"] = [each.order.ctypes.data for each in teams], windows.table.ctypes.data
+            return
+        if wiring.is_matrix:
             row["a"], row["b"], row["c"], row["d"] = edges[:-1], edges[1:], wiring.sources, wiring.targets
             return
         self._held.append(visits := couplings.visits_of(wiring, edges))

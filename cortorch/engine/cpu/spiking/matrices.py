@@ -9,7 +9,7 @@ import functools
 
 import torch
 
-from cortorch.engine.cpu.spiking import printer
+from cortorch.engine.cpu.spiking import printer, windows
 from cortorch.engine.graph import Code
 from cortorch.engine.trace import cache
 
@@ -112,4 +112,5 @@ def source(code: Code, dtype: torch.dtype) -> str:
 @functools.cache
 def address_of(code: Code, dtype: torch.dtype) -> int:
     """Of any program's function."""
-    return printer.compile_source((source if code.loop in _LOOPS else printer.source)(code, dtype), 6).address
+    printers = {"rows": source, "columns": source, "windows": windows.source, "largest": windows.source}
+    return printer.compile_source(printers.get(code.loop, printer.source)(code, dtype), 6).address

@@ -208,7 +208,7 @@ def _pool(code: Code, number: int, depths: list[str]) -> list[str]:
 
 def _fused(code: Code, node: Node, name: Callable[[int], str]) -> str | None:
     """A sum or a difference with a product in it, as one operation."""
-    for side in (1, 0) if node.op in ("add", "sub") and code.loop in ("neurons", "rows", "columns") else ():
+    for side in (1, 0) if node.op in ("add", "sub") and code.loop in ("neurons", "rows", "columns", "windows") else ():
         product, other = code.nodes[node.args[side]], name(node.args[1 - side])
         if product.op == "mul":
             x, y = map(name, product.args)

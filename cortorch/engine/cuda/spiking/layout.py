@@ -190,6 +190,8 @@ class Layout:
         if wiring.layout == "listed":
             days = 1 + wiring.timing.longest * sources.has_uneven_delays(wiring)
             header = header | {"pre": self._address(sources.places(wiring, delayed=True)), "days": days}
+        if wiring.windows:
+            header = header | {"pre": self._address(wiring.windows.table_on(self.device))}
         learning = any(rule.step and rule.step.writes(WEIGHT) for rule in spec.programs.rules)
         turn = SECOND if link.synapses.equations.borrows and learning else LAST
         place = self._add(step, link, header)

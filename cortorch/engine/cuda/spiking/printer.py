@@ -8,8 +8,9 @@ from itertools import groupby
 from typing import Any, Literal, NamedTuple
 
 from cortorch.engine.cuda.spiking.tables import Header
-from cortorch.engine.graph import POOLS, Code, Node
+from cortorch.engine.graph import ON_STEP, POOLS, Code, Node
 from cortorch.engine.trace import cache
+from cortorch.functional.sheets import HEAD, PLACE, RUN
 
 
 class Inlet(NamedTuple):
@@ -158,6 +159,37 @@ _RULE_LOOPS = {
             {body}
         {close}
 """,
+    # The lanes are lines of 2**fan_bits, and each line goes along one run of a window. See `functional.sheets`.
+    "windows": f"""\
+    {", ".join(HEAD)} = {", ".join(f"tl.load(pre + {k})" for k in range(len(HEAD)))}
+    along, lines = lane & ((1 << fan_bits) - 1), (0 * fan_bits + LANES) >> fan_bits
+    for row in range(field(task + Task.share), field(header + Header.size), field(task + Task.shares)):
+        layer, place = row // places, pre + {len(HEAD)} + row % places * {len(PLACE)}
+        {", ".join(PLACE)} = {", ".join(f"tl.load(place + {k})" for k in range(len(PLACE)))}
+        total, target = zero + nothing, zero.to(tl.int32) + row
+        for first in range(0, channels * runs, lines):
+            line = first + (lane >> fan_bits)
+            channel, run, here = line // runs, pre + first_run + line % runs * {len(RUN)}, line < channels * runs
+            length = tl.load(run + 1, here, 0)
+            first_source = origin + layer * map_step + channel * plane + tl.load(run, here, 0) + along
+            first_own = layer * each_map + start + channel * count + tl.load(run + 2, here, 0) + along
+            first_tap = (layer * channels + channel) * taps + tl.load(run + 3, here, 0) + along
+            for offset in range(0, longest, 1 << fan_bits):
+                source, own, tap = first_source + offset, first_own + offset, first_tap + offset
+                keep = along + offset < length
+                {{body}}
+        total, keep = zero + tl.REDUCE(total), lane == 0
+        {{close}}
+""",
+}
+_RULE_LOOPS["largest"] = _RULE_LOOPS["windows"].replace("nothing", 'float("-inf")').replace("REDUCE", "max")
+_RULE_LOOPS["windows"] = _RULE_LOOPS["windows"].replace("nothing", "0.0").replace("REDUCE", "sum")
+#: How what a synapse sends joins a task's total, in the loops that have one.
+_TOTALS = {
+    "rows": "total += tl.where(keep, v{}, 0.0)",
+    "columns": "total += v{}",
+    "windows": "total += tl.where(keep, v{}, 0.0)",
+    "largest": 'total = tl.maximum(total, tl.where(keep, v{}, float("-inf")))',
 }
 
 #: Loops ahead of a step that has reductions: one fills its ports, and one works out each reduction's operand.
@@ -242,7 +274,7 @@ OPERATIONS = {
     "bell": "bell(mix(key, tl.full((), {slot}, tl.int32)), own)",
     "poisson": "poisson(tl.where(keep, {0}, 0.0), mix(key, tl.full((), {slot}, tl.int32)), own)",
 }
-_INDEX = {"own": "own", "source": "source", "target": "target", "shared": "zero.to(tl.int32)"}
+_INDEX = {"own": "own", "source": "source", "target": "target", "shared": "zero.to(tl.int32)", "tap": "tap"}
 
 
 def _numbers(code: Code) -> int:
@@ -292,11 +324,11 @@ def _function(name: str, arguments: str, code: Code, loop: str, scalars: list[st
 
 def _rule(name: str, code: Code) -> str:
     body, close = _body(code, {}, []), []
-    if code.loop not in ("listed", "rows", "columns") and any(column.place == "source" for column in code.columns):
+    if code.loop not in ON_STEP and any(column.place == "source" for column in code.columns):
         body.insert(0, "source = tl.load(pre + own, keep, 0)")
     deliver = f"deliver(sums, band_stride, column{code.sink}, target, {{}}, keep)"
-    if code.sink is not None and code.loop in ("rows", "columns"):
-        body.append("total += " + ("tl.where(keep, v{}, 0.0)" if code.loop == "rows" else "v{}").format(code.result))
+    if code.sink is not None and code.loop in _TOTALS:
+        body.append(_TOTALS[code.loop].format(code.result))
         close.append(deliver.format("total"))
     elif code.sink is not None:
         body.append(deliver.format(f"v{code.result}"))

@@ -41,6 +41,8 @@ class Load(NamedTuple):
     def of_step(wiring: Connectivity) -> Load:
         if wiring.layout == "rows":
             return Load(wiring.targets, wiring.targets * (1 + wiring.sources / LANES))
+        if wiring.windows:
+            return Load(wiring.targets, wiring.targets + 4 * wiring.synapses / LANES)
         if wiring.layout == "listed":
             return Load.of_units(wiring.synapses)
         blocks, parts = -(-wiring.targets // LANES), -(-wiring.sources // _COLUMN_PART)

@@ -47,7 +47,7 @@ class Header(Row):
     weights: int
     weight_stride: int
     weight_sums: int
-    pre: int  #: each synapse's source, in a ring of `days` rows
+    pre: int  #: each synapse's source, in a ring of `days` rows; or the table of its windows
     source_count: int
     days: int
 

@@ -1,0 +1,1 @@
+"""Sheets: many macrocolumns, and an orientation map."""
