@@ -41,7 +41,8 @@ def geometries(draw):
     source = Sheet(*sides, maps, wrap=wrap)
     smaller = [int(side / stride) - (0 if wrap else draw(st.integers(0, 1))) for side in sides]
     target = Sheet(*smaller, maps if own_map else draw(st.integers(1, 3)), stride)
-    return source, target, Window(draw(st.sampled_from([0.75, 1, 1.5, 2, 2.3])), draw(st.booleans()), shared, own_map)
+    radius = draw(st.sampled_from([0.75, 1, 1.5, 2, 2.3, *[7] * (not wrap)]))  # the last is larger than the sheet
+    return source, target, Window(radius, draw(st.booleans()), shared, own_map)
 
 
 @given(geometries())
@@ -305,3 +306,77 @@ def test_a_sheet_of_19_keeps_its_omnipotency_and_decorrelates_its_borders(run):
     joined, apart = (run("train", "sheet", "--border-strength", strength, out=str(strength)) for strength in (15, 0))
     assert joined["omnipotency"] > joined["omnipotency_alone"] - 0.03
     assert joined["neighbour_correlation_across_borders"] < apart["neighbour_correlation_across_borders"]
+
+
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("shape", [(1, 20), (20, 1)])
+def test_one_row_that_wraps_is_a_ring(shape, shared):
+    ring = Sheet(*shape, wrap=True)
+    synapse, x = nn.LinearSynapse(ring, ring, wiring=Window(2, shared=shared)), torch.rand(3, 20)
+    synapse.weight = synapse.offsets().sum(1)
+    expected = sum(way * x.roll(-way, 1) for way in range(-2, 3))
+    assert_close(synapse(x), expected)
+    if shared:
+        assert_close(synapse._windows.convolve(x, synapse.fields()), expected)
+    synapse.weight = 2 * synapse.fields()
+    assert_close(synapse(x), 2 * expected)
+
+
+def test_weights_of_other_sheets_are_refused():
+    wide, tall, again = (nn.LinearSynapse(s, s, wiring=Window(2)) for s in (Sheet(4, 6), Sheet(6, 4), Sheet(4, 6)))
+    again.load_state_dict(wide.state_dict())
+    with pytest.raises(cortorch.InputError, match="other sheets"):
+        tall.load_state_dict(wide.state_dict())
+
+
+@pytest.mark.parametrize("kind", [nn.LinearSynapse, nn.StaticSynapse])
+@pytest.mark.parametrize("other", [Sheet(6, 4), Sheet(4, 6, wrap=True), Sheet(4, 6, spacing=2)])
+def test_a_group_has_the_sheet_of_its_windows(kind, other):
+    sheet = Sheet(4, 6)
+    link = Projection("x", "a", kind(sheet, sheet, wiring=Window(1)))
+    for source, target in [(other, sheet), (sheet, other)]:
+        with pytest.raises(cortorch.InputError, match="is a Sheet"):
+            Network({"x": source}, {"a": nn.LIF(target)}, [link])
+
+
+class Drifting(nn.LinearSynapse):
+    def on_settled(self, s):
+        s.weight = s.weight + s.source.output
+
+
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+def test_shared_weights_are_recorded_by_synapse_and_saved_by_trial(backend, tmp_path):
+    sheet, episode = Sheet(5, 5), Episode(3, "separate")
+    synapse = Drifting(sheet, sheet, weight=torch.arange(1.0, 6), wiring=Window(1, shared=True))
+    links = [Projection("x", "a", synapse)]
+    net = Network({"x": sheet}, {"a": nn.LeakyRate(sheet)}, links, dt=1.0, episode=episode, backend=backend)
+    recorded = net.eval().run(duration=1, record={"w": cortorch.circuits.Record(synapse, "weight")})
+    assert_close(recorded.variables["w"]["weight"][0, 0], synapse.dense()[synapse.post, synapse.pre])
+    net.train()(torch.rand(3, 25))
+    cortorch.save(net, tmp_path / "net.pt")
+    assert_close(cortorch.load(tmp_path / "net.pt").projections[0].synapse.trial_weight, synapse.trial_weight)
+    cortorch.plot.weight_histograms({"shared": synapse})
+
+
+@pytest.mark.parametrize("name", ["fields", "offsets", "combine"])
+def test_a_synapse_may_have_settings_with_the_names_that_windows_use(name):
+    synapse = nn.StaticSynapse(2, 2)
+    setattr(synapse, name, torch.ones(4))
+    assert name in synapse.state_dict()
+
+
+@pytest.mark.parametrize("angles", [torch.arange(8) * math.pi / 8, torch.linspace(0, 180, 8)])
+def test_angles_that_would_bias_a_map_are_refused(angles):
+    with pytest.raises(cortorch.InputError, match="degrees"):
+        analysis.orientation_map(torch.rand(8, 4, 4), angles)
+
+
+def test_a_sheet_refuses_a_wrong_neighbour_and_a_hook_that_it_would_not_call():
+    sheet = Layer4Sheet(7, 19, 19)
+    hook = sheet.columns[3].fixed_inhibition.register_forward_hook(lambda *_: None)
+    with pytest.raises(cortorch.InputError, match="hook"):
+        sheet(torch.rand(2, sheet.in_features))
+    hook.remove()
+    sheet.across[0, 0] = 10**8
+    with pytest.raises(cortorch.InputError, match="across"):
+        sheet(torch.rand(2, sheet.in_features))

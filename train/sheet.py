@@ -1,5 +1,7 @@
 """Train a sheet of macrocolumns. Copy this and change it. It takes configs/sheet*.toml; see --help."""
 
+from torch import Tensor
+
 import cortorch
 from cortorch import analysis
 from cortorch.training import Job, main, responses
@@ -19,15 +21,17 @@ def sheet(data: str = "", macrocolumns: int = 19, updates: int = 200, border_str
 
         return Job(model, known, updates=updates, batch_size=1000, evaluate=on_images)
 
-    skin = cortorch.data.Skin(model.in_features)
-    middle = skin.within(127)  # the central macrocolumn's patch, which is to get five touches
-    touches = round(5 * len(skin.points) / len(middle.points))
+    middle, rest = cortorch.data.Skin(model.in_features).split(127)  # the central macrocolumn's patch, and the rest
+    others = round(5 * len(rest.points) / len(middle.points))
+
+    def touches(index: int) -> Tensor:
+        return middle.sample(1000, 5) + (rest.sample(1000, others) if others else 0)
 
     def evaluate() -> dict:
         hidden, classes = middle.hidden_functions(500)
         return {"omnipotency": analysis.omnipotency(responses(model, hidden)[..., :61], classes)}
 
-    return Job(model, lambda index: skin.sample(1000, touches), updates=updates, evaluate=evaluate)
+    return Job(model, touches, updates=updates, evaluate=evaluate)
 
 
 if __name__ == "__main__":

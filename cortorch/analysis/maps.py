@@ -21,8 +21,12 @@ class OrientationMap(NamedTuple):
 
 
 def orientation_map(responses: Data, angles: Data) -> OrientationMap:
-    """From a sheet's `responses` (angles, rows, columns) at evenly spaced `angles`, which are in degrees."""
+    """From a sheet's `responses` (angles, rows, columns) at `angles` in degrees, which cover 180 or 360 evenly."""
     rates = as_double("orientation_map", "responses", responses, ("angles", "rows", "columns"))
+    turns = as_double("orientation_map", "angles", angles, (len(rates),)).deg2rad()
+    if (2j * turns).exp().mean().abs() > 0.01:
+        example = "as 0, 45, 90 and 135 do. Leave out 180, which is 0 again"
+        raise check.fail("orientation_map", f"angles must be in degrees, and cover 180 or 360 evenly, {example}.")
     preferred, selectivity = orientation_tuning(rates.flatten(1), angles)
     return OrientationMap(preferred.deg2rad().view(rates.shape[1:]), selectivity.view(rates.shape[1:]))
 
@@ -64,7 +68,7 @@ def pinwheels(preference: Data) -> Pinwheels:
 def column_spacing(preference: Data) -> float:
     """The distance, in units, after which the orientations repeat: the wavelength of the ring in the map's spectrum.
 
-    It is NaN if the map is too small to hold one whole repeat.
+    It is NaN if the map is too small to hold one whole repeat. For a map that is not smooth, it means nothing.
     """
     z = _doubled("column_spacing", preference)
     size = max(_SAMPLES, 2 * max(z.shape))

@@ -135,10 +135,11 @@ class Reader:
     def __init__(self, tensors: dict[str, Tensor], there: dict[str, Any] | None = None) -> None:
         self.tensors, self.there = tensors, there or {}
         self.seen: dict[str, Any] = {}
+        self.refilled: dict[int, Any] = {}
 
     def decode(self, value: Any, name: str) -> Any:
         if isinstance(value, list):
-            return self._refilled([self.decode(item, f"{name}.{i}") for i, item in enumerate(value)], name)
+            return self._refilled([self.decode(item, f"{name}.{i}") for i, item in enumerate(value)], value, name)
         if not isinstance(value, dict):
             return value
         if "tuple" in value:
@@ -149,7 +150,9 @@ class Reader:
         if "sheet" in value:
             return Sheet(*value["sheet"])
         if "dict" in value:
-            return self._refilled({self.decode(k, name): self.decode(v, f"{name}.{k}") for k, v in value["dict"]}, name)
+            return self._refilled(
+                {self.decode(k, name): self.decode(v, f"{name}.{k}") for k, v in value["dict"]}, value, name
+            )
         if "module_class" in value:
             return find_class(value["module_class"])
         if "partial" in value:
@@ -171,9 +174,11 @@ class Reader:
             return self.seen[name]
         return self._module(value, name)
 
-    def _refilled(self, items: Any, name: str) -> Any:
+    def _refilled(self, items: Any, saved: Any, name: str) -> Any:
         """The list or dict that is there, which may be of a subclass and may be held elsewhere too."""
         if not isinstance(old := self.there.get(name), type(items)):
+            return items
+        if self.refilled.setdefault(id(old), saved) != saved:  # two parts hold it, and each saved its own
             return items
         old.clear()
         (old.extend if isinstance(items, list) else old.update)(items)

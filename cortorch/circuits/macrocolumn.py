@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, Literal, get_args
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -45,6 +46,7 @@ from cortorch.nn.neuron import equations_of, initial_of, is_rate
 
 Site = Literal["distal", "proximal"]
 _FIRST_LOOK = 20  # updates after which a collapse is looked for
+_IS_A_MATRIX: WeakKeyDictionary[Any, bool] = WeakKeyDictionary()  # a graph's capture cannot look again
 _TRITON_UNITS = 16384  # its weights are indexed in 32 bits
 
 
@@ -266,9 +268,9 @@ class Macrocolumn(PlasticModule):
         if torch.compiler.is_compiling():
             return None
         found = rate_parts.LinearProbe(self.out_features, like)(partial(self._send, inhibition))
-        if found is None or (can_look(like) and bool(found[1].any() | (found[0] < 0).any())):
-            return None
-        return found[0].T.detach(), 1.0
+        if can_look(like):
+            _IS_A_MATRIX[inhibition] = found is not None and not (found[1].any() | (found[0] < 0).any())
+        return (found[0].T.detach(), 1.0) if found and _IS_A_MATRIX.get(inhibition, True) else None
 
     def _matrices(self, like: Tensor) -> tuple[Tensor, list[bool]]:
         """The weights (3, units, units) onto each conductance, and whether it has any."""
@@ -394,6 +396,13 @@ def settle_together(
     drive = torch.cat([column._drive(x) for column, x in zip(columns, inputs, strict=True)], 1)  # noqa: SLF001
     if len(columns) == 1:
         return first._settle_drive(drive)  # noqa: SLF001
+    check.shape(owner, "across", across, (drive.shape[1], "neighbours"))
+    if check.readable(across):  # the kernel checks no index
+        check.bounded(owner, "across", across, -1, len(across) - 1)
+    for column in columns:
+        column._check_sizes()  # noqa: SLF001
+        if any(rate_parts.has_hook(part) for part, _ in column._inhibitions()):  # noqa: SLF001
+            raise check.fail(owner, "its inhibitions are joined into one matrix, so a hook on one would not be called.")
     blocks = torch.stack([column._matrices(drive)[0] for column in columns], 1)  # noqa: SLF001
     steps, ramp_steps = to_steps(first.duration, first.neuron.dt), max(to_steps(first.ramp, first.neuron.dt), 1)
     site, sources, weights = 1 + (first.fixed_site != "distal"), across.clamp(min=0), (across >= 0).to(drive) * strength
@@ -403,7 +412,7 @@ def settle_together(
             return "several macrocolumns have a kernel only on the CPU, and with the thesis's neuron"
         return (
             "it has no kernel for gradients or compiling"
-            if drive.requires_grad or torch.compiler.is_compiling()
+            if drive.requires_grad or blocks.requires_grad or torch.compiler.is_compiling()
             else None
         )
 

@@ -27,7 +27,7 @@ from cortorch.circuits._names import by_name, check_names
 from cortorch.circuits._spiking import episodes, partition, requests
 from cortorch.circuits._spiking.description import check_parts, describe
 from cortorch.circuits._spiking.explanation import explain
-from cortorch.circuits._spiking.parts import Parts, Shard, routes_of
+from cortorch.circuits._spiking.parts import Parts, Shard, require_same_sheets, routes_of
 from cortorch.circuits._spiking.runner import Runner
 from cortorch.circuits._spiking.state import NetworkState
 from cortorch.circuits.activity import Activity
@@ -142,6 +142,8 @@ class Network(PlasticModule):
             raise check.fail(
                 self, f"projections must be Projections, got a {strays[0]}. Poisson input goes in drives=."
             )
+        sheets = {name: getattr(population, "sheet", None) for name, population in self.populations.items()}
+        require_same_sheets(self, {**inputs, **sheets}, projections)
         self.projections: Any = nn.ModuleList(projections)
         self.drives: Any = nn.ModuleList(drives)
         self.dt = dt

@@ -56,14 +56,13 @@ class Skin:
         distance = torch.cdist(*pair, compute_mode="donot_use_mm_for_euclid_dist").view(*touches.shape[:-1], self.size)
         return (1 - distance / self.radius).clamp(min=0).sum(-2)
 
-    def within(self, units: int) -> Skin:
-        """The same skin, but touched only where its first so many `units` feel it. Those are the middle ones."""
-        middle, felt = (
-            copy.copy(self),
-            self._responses[:, : check.count(self, "units", units, 1, self.size)].amax(1) > 1e-5,
-        )
-        middle.points, middle._responses = self.points[felt], self._responses[felt]
-        return middle
+    def split(self, units: int) -> tuple[Skin, Skin]:
+        """The same skin twice: touched only where its middle so many `units` feel it, and only elsewhere."""
+        felt = self._responses[:, : check.count(self, "units", units, 1, self.size)].amax(1) > 1e-5
+        middle, rest = copy.copy(self), copy.copy(self)
+        for part, own in ((middle, felt), (rest, ~felt)):
+            part.points, part._responses = self.points[own], self._responses[own]  # noqa: SLF001
+        return middle, rest
 
     def _sum(self, indices: Tensor) -> Tensor:
         bags = torch.nn.functional.embedding_bag(indices.flatten(0, -2), self._responses, mode="sum")

@@ -16,7 +16,6 @@ from torch import Tensor
 from torch.autograd import DeviceType
 from torch.profiler import ProfilerActivity, profile
 
-import cortorch
 from cortorch._util import checks as check
 from cortorch._util.random import as_generator
 from cortorch.circuits import Projection, SpikingNetwork
@@ -243,7 +242,8 @@ def benchmark(config: BenchmarkConfig) -> bool:
             "config", f"no case is named {config.only!r}. {check.suggest(config.only, (c.name for c in CASES))}"
         )
     gpu, about = _find_gpu(config.device)
-    print(f"- cortorch {cortorch.__version__}, torch {torch.__version__}, {_version('numba')}, {_version('triton')}")
+    ours = importlib.import_module("cortorch").__version__
+    print(f"- cortorch {ours}, torch {torch.__version__}, {_version('numba')}, {_version('triton')}")
     print(f"- Python {platform.python_version()} on {platform.platform()}")
     print(f"- CPU: {torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads\n- GPU: {about}\n")
     print(f"| {'case':<26} | back end | device | {'ms':>22} | over numba | GPU busy | difference | check |")

@@ -7,6 +7,7 @@ of its window, and all targets whose windows have one outline share a list of ru
 from __future__ import annotations
 
 import math
+import zlib
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -16,6 +17,7 @@ from torch import Tensor
 
 from cortorch._util import checks as check
 from cortorch._util.capture import capturing
+from cortorch._util.precision import exact_convolutions
 
 _SLACK = 1e-6  # of a spacing, so that a unit on the rim is within it however the division rounds
 _MOST = 2**31 - 1
@@ -120,10 +122,11 @@ class Windows:
         self.source, self.target, self.outline = source, target, outline
         self.channels = 1 if outline.own_map else source.maps  #: the source's maps that a target sees
         self.stride, self.reach = target.spacing / source.spacing, outline.radius / source.spacing
+        self.wraps = [source.wrap and side > 1 for side in source.shape[1:]]  #: down and across. One row is a ring.
         self._refuse_misfit(owner, weight_bytes)
         self.down = _axis(source.height, target.height, self.stride, self.reach)
         self.across = _axis(source.width, target.width, self.stride, self.reach)
-        if source.wrap and (self.down.side > source.height or self.across.side > source.width):
+        if any(self.wraps & np.greater([self.down.side, self.across.side], source.shape[1:])):
             window = f"a window of {self.down.side}x{self.across.side} units"
             raise check.fail(owner, f"{window} would meet itself on the wrapped {source!r}. Take a smaller radius.")
         self.table = self._lay_out(owner)  #: int32
@@ -132,7 +135,7 @@ class Windows:
     def _refuse_misfit(self, owner: object, weight_bytes: int) -> None:
         source, target, outline = self.source, self.target, self.outline
         sizes = [(sheet.height * sheet.spacing, sheet.width * sheet.spacing) for sheet in (source, target)]
-        if source.wrap and not np.allclose(sizes[0], sizes[1]):
+        if any(self.wraps & ~np.isclose(sizes[0], sizes[1])):
             extents = " and ".join("{:g} x {:g}".format(*each) for each in sizes)
             raise check.fail(owner, f"a wrapped source needs a target of its own extent, got {extents}. Set spacing.")
         if outline.own_map and source.maps != target.maps:
@@ -160,9 +163,9 @@ class Windows:
         rows = self.down.corners[:, None, None] + np.arange(self.down.side)
         origins = (self.down.corners[:, None] * width + self.across.corners)[..., None]
         taps, pieces = (stop - first).cumsum(2) - (stop - first), []
-        for shift in (-width, 0, width) if self.source.wrap else (0,):
+        for shift in (-width, 0, width) if self.wraps[1] else (0,):
             begin, end = np.maximum(first, shift), np.minimum(stop, shift + width)
-            length = np.maximum(end - begin, 0) * (self.source.wrap | ((rows >= 0) & (rows < height)))
+            length = np.maximum(end - begin, 0) * (self.wraps[0] | ((rows >= 0) & (rows < height)))
             run = [
                 rows % height * width + begin - shift - origins,
                 length,
@@ -208,6 +211,9 @@ class Windows:
         source, target, (radius, *flags) = fields
         outline = Outline(check.number(owner, "radius", radius, 0), *map(bool, flags))
         return Windows(owner, Sheet(*source), Sheet(*target), outline)
+
+    def checksum(self) -> int:
+        return zlib.crc32(self.table.tobytes())
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_made": {}}
@@ -282,8 +288,9 @@ class Windows:
             return self._kept("cells", device, lambda: torch.tensor(cells, device=device))
         source, target = self.indices("source", device).long(), self.indices("target", device).long()
         place, (height, width) = target % (self.target.height * self.target.width), self.source.shape[1:]
-        row = (source // width - torch.from_numpy(self.down.corners).to(device)[place // self.target.width]) % height
-        column = (source - torch.from_numpy(self.across.corners).to(device)[place % self.target.width]) % width
+        row = source // width % height - torch.from_numpy(self.down.corners).to(device)[place // self.target.width]
+        column = source % width - torch.from_numpy(self.across.corners).to(device)[place % self.target.width]
+        row, column = row % height if self.wraps[0] else row, column % width if self.wraps[1] else column
         return ((target * channels + source // (height * width) % channels) * rows + row) * columns + column
 
     def pictures(self, weights: Tensor) -> Tensor:
@@ -291,7 +298,9 @@ class Windows:
         flat = weights.new_zeros(math.prod(self.picture_shape))
         return flat.index_copy(0, self._cells(weights.device), weights).view(self.picture_shape)
 
-    def from_pictures(self, pictures: Tensor) -> Tensor:
+    def from_pictures(self, owner: object, pictures: Tensor) -> Tensor:
+        if self.outline.shared and check.readable(pictures) and (pictures != 0).numpy()[..., ~self.kernel_mask].any():
+            check.warn(owner, "the kernel has weights outside the window's disc, which are dropped. Give square=True.")
         return pictures.flatten()[self._cells(pictures.device)]
 
     def offsets(self) -> Tensor:
@@ -314,10 +323,9 @@ class Windows:
         images, sides = values.view(-1, *self.source.shape), []
         for axis, size in ((self.across, self.source.width), (self.down, self.source.height)):
             sides += [-int(axis.corners[0]), int(axis.corners[-1]) + axis.side - size]
-        for mode, own in (
-            ("circular" if self.source.wrap else "constant", np.maximum(sides, 0)),
-            ("constant", np.minimum(sides, 0)),
-        ):
+        round_the_edge = np.maximum(sides, 0) * np.repeat(self.wraps[::-1], 2)
+        for mode, own in (("circular", round_the_edge), ("constant", sides - round_the_edge)):
             images = torch.nn.functional.pad(images, own.tolist(), mode) if own.any() else images
         groups = self.source.maps // self.channels
-        return torch.nn.functional.conv2d(images, kernel, stride=round(self.stride), groups=groups).flatten(1)
+        with exact_convolutions():
+            return torch.nn.functional.conv2d(images, kernel, stride=round(self.stride), groups=groups).flatten(1)

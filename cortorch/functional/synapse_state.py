@@ -129,13 +129,12 @@ class SynapseState:
         }
 
     @staticmethod
-    def restore(owner: object, state: dict[str, Any], synapses: int, targets: int, reach: Tensor) -> SynapseState:
+    def restore(owner: object, state: dict[str, Any], sizes: dict[str, int], reach: Tensor) -> SynapseState:
         """The state that a checkpoint describes, checked."""
         trials = check.count(owner, "trials", state["trials"], 0)
         made = SynapseState(trials)
         made.clock = made.origin = check.count(owner, "steps", state["steps"], 0)
-        sizes = {"synapse": synapses, "target": targets}
-        for kind in sizes:
+        for kind in ("synapse", "target"):
             made.arrays |= {Key(kind, name): array for name, array in state[f"each_{kind}"].items()}
         for side, age in state["steps_since"].items():
             check.bounded(owner, f"the steps since the last {side}", age, 0, NEVER)
@@ -146,7 +145,7 @@ class SynapseState:
             check.shape(owner, f"the past of {name}", ring, (trials, "values"))
             made.arrays[Key("past", name)] = ring
         if state["trial_weight"] is not None:
-            check.shape(owner, "trial_weight", state["trial_weight"], (trials, synapses))
+            check.shape(owner, "trial_weight", state["trial_weight"], (trials, sizes["weights"]))
             made.trial_weight = state["trial_weight"]
         check.shape(owner, "the spikes in flight", state["in_flight"], (3, "spikes"))
         spikes = state["in_flight"].long()

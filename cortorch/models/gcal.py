@@ -130,6 +130,8 @@ class GCAL(PlasticModule):
     def thalamus(self, images: Tensor) -> Tensor:
         """The ON and the OFF sheet's activity, (batch, 2, rows, columns)."""
         images = check.activity(self, "input", images, ("batch", self.retina, self.retina), self.gain_filter)
+        if check.readable(images) and images.numel() and images.max() > 10:
+            raise check.fail(self, f"images must go from 0 to 1, and these reach {images.max():g}. Divide them by 255.")
         with exact_convolutions():
             contrast = functional.conv2d(images[:, None], self.contrast_filter)
             both, edge = torch.cat([contrast, -contrast], 1).relu(), _GAIN_CONTROL // 2
@@ -152,7 +154,11 @@ class GCAL(PlasticModule):
         """The paper's training images: long Gaussian blobs at random places and angles. A side of 1 has two."""
         reach = self.side / 2 + 0.25
         draws = torch.rand(
-            3, count, max(round(2 * (reach / 0.75) ** 2), 1), 1, generator=as_generator(generator)
+            3,
+            check.count(self, "count", count, 0),
+            max(round(2 * (reach / 0.75) ** 2), 1),
+            1,
+            generator=as_generator(generator),
         ).float()
         centres, turns = reach * torch.complex(2 * draws[0] - 1, 2 * draws[1] - 1), torch.exp(-1j * math.pi * draws[2])
         place = (self._places() - centres) * turns

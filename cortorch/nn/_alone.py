@@ -80,7 +80,7 @@ def sent_by(synapse: Any, pre: Tensor, scales_its_source: bool = False) -> Tenso
 
 def matrix_of(synapse: Any) -> Tensor:
     """A copy of the weights as (targets, sources), with 0 for no synapse."""
-    weights = synapse._each_weight(synapse._weights[None])[0].expand(synapse._count())
+    weights = synapse._weights.expand(synapse._count())
     shape = (synapse.out_features, synapse.in_features)
     if synapse._layout == "rows":
         return weights.reshape(shape).clone()

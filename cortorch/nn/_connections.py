@@ -17,7 +17,7 @@ from cortorch._util import checks as check
 from cortorch._util.devices import as_float64
 from cortorch._util.random import Device, Seed, derive, draw_seed
 from cortorch.functional.connectivity import Layout, Sources, Timing
-from cortorch.functional.sheets import Windows
+from cortorch.functional.sheets import Sheet, Windows
 from cortorch.functional.time import to_steps
 from cortorch.nn import _part, _windowed
 from cortorch.nn._generate import MAX_DELAY, Recipe, Values, draw_now, evaluate, is_shared, kept, look_early
@@ -54,6 +54,7 @@ class Connections(Part):
     plastic: bool
     _layout: Layout = "listed"
     _windows: Windows | None = None
+    _sheets: tuple[Sheet, ...] = ()  #: of windows that were listed
     _transposed = False  #: whether its sources are its lender's targets
     _recipe: Recipe | None = None
     _left_out: LeftOut | None = None
@@ -155,7 +156,7 @@ class Connections(Part):
             need = "Shared weights need a synapse with on_step, such as LinearSynapse, and one delay"
             raise check.fail(self, f"{need}. Spikes are then s.source.output, and it learns in on_settled.")
         check.fits(self, f"a list of {windows.synapses:,} synapses", 80 * windows.synapses)
-        self._listed = True
+        self._listed, self._sheets = True, (windows.source, windows.target)
         for name, value in values.items():
             if isinstance(value, Tensor) and value.ndim:
                 values[name] = _windowed.starting_weights(self, windows, value, None)
@@ -396,6 +397,8 @@ class Connections(Part):
             self._cache.seal.opened |= is_from_outside()
         if name == "pre" and "pre_start" in self._buffers:
             return self._sources().each()
+        if name in ("fields", "offsets") and self._windows and name not in {**self._buffers, **self._parameters}:
+            return getattr(self, f"_{name}")  # as methods, they would take these names from every subclass
         return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -403,6 +406,8 @@ class Connections(Part):
             raise check.fail(self, f"it shares another synapse's {name}. Set it there.")
         if name in ("pre", "post") and self._layout != "listed":
             raise check.fail(self, "it stores no indices. For other wiring, make it with mask=, indices= or wiring=.")
+        if name == "weight" and self._windows and type(value) is Tensor and value.shape == self._windows.picture_shape:
+            value = self._windows.from_pictures(self, value)
         if name in _STORED:
             self._build()
             if isinstance(value, int | float):
@@ -540,16 +545,8 @@ class Connections(Part):
             raise check.fail(self, "it has no windows, or has listed them for its spikes. Use dense(), pre and post.")
         return self._windows
 
-    def fields(self) -> Tensor:
-        """For a :class:`~cortorch.wiring.Window`, the weights as pictures (targets, maps, rows, columns).
-
-        Shared weights have one for each of the target's maps, as a convolution does. Outside the window they are 0.
-        """
+    def _fields(self) -> Tensor:
         return self._own_windows().pictures(self.weight.detach())
 
-    def offsets(self) -> Tensor:
-        """For a :class:`~cortorch.wiring.Window`, where each weight's source lies from its target.
-
-        It is (weights, 2), across and down. On a sheet that wraps, that is the short way round.
-        """
+    def _offsets(self) -> Tensor:
         return self._own_windows().offsets().to(self.weight)

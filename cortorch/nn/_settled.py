@@ -29,8 +29,10 @@ _OF_SYNAPSES = ("source_mean", "target_max", "target_sum", "sum_by_target")
 
 
 def _scope(part: Any, world: EndingWorld) -> Scope:
+    number = Scope(part, world, {})._number  # through the scope itself, a cycle would keep its tensors alive
+
     def reduction(name: str) -> Callable[[Any], Tensor]:
-        return lambda values: getattr(world, name)(scope._number(f"what s.{name} takes", values))
+        return lambda values: getattr(world, name)(number(f"what s.{name} takes", values))
 
     def step_sum(function: Callable[[Scope], Any]) -> Tensor:
         if not callable(function):

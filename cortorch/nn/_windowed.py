@@ -34,7 +34,7 @@ def starting_weights(owner: object, windows: Windows, weight: Values, seed: int 
         if weight.shape == (windows.weights,):
             return weight
         if weight.shape == windows.picture_shape:
-            return windows.from_pictures(weight)
+            return windows.from_pictures(owner, weight)
         if weight.shape == (windows.target, windows.source) and not windows.outline.shared:
             return weight[ends(windows)[::-1]]
         forms = f"({windows.weights},), or {windows.picture_shape} as pictures of the windows"

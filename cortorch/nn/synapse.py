@@ -84,6 +84,8 @@ class Synapse(Connections):
         first: "arrival" or "spike": which is handled first when both fall in one step. What is delivered never
             depends on a spike of the same step.
         combine: "sum", or "max" for a target to get the largest of what :meth:`on_step` sends. That needs a Window.
+        fields, offsets: with a Window, ``fields()`` gives the weights as pictures (targets, maps, rows, columns), and
+            ``offsets()`` the way (weights, 2) from each weight's target to its source, across and down.
         period: the ms between calls of :meth:`on_period`. None is every step.
         learned: the names that :meth:`declare` was given.
 
@@ -107,7 +109,6 @@ class Synapse(Connections):
     variables: Mapping[str, float] = {}
     first: Side = "arrival"
     period: float | None = None
-    combine = "sum"
     learned: tuple[str, ...] = ()
     updates: Tensor
     _cache: Routes | None = None
@@ -268,10 +269,12 @@ class Synapse(Connections):
         normalize_together([self], total)
 
     def _takes_largest(self) -> bool:
+        combine = vars(self).get("combine", getattr(type(self), "combine", "sum"))
         if self._windows is not None:
-            return check.choice(self, "combine", self.combine, ("sum", "max")) == "max"
-        if isinstance(self.combine, str) and self.combine == "max":
-            raise check.fail(self, 'combine = "max" needs wiring=Window(...), one delay, and no handler of spikes.')
+            return check.choice(self, "combine", combine, ("sum", "max")) == "max"
+        if isinstance(combine, str) and combine == "max":
+            need = "wiring=Window(...), one delay, and no handler of spikes"
+            check.warn(self, f'what it sends is summed. To take the largest, combine = "max" needs {need}.')
         return False
 
     def _at_targets(self, sent: Tensor) -> Tensor:
@@ -516,7 +519,14 @@ class Synapse(Connections):
             self._cache = Routes(stamp, tensors, self._cache.timing, {}, seal)
         return self
 
+    def _save_to_state_dict(self, destination: dict[str, Tensor], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._windows:  # in place of the indices
+            destination[prefix + "windows"] = torch.tensor(self._windows.checksum(), device=self.weight.device)
+
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
+        if self._windows and int(state_dict.pop(prefix + "windows", own := self._windows.checksum())) != own:
+            raise check.fail(self, "the saved weights are of other sheets, or of another window.")
         if self._adopt_shapes(state_dict, prefix):
             self.reset()
             self._cache = None
@@ -555,9 +565,8 @@ class Synapse(Connections):
         if self.weight.ndim:
             check.shape(self, "weight", self._weights, (self._weight_count(),))
         if state:
-            self._fast_state = SynapseState.restore(
-                self, state, self._count(), self.out_features, self._routes().timing.reach
-            )
+            sizes = {"synapse": self._count(), "target": self.out_features, "weights": self._weight_count()}
+            self._fast_state = SynapseState.restore(self, state, sizes, self._routes().timing.reach)
 
     def extra_repr(self) -> str:
         count = self._count() if self._recipe is None else f"about {self._recipe.expected:.0f}"
@@ -587,9 +596,16 @@ def normalize_together(synapses: Sequence[Synapse], total: float) -> None:
         each._weights.copy_(each._within_bounds(each._weights * own))
 
 
-def sheets_of(synapse: object) -> tuple[Sheet, Sheet] | None:
-    windows = synapse._windows if isinstance(synapse, Synapse) else None
-    return None if windows is None else (windows.source, windows.target)
+def sheets_of(synapse: object) -> tuple[Sheet, ...]:
+    """Its source and its target, if it was wired by windows."""
+    if not isinstance(synapse, Synapse):
+        return ()
+    return (synapse._windows.source, synapse._windows.target) if synapse._windows else synapse._sheets
+
+
+def weights_of(synapse: Any, synapses: Tensor) -> Tensor:
+    """Where the weights of these `synapses` are stored."""
+    return synapse._windows.indices("tap", synapses.device)[synapses].long() if synapse._shares_weights() else synapses
 
 
 def prepare(synapse: Synapse, trials: int) -> None:

@@ -66,7 +66,8 @@ def weight_histograms(weights: Mapping[str, Any], title: str = "Weights", bins: 
     columns = min(3, len(weights))
     figure, axes = panels(title, -(-len(weights) // columns), columns, (4.2, 3.0))
     for ax, (name, given) in zip(axes, weights.items(), strict=False):
-        values = given.weight.expand(len(given.post)) if hasattr(given, "post") else getattr(given, "weight", given)
+        values = getattr(given, "weight", given)
+        values = values.expand(len(given.post)) if not np.ndim(values) and hasattr(given, "post") else values
         ax.hist(array(values).ravel(), bins, color=BLUE)
         label(ax, name, "weight", "synapses")
     for ax in axes[len(weights) :]:

@@ -121,16 +121,18 @@ def _projection(parts: Parts, sizes: Mapping[str, int], projection: Projection) 
     got = (getattr(synapse, "in_features", expected[0]), getattr(synapse, "out_features", expected[1]))
     if got != expected:
         raise check.fail(owner, f"the synapse of {projection.extra_repr()} must have sizes {expected}, got {got}.")
-    for span, sheet in zip((sources[0], target), sheets_of(synapse) or (), strict=False):
-        own = getattr(parts.populations.get(parts.name(span)), "sheet", None)
-        if isinstance(own, Sheet) and span.size == own and own.shape[1:] != sheet.shape[1:]:
-            raise check.fail(
-                owner, f"{parts.name(span)!r} is a {own!r}, and {projection.extra_repr()} has a {sheet!r}."
-            )
     _require_handlers(owner, synapse)
     route = Route(synapse, sources, target, port)
     _check_signals(parts, projection, route)
     return route
+
+
+def require_same_sheets(owner: object, sizes: Mapping[str, Any], projections: Iterable[Projection]) -> None:
+    """Where one of the groups' `sizes` is a Sheet, the windows of its projections must have that one."""
+    for link in projections:
+        for name, seen in zip((link.source[0], link.target), sheets_of(link.synapse), strict=False):
+            if isinstance(own := sizes.get(name), Sheet) and own == seen and repr(own) != repr(seen):
+                raise check.fail(owner, f"{name!r} is a {own!r}, and {link.extra_repr()} has a {seen!r}.")
 
 
 def _require_handlers(owner: str, part: nn.Module) -> None:

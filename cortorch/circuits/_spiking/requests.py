@@ -16,12 +16,12 @@ from cortorch._util.devices import send
 from cortorch.circuits._spiking.parts import Parts, coupled, heard
 from cortorch.circuits.record import Record
 from cortorch.engine.backend import Current, Places, Probe
-from cortorch.functional.keys import OUTPUT, Key
+from cortorch.functional.keys import OUTPUT, WEIGHT, Key
 from cortorch.functional.spikes import Spikes, event_places
 from cortorch.functional.time import to_steps
 from cortorch.nn import Synapse
 from cortorch.nn.neuron import is_rate
-from cortorch.nn.synapse import count_of
+from cortorch.nn.synapse import count_of, weights_of
 
 _MERGED = 0.01  # the share of an input's events that may fall together before it is reported
 
@@ -146,7 +146,8 @@ def probes_of(parts: Parts, record: Any, trials: int, steps: int, like: Tensor) 
             size += 2 * torch.Size(shape).numel() * like.element_size()
             check.fits(parts.owner, "the record (Record takes chosen units, and an interval)", size)
             key = Key(kind, check.choice(parts.owner, "variable", variable, known))
-            found[label, variable] = Probe(owner, key, places, interval, like.new_empty(shape))
+            stored = weights_of(parts.projections[owner].synapse, places) if key == WEIGHT else places
+            found[label, variable] = Probe(owner, key, stored, interval, like.new_empty(shape))
     return found
 
 

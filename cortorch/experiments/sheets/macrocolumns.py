@@ -11,6 +11,7 @@ from torch import Tensor
 from cortorch import analysis, distributed, plot
 from cortorch._util import checks as check
 from cortorch._util.devices import send
+from cortorch._util.random import as_generator
 from cortorch.data import Skin
 from cortorch.engine import work
 from cortorch.experiments.config import TrainConfig
@@ -32,7 +33,7 @@ class SheetConfig(TrainConfig):
     updates: int = 200
     """Updates of the weights."""
     batch_size: int = 1000
-    """Stimuli in each update. Each has five touches for each patch's area of skin."""
+    """Stimuli in each update. Each has five touches on the central patch, and as dense ones around it."""
     border_strength: float = 15.0
     """Of the fixed inhibition across borders. Within a macrocolumn it is 15."""
     rate: float = 0.1
@@ -68,8 +69,7 @@ class SheetExperiment(Experiment):
             device=device,
         )
         self.skin = Skin(self.model.in_features)
-        self.middle = self.skin.within(_PATCH)
-        self.touches = round(_TOUCHES * len(self.skin.points) / len(self.middle.points))
+        self.middle, self.rest = self.skin.split(_PATCH)
         self.model.eval()(torch.zeros(1, self.model.in_features, device=device))  # a wrong back end fails here
         self.model.train()
 
@@ -78,8 +78,14 @@ class SheetExperiment(Experiment):
         alone = work.settling(config.batch_size, _PATCH, _MINICOLUMNS, 50)
         return work.Work(config.macrocolumns * alone.cpu, 5e-3 + config.macrocolumns * alone.gpu)
 
+    def _stimuli(self, count: int, seed: int) -> Tensor:
+        """The central macrocolumn gets what a lone one would, so that only its neighbours make a difference."""
+        generator, others = as_generator(seed), round(_TOUCHES * len(self.rest.points) / len(self.middle.points))
+        own = self.middle.sample(count, _TOUCHES, generator=generator)
+        return own + self.rest.sample(count, others, generator=generator) if others else own
+
     def step(self, index: int) -> None:
-        stimuli = self.skin.sample(self.config.batch_size, self.touches, generator=self.seed("stimuli", index))
+        stimuli = self._stimuli(self.config.batch_size, self.seed("stimuli", index))
         rates = self.model(send(stimuli[distributed.shard(len(stimuli))], self.device))
         self.track(index, mean_rate=rates.mean(), central_gain=self.model.columns[0].gain.gain.mean())
 
@@ -97,7 +103,7 @@ class SheetExperiment(Experiment):
 
     def _at_borders(self, centres: Tensor) -> dict[str, float]:
         """Adjacent minicolumns across a border, beside those within the central macrocolumn."""
-        rates = self._respond(self.skin.sample(1000, self.touches, generator=self.seed("correlation")))
+        rates = self._respond(self._stimuli(1000, self.seed("correlation")))
         scores, across = torch.nn.functional.normalize(rates - rates.mean(0), dim=0), self.model.across.cpu()
         pairs = {
             "across_borders": torch.stack([(across >= 0).nonzero()[:, 0], across[across >= 0]]),
