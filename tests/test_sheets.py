@@ -95,7 +95,7 @@ class Busy(nn.Synapse):
     def on_step(self, s):
         s.trace = 0.9 * s.trace + s.source.output * s.target.v
         s.weight = s.weight + 0.01 * s.trace * s.uniform()
-        return s.weight * (s.source.output + 0.1 * torch.sin(s.source.v - s.target.v))
+        return s.weight * (s.source.output + 0.1 * (s.source.v - s.target.v).abs())
 
 
 def spiking_sheet(listed, **options):

@@ -403,7 +403,7 @@ def test_an_image_of_an_orientation_map_takes_one_replay_of_three_launches_a_ste
         model(image)
     before = gpu.driver.replayed["steps_kernel"]
     calls = hosts_calls(gpu, partial(model, image))
-    assert calls["replay"] == 1 and calls.total() < 250, calls
+    assert calls["replay"] == 1 and calls.total() < 350, calls  # most are of learning, which is not replayed
     assert gpu.driver.replayed["steps_kernel"] - before <= 3 * 16 + 1
 
 

@@ -19,7 +19,7 @@ using s64 = int64_t;
 
 enum Operation {
   MOV, ADD, SUB, MUL, MAD, FMA, DIV, REM, NEG, ABS, MIN, MAX, AND, OR, XOR, NOT, SHL, SHR, BFE, SELP, SETP, CVT, EX2,
-  SQRT, SHFL, REDUX, LD, ST, ATOM, LDMATRIX, STMATRIX, BRA, BRX, BAR, WARP_BAR, RET
+  SQRT, RSQRT, SHFL, REDUX, LD, ST, ATOM, LDMATRIX, STMATRIX, BRA, BRX, BAR, WARP_BAR, RET
 };
 enum Type { PRED, U8, U16, U32, U64, S8, S16, S32, S64, F32 };
 enum Mode { PLAIN, WIDE, HI, EQ, NE, LT, LE, GT, GE, NUM, IS_NAN, BFLY, IDX, SUM, LEAST, MOST, UNION, TRUNCATE, FLOOR };
@@ -120,6 +120,7 @@ template <class T> void compute(const Instruction &in, const u64 *x, const u64 *
       case MAX: GIVE(b > a || a != a ? b : a);
       case EX2: GIVE(std::exp2(a));
       case SQRT: GIVE(std::sqrt(a));
+      case RSQRT: GIVE(1 / std::sqrt(a));
     }
   } else {
     using Wide = std::conditional_t<std::is_signed_v<T>, s64, u64>;

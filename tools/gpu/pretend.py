@@ -162,7 +162,7 @@ class PretendGpu(TorchDispatchMode):
             return result
         if operator.namespace == "cortorch":  # its body runs on the device too
             with self:
-                return macrocolumn.settle._init_fn(*args, **kwargs)
+                return macrocolumn._settle(*args, **kwargs)
         name = operator.overloadpacket.__name__
         if name == "to":  # within an operator's body, torch leaves it whole
             with self:

@@ -10,8 +10,8 @@ import numpy as np
 # These lists are in the order of the enums in machine.cc.
 OPERATIONS = (
     "mov", "add", "sub", "mul", "mad", "fma", "div", "rem", "neg", "abs", "min", "max", "and", "or", "xor", "not",
-    "shl", "shr", "bfe", "selp", "setp", "cvt", "ex2", "sqrt", "shfl", "redux", "ld", "st", "atom", "ldmatrix",
-    "stmatrix", "bra", "brx", "bar", "warp_bar", "ret",
+    "shl", "shr", "bfe", "selp", "setp", "cvt", "ex2", "sqrt", "rsqrt", "shfl", "redux", "ld", "st", "atom",
+    "ldmatrix", "stmatrix", "bra", "brx", "bar", "warp_bar", "ret",
 )  # fmt: skip
 TYPES = ("pred", "u8", "u16", "u32", "u64", "s8", "s16", "s32", "s64", "f32")
 MODES = (
