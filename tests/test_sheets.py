@@ -1,6 +1,7 @@
 """Windows between sheets, against all pairs and against convolutions; maps whose answer is known; sheets of layer 4."""
 
 import copy
+import gc
 import math
 import pickle
 
@@ -380,3 +381,17 @@ def test_a_sheet_refuses_a_wrong_neighbour_and_a_hook_that_it_would_not_call():
     sheet.across[0, 0] = 10**8
     with pytest.raises(cortorch.InputError, match="across"):
         sheet(torch.rand(2, sheet.in_features))
+
+
+def test_no_tensor_of_an_update_waits_for_the_garbage_collector():
+    model = GCAL(10, 0.3, backend="torch")
+    model(model.blobs(1))
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        model(model.blobs(1))
+        gc.collect()
+        assert not any(type(each) is torch.Tensor for each in gc.garbage)
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()

@@ -61,7 +61,7 @@ class Skin:
         felt = self._responses[:, : check.count(self, "units", units, 1, self.size)].amax(1) > 1e-5
         middle, rest = copy.copy(self), copy.copy(self)
         for part, own in ((middle, felt), (rest, ~felt)):
-            part.points, part._responses = self.points[own], self._responses[own]  # noqa: SLF001
+            part.points, part._responses = self.points[own], self._responses[own]
         return middle, rest
 
     def _sum(self, indices: Tensor) -> Tensor:
