@@ -355,7 +355,7 @@ def test_shared_weights_are_recorded_by_synapse_and_saved_by_trial(backend, tmp_
     assert_close(recorded.variables["w"]["weight"][0, 0], synapse.dense()[synapse.post, synapse.pre])
     net.train()(torch.rand(3, 25))
     cortorch.save(net, tmp_path / "net.pt")
-    assert_close(cortorch.load(tmp_path / "net.pt").projections[0].synapse.trial_weight, synapse.trial_weight)
+    assert_close(cortorch.load(tmp_path / "net.pt").train().projections[0].synapse.trial_weight, synapse.trial_weight)
     cortorch.plot.weight_histograms({"shared": synapse})
 
 

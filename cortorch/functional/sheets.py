@@ -212,8 +212,8 @@ class Windows:
         outline = Outline(check.number(owner, "radius", radius, 0), *map(bool, flags))
         return Windows(owner, Sheet(*source), Sheet(*target), outline)
 
-    def checksum(self) -> int:
-        return zlib.crc32(self.table.tobytes())
+    def checksum(self, device: torch.device) -> Tensor:
+        return self._kept("checksum", device, lambda: torch.tensor(zlib.crc32(self.table.tobytes()), device=device))
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_made": {}}

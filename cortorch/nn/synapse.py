@@ -522,10 +522,11 @@ class Synapse(Connections):
     def _save_to_state_dict(self, destination: dict[str, Tensor], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self._windows:  # in place of the indices
-            destination[prefix + "windows"] = torch.tensor(self._windows.checksum(), device=self.weight.device)
+            destination[prefix + "windows"] = self._windows.checksum(self.weight.device)
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
-        if self._windows and int(state_dict.pop(prefix + "windows", own := self._windows.checksum())) != own:
+        saved = state_dict.pop(prefix + "windows", None) if self._windows else None
+        if self._windows and saved is not None and saved != self._windows.checksum(saved.device):
             raise check.fail(self, "the saved weights are of other sheets, or of another window.")
         if self._adopt_shapes(state_dict, prefix):
             self.reset()
