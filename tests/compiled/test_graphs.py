@@ -412,7 +412,8 @@ def test_a_sheet_of_macrocolumns_is_replayed(gpu):
     ours, x = copy.deepcopy(sheet).cuda(), torch.rand(20, sheet.in_features)
     for _ in range(5):
         close(ours(x.cuda()), sheet(x))
-    assert hosts_calls(gpu, partial(ours, x.cuda())).total() <= 14
+    calls = hosts_calls(gpu, partial(ours, x.cuda()))
+    assert calls["replay"] == 1 and calls.total() <= 6 + 6 * 3  # each macrocolumn's rules report skipped batches
 
 
 def test_replayed_rates_with_delays_and_shared_weights_equal_the_cpus(gpu, spread):

@@ -22,7 +22,7 @@ Work = Callable[..., Sequence[Tensor]]  #: from tensors to tensors. It must not 
 
 _TOLERANCE = 1e-3  # of the sum of a result's sizes. Only sums in no fixed order can differ at all.
 _verdicts: dict[tuple[str, torch.device], bool] = {}  # whether the first replay of a kind of work was right
-_one_at_a_time = threading.Lock()  # all captures on a device use one stream
+_one_at_a_time = threading.RLock()  # the plain run before a capture may make a graph of its own
 
 
 def has_graphs(device: torch.device) -> bool:
