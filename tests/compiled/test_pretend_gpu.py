@@ -77,18 +77,18 @@ def test_each_script_takes_a_device(name, monkeypatch, tmp_path):
     for owner in (VisualMemory, SynfireRing):
         monkeypatch.setattr(owner, "run", stop)
     with PretendGpu(Simulator()).installed(), pytest.raises(ReachedError, match=r"^\{'cuda'\}$"):
-        runpy.run_path(Path(__file__).parents[2] / "train" / f"{name}.py", run_name="__main__")
+        runpy.run_path(str(Path(__file__).parents[2] / "train" / f"{name}.py"), run_name="__main__")
 
 
 def test_logging_makes_no_step_wait(gpu, monkeypatch, tmp_path):
     monkeypatch.setattr(logbook, "_SECONDS", 0)
-    model, waits = torch.nn.Linear(2, 2), []
+    model, waits = torch.nn.BatchNorm1d(2, affine=False), []
 
     def step(batch, index):
         waits.append(gpu.waits.total())
-        return {"sum": model(batch).sum(), "index": batch.new_full((), index)}
+        return {"sum": model.running_mean.add_(batch[0]).sum(), "index": batch.new_full((), index)}
 
-    job = Job(model, torch.rand(20, 2), batch_size=1, step=step, fields=lambda: model.weight[None])
+    job = Job(model, torch.rand(20, 2), batch_size=1, step=step, fields=lambda: model.running_mean.view(1, 1, 1, 2))
     with pytest.warns(RuntimeWarning, match="no GPU kernel"):
         train(job, tmp_path, device="cuda")
     rows = [line.split(",") for line in (tmp_path / "measures.csv").read_text().splitlines()[1:]]

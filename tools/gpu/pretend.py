@@ -110,7 +110,7 @@ class PretendGpu(TorchDispatchMode):
         torch._C._set_only_lift_cpu_tensors(True)
         answers = {"_lazy_init": None, "is_available": True, "device_count": 1, "current_device": 0}
         answers |= {"get_device_capability": (8, 0), "get_device_name": "a pretend GPU", "synchronize": None}
-        answers |= {"get_arch_list": ["sm_80"]}
+        answers |= {"get_arch_list": ["sm_80"], "_exchange_device": 0, "_maybe_exchange_device": 0, "manual_seed": None}
         with ExitStack() as stack:
             stack.callback(torch._C._set_only_lift_cpu_tensors, False)
             for name, answer in answers.items():
