@@ -244,7 +244,7 @@ def test_a_named_back_end_runs_or_raises(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("circuit", ["macrocolumn", "column_network", "spiking_network"])
+@pytest.mark.parametrize("circuit", ["macrocolumn", "column_network", "network"])
 def test_each_first_use_check_passes_on_its_kernel(circuit):
     pytest.importorskip("triton")
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")

@@ -37,7 +37,7 @@ SCRIPTS = {
     "maps": "neighbour_step < 30",
     "sheet": "omnipotency > 0.3",
 }
-SHORTER = {"maps": ["--density", "24", "--images", "500"], "sheet": ["--macrocolumns", "3", "--updates", "100"]}
+SHORTER = {"maps": ["--density", "24", "--images", "1000"], "sheet": ["--macrocolumns", "3", "--updates", "100"]}
 PRIVATE = r"\._(?!replace)[a-z]|from cortorch\.\w+\."
 
 

@@ -167,7 +167,8 @@ def test_the_kernels_load_in_a_read_only_install(tmp_path):
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
     environment |= {"HOME": str(blocked), "XDG_CACHE_HOME": str(blocked)}
     code = (
-        "from cortorch.engine.cpu import correlograms, macrocolumn as m, pathways; import numpy"
-        f"; assert m.__file__.startswith({str(tmp_path)!r}) and len(m._compress(numpy.ones((3, 1, 1)), 1)) == 3"
+        "from cortorch.engine.cpu import correlograms, macrocolumn as m, pathways; import cortorch, torch"
+        f"; assert m.__file__.startswith({str(tmp_path)!r})"
+        "; assert cortorch.circuits.Macrocolumn(2, 7, backend='numba').settle(torch.ones(1, 2)).rate.any()"
     )
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, check=True)

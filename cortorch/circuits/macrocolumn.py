@@ -390,7 +390,8 @@ def settle_together(
     Each unit also gets fixed inhibition from those that its row of `across` lists, where that is not -1.
     """
     first, size = columns[0], columns[0].out_features
-    for name in ("neuron", "duration", "ramp", "fixed_site", "out_features"):
+    shared = () if torch.compiler.is_compiling() else ("neuron",)  # an export wraps it anew for each holder
+    for name in (*shared, "duration", "ramp", "fixed_site", "out_features"):
         if any(getattr(column, name) != getattr(first, name) for column in columns):
             raise check.fail(owner, f"its macrocolumns settle together, so give them all the same {name}.")
     drive = torch.cat([column._drive(x) for column, x in zip(columns, inputs, strict=True)], 1)  # noqa: SLF001

@@ -149,7 +149,7 @@ class Layer4Sheet(PlasticModule):
         around = partial(functional.avg_pool2d, stride=1, count_include_pad=False)
         contrast = grey - around(grey, 5, padding=2)
         contrast = contrast * (around(contrast.square(), 9, padding=4) + _FAINT**2).rsqrt()
-        places = self.thalamus.expand(len(grey), 1, -1, -1)
+        places = self.thalamus.expand(grey.shape[0], 1, -1, -1)
         sampled = functional.grid_sample(contrast, places, align_corners=False)[:, :, 0]
         return torch.cat([sampled, -sampled], 1).relu()
 
@@ -177,7 +177,7 @@ class Layer4Sheet(PlasticModule):
         if self.learning:
             transforms.refuse_learning(self.columns[0].afferent, self)
         batch = x if self.sees == "images" else x.reshape(-1, self.in_features)
-        (rate,) = replayed(self, self._respond, [batch], len(batch) * (self.in_features + self.out_features))
+        (rate,) = replayed(self, self._respond, [batch], batch.shape[0] * (self.in_features + self.out_features))
         return rate if self.sees == "images" else rate.view(*x.shape[:-1], self.out_features)
 
     def extra_repr(self) -> str:
