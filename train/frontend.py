@@ -61,6 +61,7 @@ def frontend(
 
     def evaluate() -> dict:
         clean, *noisy = accuracies(model.fuse() if layers else model)
+        print(f"Test accuracy of a linear read-out: {clean:.1%}")
         baselines = {"the pixels": accuracies(nn.Flatten())[0]} if controls else {}
         results = {"accuracy": Measure(clean, "The share of test images that the read-out gets right.", baselines)}
         if robustness:
