@@ -18,7 +18,7 @@ from _measure import arguments, race, show
 from cortorch.circuits import Network, Projection
 from cortorch.experiments.benchmark import busy_seconds, coba
 from cortorch.functional import spike
-from cortorch.models import Layer4Network
+from cortorch.models import Layer4Network, VisualMemory
 from cortorch.nn import LIF, LeakyRate, LinearSynapse, StaticSynapse
 from cortorch.vision import Layer4Conv2d
 
@@ -37,9 +37,14 @@ def report(name: str, work: Callable[[], object], count: int, rounds: int = 3) -
         show("  the GPU is busy for", 1e6 * busy / count, "µs")
 
 
-def updates(name: str, make: Callable[[], torch.nn.Module], *shape: int) -> None:
-    model, batch, count = make().to(device), torch.rand(shape, device=device) ** 4, scaled(300)
+def updates(name: str, make: Callable[[], torch.nn.Module], *shape: int, count: int = 300) -> None:
+    model, batch, count = make().to(device), torch.rand(shape, device=device) ** 4, scaled(count)
     report(f"{name}, an update", lambda: [model(batch) for _ in range(count)], count)
+
+
+def cycles(name: str) -> None:
+    memory, jets = VisualMemory(16, 80, device=device), torch.rand(scaled(320), 16, 80, device=device) ** 4
+    report(f"{name}, a cycle", partial(memory.run, jets), len(jets))
 
 
 def steps(name: str, build: Callable[[], Network]) -> None:
@@ -97,6 +102,8 @@ def stem(name: str) -> None:
 WORK: dict[str, Callable[[str], None]] = {
     "layer 4": lambda name: updates(name, Layer4Network, 1000, 127),
     "front end": lambda name: updates(name, partial(Layer4Conv2d, 3, 64, 8, 2), 32, 3, 32, 32),
+    "96 to 1,440": lambda name: updates(name, partial(Layer4Conv2d, 96, 1440, 3), scaled(64), 96, 16, 16, count=10),
+    "the memory": cycles,
     **{
         f"COBA with {n:,}": partial(steps, build=partial(coba, scaled(n) + 100 * (options.scale < 1)))
         for n in (4000, 10**5, 10**6)
