@@ -1,6 +1,7 @@
 """The tables on photos in docs/frontend.md. --data is a folder of class folders, such as TensorFlow's flower_photos.
 
 --table fit     the time that a stem and the default stack take to learn at 224 pixels, and what sampling costs
+--table crops   the default stack at 224 pixels, learned from crops and from whole maps. It wants --device cuda.
 --table worth   a small ResNet at 128 pixels with its own stem, a Gabor bank and ours, on clean and on spoilt photos
 """
 
@@ -22,12 +23,21 @@ from cortorch.experiments.frontend.readout import Readout, balanced_order
 from cortorch.vision import Layer4Conv2d, Layer4Stack, replace_stem
 
 
-def read_out(layer: Layer4Conv2d, data: ImageSet) -> float:
+class Uncropped(Layer4Stack):
+    """It works out whole maps, and then takes its patches from them."""
+
+    def _crop_side(self, layer: int) -> int:
+        return 10**6
+
+
+def read_out(layer: Layer4Conv2d | Layer4Stack, data: ImageSet) -> float:
     """The test accuracy in %, from the fused layer's pooled maps."""
     fused = layer.fuse()
 
     def features(images: Tensor) -> Tensor:
         maps = (fused((part.to(device) / 255).to(memory_format=torch.channels_last)) for part in images.split(8))
+        if isinstance(layer, Layer4Stack):
+            return torch.cat([each.cpu() for each in maps])
         return torch.cat([nn.functional.adaptive_avg_pool2d(each, 3).sqrt().flatten(1).cpu() for each in maps])
 
     order = balanced_order(data.train_labels, torch.manual_seed(0))
@@ -48,6 +58,15 @@ def fit() -> None:
         show(f"weights={weights}", read_out(Layer4Conv2d(3, 64, 7, 2, 3, weights=weights, device=device), data), "%")
     stack = Layer4Stack(3, generator=0, device=device)
     show("the default stack", seconds(lambda: stack.fit(images, show_progress=False)), "s")
+
+
+def crops() -> None:
+    data = load_images(options.data, 224)
+    images = data.train_images[torch.randperm(len(data.train_images))[:1280]].to(device) / 255
+    for name, kind in (("crops", Layer4Stack), ("whole maps", Uncropped)):
+        stacks = (kind(3, generator=seed, device=device) for seed in range(options.seeds))
+        scores = [read_out(stack.fit(images, show_progress=False), data) for stack in stacks]
+        print(f"from {name}: {statistics.mean(scores):.1f} ± {statistics.stdev(scores):.1f}%", flush=True)
 
 
 def gabor_bank() -> Tensor:
@@ -120,4 +139,4 @@ def worth() -> None:
 
 options = arguments(__doc__, table="fit", data="flower_photos", seeds=3)
 device = torch.device(options.device)
-{"fit": fit, "worth": worth}[options.table]()
+{"fit": fit, "crops": crops, "worth": worth}[options.table]()

@@ -193,6 +193,12 @@ def test_9_where_the_host_cannot_look_a_bad_batch_is_skipped_and_reported(monkey
     cortorch.check(model)
 
 
+def test_a_macrocolumns_first_call_spends_no_second_on_torchs_compiler():
+    code = "import sys, torch, cortorch; cortorch.models.Layer4Network()(torch.rand(9, 127))\n"
+    code += "print({'sympy', 'torch._dynamo'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
 def test_importing_loads_no_heavy_library():
     code = "import sys; from cortorch import circuits, load, models, nn, vision\n"
     code += "print({'numba', 'triton', 'matplotlib', 'sklearn', 'scipy'} & set(sys.modules))"

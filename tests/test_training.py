@@ -212,7 +212,7 @@ def test_different_models_are_not_compared_as_seeds_of_one(capsys):
 
 
 def test_a_model_with_a_function_is_loaded_into_one_that_is_made_anew():
-    run, x = train(mixed, "run"), torch.rand(3, 4)
+    run, x = train(mixed, "run", device="cpu"), torch.rand(3, 4)
     with pytest.raises(InputError, match=r"1\.function.*into=model"):
         cortorch.load("run")
     assert_close(cortorch.load("run", into=mixed().model)(x), run.model(x))
@@ -286,7 +286,8 @@ def test_a_part_in_eval_stays_so():
     first, second = (cortorch.models.Layer4Network(7, 7) for _ in range(2))
     before = first.afferent.weight.clone(), second.afferent.weight.clone()
     train(Job(nn.Sequential(first.eval(), second), TensorDataset(torch.rand(2000, 7)), batch_size=1000), "run")
-    assert torch.equal(first.afferent.weight, before[0]) and not torch.equal(second.afferent.weight, before[1])
+    assert torch.equal(first.afferent.weight.cpu(), before[0])
+    assert not torch.equal(second.afferent.weight.cpu(), before[1])
 
 
 def test_measures_can_be_read_while_it_runs(monkeypatch):

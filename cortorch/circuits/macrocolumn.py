@@ -310,7 +310,7 @@ class Macrocolumn(PlasticModule):
             with transforms.replaying():
                 return torch.func.functional_call(twin, weights, (part,))
 
-        rows = kernel.replay_rows(self.out_features, steps)
+        rows = kernel.replay_rows(drive, steps)
         parts = [checkpoint(run, part, use_reentrant=False) for part in drive.split(rows)]
         return Response(*(torch.cat(field) for field in zip(*parts, strict=True)))
 

@@ -18,6 +18,7 @@ from cortorch.engine.choice import load
 from cortorch.engine.graph import POOLS, Code, Column, Graph, Node, Program
 from cortorch.engine.lowering import polynomial
 from cortorch.engine.trace.programs import SymbolWorld
+from cortorch.engine.trace.symbols import Directly
 from cortorch.engine.trace.tensors import UntraceableError
 from cortorch.functional import layer4
 from cortorch.functional.keys import Key
@@ -25,11 +26,12 @@ from cortorch.functional.world import Outcome, World
 
 # Activities in one chunk of a backward pass, summed over steps. About a dozen tensors are kept for each.
 _REPLAY_VALUES = 2**21
+_REPLAY_VALUES_ON_A_GPU = 2**25  # or it would wait for the host
 
 
-def replay_rows(units: int, steps: int) -> int:
+def replay_rows(drive: Tensor, steps: int) -> int:
     """How many stimuli to settle again at once, when a backward pass needs every step."""
-    return max(_REPLAY_VALUES // (units * steps), 64)
+    return max((_REPLAY_VALUES_ON_A_GPU if drive.is_cuda else _REPLAY_VALUES) // (drive.shape[1] * steps), 64)
 
 
 def forces(steps: int, ramp_steps: int, leak: float, gain: float | None = None) -> list[float]:
@@ -200,7 +202,7 @@ def of_the_thesis(leak: float, coupling: float, half_activation: float, exponent
         changes = dict(zip((*ports, "distal"), (*state, response.distal), strict=True))
         return Outcome(response.rate, {Key("state", name): value for name, value in changes.items()}, [])
 
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad(), Directly():
         return trace(
             respond, ports, dict.fromkeys(ports, 0.0), 1.0, 2, torch.zeros(0, dtype=torch.float64, device="cpu")
         )
@@ -258,7 +260,7 @@ def _backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         )
 
     # A trace would unroll every chunk, and the compiler plans its own memory.
-    rows = max(len(drive), 1) if torch.compiler.is_compiling() else replay_rows(drive.shape[1], steps)
+    rows = max(len(drive), 1) if torch.compiler.is_compiling() else replay_rows(drive, steps)
     chunks = zip(*(tensor.split(rows) for tensor in (drive, *gradients)), strict=True)
     with full_precision():
         parts = [torch.func.vjp(run, part)[1](tuple(cotangents))[0] for part, *cotangents in chunks]

@@ -90,7 +90,12 @@ class Part(PlasticModule):
     @property
     def learning(self) -> bool:
         """Whether what is learned may change: in training mode, not frozen, and not in a network that is."""
-        return super().learning and (torch.compiler.is_compiling() or id(self) not in _held.get())
+        return self._may_learn()
+
+    def _may_learn(self) -> bool:
+        """Subclasses call this, because torch 2.11 cannot compile ``super().learning``."""
+        is_held = not torch.compiler.is_compiling() and id(self) in _held.get()
+        return self.training and not self.frozen and not is_held
 
 
 def _holds(module: nn.Module, name: str) -> bool:

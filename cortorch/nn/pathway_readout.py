@@ -88,7 +88,7 @@ class PathwayReadout(PlasticModule):
 
     @property
     def learning(self) -> bool:
-        return self.plastic and super().learning
+        return self.plastic and self.training and not self.frozen
 
     def counts(self, pre: Tensor) -> Tensor:
         """How many members of each pathway fire, as int32 (batch, pathways)."""

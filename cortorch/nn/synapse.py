@@ -207,7 +207,7 @@ class Synapse(Connections):
 
     @property
     def learning(self) -> bool:
-        return self.plastic and super().learning
+        return self.plastic and self._may_learn()
 
     @property
     def lags(self) -> Tensor:

@@ -207,6 +207,7 @@ class Driver:
         makers |= {
             "empty_cache": lambda: None,
             "is_initialized": lambda: True,
+            "manual_seed_all": lambda _: None,  # a real device that is not yet initialised has no generator
             "is_current_stream_capturing": lambda: self.capture is not None,
         }
         origin = reach._origin

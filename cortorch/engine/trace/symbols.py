@@ -13,6 +13,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from cortorch._util import checks as check
 from cortorch.engine.graph import Column, Graph, Node, Program
@@ -117,6 +118,20 @@ class Symbol(Traced):
             cell, result = result.cell, Symbol(result.graph, result.cell[0], pooled=True)
             result.cell = cell
         return result
+
+
+class Directly(TorchDispatchMode):
+    """Hands operations to the symbols. Torch's own way to do so begins with most of a second of imports."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # or torch imports its compiler too
+
+    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if Symbol not in types:
+            return function(*args, **(kwargs or {}))
+        with self:
+            return Symbol.__torch_dispatch__(function, types, args, kwargs)
 
 
 def _is_pooled(name: str, args: Any) -> bool:
