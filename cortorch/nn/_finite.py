@@ -7,6 +7,7 @@ A later update warns of that.
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -19,6 +20,8 @@ from cortorch._util import checks as check
 from cortorch._util.capture import afterwards, capturing
 from cortorch._util.random import Device
 from cortorch._util.relay import Relay
+
+_POLL_EVERY = 0.002  # seconds. A poll takes the host a good part of what a replayed update takes the GPU.
 
 
 def diverged(owner: object) -> check.InputError:
@@ -48,8 +51,12 @@ class _Skips:
 
     def __init__(self, name: str) -> None:
         self.name, self.relay, self.said = name, Relay(), 0
+        self.next_poll = 0.0
 
     def listen(self, counter: Tensor) -> None:
+        if counter.is_cuda and time.monotonic() < self.next_poll:
+            return
+        self.next_poll = time.monotonic() + _POLL_EVERY
         if (count := self.relay.poll(counter) or 0) > self.said:
             self.said = count
             problem = "an earlier batch held a NaN or an infinity, or made the rule diverge, and was not learned"
