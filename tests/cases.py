@@ -65,6 +65,14 @@ def face_memory(seed, **options):
     return model
 
 
+def face_album(seed, **options):
+    views = torch.rand(3, 2, 6, 40, generator=torch.Generator().manual_seed(seed), device="cpu", dtype=torch.float32)
+    backend = options.pop("backend", "auto")
+    model = vision.FaceAlbum(["a", "b"], views, torch.tensor([0, 1, 1]), backend=backend, generator=seed)
+    model.memory.period = 1.0
+    return model.to(**options)
+
+
 def competing(seed, **options):
     link = Projection("x", "a", nn.NeighbourhoodMax(wiring.Sheet(2, 3), 1))
     return circuits.Network({"x": 6}, {"a": nn.LeakyRate(6)}, [link], generator=0, **options)
@@ -206,4 +214,5 @@ CASES = {
     vision.Layer4Conv2d: Case(lambda s, **o: vision.Layer4Conv2d(2, 5, 3, generator=s, **o), (2, 16, 15)),
     vision.Layer4Stack: Case(lambda s, **o: vision.Layer4Stack(2, (5, 4), grid=2, generator=s, **o), (2, 16, 15)),
     vision.FaceMemory: Case(face_memory, (6, 40)),
+    vision.FaceAlbum: Case(face_album, (6, 40)),
 }

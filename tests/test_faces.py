@@ -185,7 +185,7 @@ def test_a_photo_with_no_face_is_skipped_and_no_face_is_sought_twice(album, run,
     Image.new("RGB", (90, 90), "grey").save(album[0] / "s2" / "1.jpg")
     metrics = run("train", "memory", "--data", album[0], "--landmarks", album[1], *QUICK)
     assert metrics["unseen_error"] is not None and "1.jpg" in (tmp_path / "out" / "report.html").read_text("utf-8")
-    monkeypatch.setattr("cortorch.experiments.memory.faces.find_landmarks", lambda image: 1 / 0)
+    monkeypatch.setattr("cortorch.experiments.memory.faces.only_face", lambda *_: 1 / 0)
     assert run("train", "memory", "--resume") == metrics
 
 

@@ -21,7 +21,9 @@ usage: cortorch COMMAND ... [--help]
   compare RUN...        a table and curves of runs and sweeps, with the spread over seeds
   recognize RUN PHOTOS  name the faces in photos, with a trained memory
   add-person RUN NAME PHOTOS
-                        teach a trained memory one more person
+                        teach a trained memory a person, or more photos of one
+  remove-person RUN NAME
+                        make it forget one
   extract RUN IMAGES    the features of images, from a trained front end
   analyze RECORDING     tuning and synchrony in a recording, or in a run of the ring
   capacity              how many signals can N stochastic neurons carry?

@@ -25,6 +25,7 @@ REPRODUCE = {
 USE = {
     "recognize": ("memory.use:describe_recognize", "memory.use:recognize"),
     "add-person": ("memory.use:describe_add_person", "memory.use:add_person"),
+    "remove-person": ("memory.use:describe_remove_person", "memory.use:remove_person"),
     "extract": ("frontend.extract:describe", "frontend.extract:extract"),
     "compare": ("compare:describe", "compare:compare"),
 }

@@ -13,7 +13,7 @@ from urllib.parse import unquote_to_bytes
 
 import tomli_w
 
-from cortorch._compat.configs import from_format_1
+from cortorch._compat.configs import from_format_1, keep_gradual
 from cortorch._util import checks as check
 from cortorch._util.files import FORMAT_VERSION, read_settings
 from cortorch.engine.choice import BackendName
@@ -92,6 +92,8 @@ def read_config(path: Path, base: C, name: str, besides: tuple[str, ...] = ()) -
             changes[field] = os.fsdecode(unquote_to_bytes(value.removeprefix("file://")))
     if (version is None or version < 2) and type(base).__module__.startswith("cortorch."):
         changes = from_format_1(owner, name, base, changes, stated=version is not None)
+    if hasattr(base, "is_gradual"):
+        changes = keep_gradual(changes)
     return dataclasses.replace(base, **changes)  # type: ignore[type-var]
 
 

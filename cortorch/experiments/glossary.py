@@ -73,7 +73,8 @@ _LAYER_4 = {
     "largest_omnipotency_gap": "The largest difference between our omnipotency and the thesis's, over its tables.",
 }
 _MEMORY = {
-    "learning_error": "The share of the last training cycles whose winning identity unit stood for another person.",
+    "learning_error": "The share of the last training cycles whose winning identity unit stood for another person. "
+    "Where it learned at once, the share of the training photos.",
     "trained_view_error": "The share of the training photos that are recalled as someone else, with learning off.",
     "half_hidden_error": "The same, when every second point of the face gives no input.",
     "replayed_parts": "The share of a person's parts that come back when only their identity unit is driven.",

@@ -39,6 +39,7 @@ class VisualMemory(ColumnNetwork):
         parts: units in each part column.
         identities: units in the identity column.
         recurrent: False leaves out the lateral and top-down projections.
+        lateral: False leaves out only the lateral ones.
         bottom_up_strength: :math:`\\kappa^{BU}`, onto both layers.
         lateral_strength: :math:`\\kappa^{LAT}`.
         top_down_strength: :math:`\\kappa^{TD}`.
@@ -73,12 +74,15 @@ class VisualMemory(ColumnNetwork):
         generator: Seed = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
+        lateral: bool = True,
     ) -> None:
         sizes = {"landmarks": landmarks, "features": features, "parts": parts, "identities": identities}
         for name, size in sizes.items():
             check.count("VisualMemory", name, size)
         units = landmarks * parts
-        check.fits("VisualMemory", "its weights", 24 * units * (features + units * recurrent + 2 * identities))
+        check.fits(
+            "VisualMemory", "its weights", 24 * units * (features + units * recurrent * lateral + 2 * identities)
+        )
         names = [f"part{i}" for i in range(landmarks)]
         width = {f"jet{i}": features for i in range(landmarks)} | dict.fromkeys(names, parts) | {"identity": identities}
 
@@ -94,7 +98,7 @@ class VisualMemory(ColumnNetwork):
 
         links = [link([f"jet{i}"], name) for i, name in enumerate(names)] + [link(names, "identity")]
         for name in names if recurrent else ():
-            if landmarks > 1:
+            if lateral and landmarks > 1:
                 links.append(link([other for other in names if other != name], name, "modulating", lateral_strength))
             links.append(link(["identity"], name, "modulating", top_down_strength))
         super().__init__(

@@ -1,6 +1,7 @@
 """Image front ends: Gabor jets, facial landmarks and the layer-4 convolution."""
 
 from cortorch.vision.alignment import LANDMARKS, align_face
+from cortorch.vision.face_album import FaceAlbum
 from cortorch.vision.face_memory import FaceMemory, Recognition, Sighting
 from cortorch.vision.gabor import GaborJets
 from cortorch.vision.landmarks import find_faces, find_landmarks
@@ -11,6 +12,7 @@ from cortorch.vision.stem import replace_stem
 
 __all__ = [
     "LANDMARKS",
+    "FaceAlbum",
     "FaceMemory",
     "GaborJets",
     "Layer4Conv2d",

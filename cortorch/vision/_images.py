@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator
 from itertools import count, groupby, islice
 from typing import Any
@@ -15,6 +16,8 @@ from cortorch._util.progress import progress
 from cortorch.functional._colour import luminance
 
 _SMALL = 64 * 64  # pixels. A larger image has patches enough for an update.
+
+Picture = Any  #: one photo: a path, a PIL image, an array or a tensor
 
 
 def is_picture(thing: Any) -> bool:
@@ -60,6 +63,43 @@ def as_images(owner: object, given: Any, channels: int | None = None) -> Tensor:
         forms = "tensors, NumPy arrays or PIL images. Read a file with cortorch.data.read_image"
         raise check.fail(owner, f"images must be {forms}. Got a {type(given).__name__}.")
     return given
+
+
+def as_photo(owner: object, given: Picture) -> Tensor:
+    """One photo as floats (1 or 3 channels, height, width). Files and PIL images are turned upright by their tag."""
+    if isinstance(given, str | os.PathLike):
+        from cortorch.data.photos import read_image
+
+        return read_image(os.path.expanduser(given))
+    if is_picture(given):
+        from PIL import ImageOps
+
+        return as_images(owner, ImageOps.exif_transpose(given))[0]
+    if isinstance(given, np.ndarray) and given.dtype.kind in "buif":
+        given = _from_array(owner, given, 3)[0] if given.ndim in (2, 3) else torch.from_numpy(given.astype(np.float32))
+    if not isinstance(given, Tensor):
+        forms = "a path, a PIL image, or an array or tensor of numbers"
+        raise check.fail(owner, f"a photo must be {forms}. Got a {type(given).__name__}.")
+    image = given[None] if given.ndim == 2 else given
+    check.shape(owner, "image", image, ("channels", "height", "width"))
+    if len(image) > 4 and image.shape[2] in (1, 3, 4):
+        image = image.permute(2, 0, 1)
+    if not image.is_floating_point():
+        image = image / (65535 if image.dtype == torch.uint16 else 255)
+    if len(image) == 4:  # transparency is shown against white, as in a file
+        image = 1 - image[3] / image[3].amax().clamp(min=1) * (1 - image[:3])
+    return image
+
+
+def evened(grey: Tensor, reach: float) -> Tensor:
+    """Each pixel of `grey` (..., height, width) over the light within `reach` pixels. It lifts shadows."""
+    size = grey.shape[-2:]
+    root = grey.reshape(-1, 1, *size).clamp(min=0)
+    root = (root / root.amax((2, 3), keepdim=True).clamp(min=1e-6)).sqrt()
+    cells = [max(round(side / reach), 1) for side in size]
+    light = nn.functional.interpolate(root, cells, mode="bilinear", antialias=True)
+    light = nn.functional.interpolate(light, size, mode="bilinear")
+    return (root / (2 * light + 0.06)).clamp(max=1).view(grey.shape)
 
 
 def with_channels(owner: object, images: Tensor, channels: int) -> Tensor:

@@ -2,6 +2,7 @@ from __future__ import annotations
 
 import copy
 import math
+import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,15 +11,17 @@ from torch import Tensor
 from torch.nn import functional
 
 from cortorch._util import checks as check
-from cortorch._util.devices import as_float64
 from cortorch._util.files import readable_name
 from cortorch.circuits import Cycles
+from cortorch.functional._colour import luminance
 from cortorch.models import VisualMemory
 from cortorch.nn import PlasticModule
+from cortorch.vision._face_code import Code, correlations, margin_for, shapes
+from cortorch.vision._images import Picture, as_photo, evened
 from cortorch.vision._turning import turned_views
 from cortorch.vision.alignment import LANDMARKS, align_face, crop_places
 from cortorch.vision.gabor import GaborJets
-from cortorch.vision.landmarks import find_faces, find_landmarks
+from cortorch.vision.landmarks import find_faces, find_landmarks, only_face
 
 EYE_DISTANCE, SIZE = 34.0, 128
 #: More places for jets, in eye distances from the bridge: brows, forehead, nose, cheeks, temples, hairline, jaw.
@@ -28,7 +31,9 @@ FURTHER_POINTS = (
 )
 _MEMORY = 8  # calls of `label` that names are taken over
 _TRIED = 16  # units whose recall must survive an addition
-_HELD_OUT, _MARGIN = 64, 2.5  # people who play the stranger; standard deviations from their match to the threshold
+_HELD_OUT = 64  # people who play the stranger
+_SHADE = 6  # pixels of an aligned face, over which light is evened out
+FALSE_ALARMS = 0.0225  #: the share of strangers' photos that the default threshold lets through
 
 
 class Recognition(NamedTuple):
@@ -49,28 +54,11 @@ class Sighting(NamedTuple):
     landmarks: Tensor  #: (6, 2) in the photo
 
 
-def _shapes(inputs: Tensor) -> Tensor:
-    return functional.normalize(inputs - inputs.mean(-1, keepdim=True), dim=-1)
-
-
-def _statistics(roots: Tensor, damping: float, persons: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The mean of `roots` (batch, points, 40), and the matrices that decorrelate them, or each person's."""
-    exact = as_float64(roots)
-    spread = exact - exact.mean(0)
-    if persons is not None:
-        _, groups, counts = persons.cpu().unique(return_inverse=True, return_counts=True)
-        groups, counts = groups.to(exact.device), counts.to(exact.device)
-        sums = exact.new_zeros(len(counts), *exact.shape[1:]).index_add_(0, groups, exact)
-        spread = exact - (sums / counts[:, None, None])[groups]
-    variance, axes = torch.linalg.eigh(torch.einsum("bpi,bpj->pij", spread, spread) / len(roots))
-    damped = variance + damping * variance.mean(1, keepdim=True) + 1e-12  # weak directions are mostly noise
-    return exact.mean(0).to(roots), (axes * damped.rsqrt()[:, None] @ axes.mT).to(roots)
-
-
 class FaceMemory(PlasticModule):
     """A :class:`~cortorch.models.VisualMemory` with all that it needs to go from a photo to a name.
 
-    This is what ``cortorch train memory`` saves. The names only label the memory's units.
+    It learns gradually, as in the paper, and the names only label its units. :class:`FaceAlbum` learns at once and is
+    more accurate. Wherever a photo is wanted, give a path, a PIL image, an array or a tensor.
 
     Args:
         memory: with 6 to 20 landmarks. The first six are :data:`LANDMARKS`; the rest lie at fixed places
@@ -88,6 +76,8 @@ class FaceMemory(PlasticModule):
     votes: Tensor
     usual: Tensor
     threshold: float | None = None  #: the least confidence at which :meth:`identify` gives a name
+    strangers: tuple[float, float] | None = None  #: the mean and standard deviation of their confidence
+    evens_light = False  #: whether shadows are lifted before the jets are taken
     added = 0  #: how many of the people came by :meth:`add_person`
 
     def __init__(self, memory: VisualMemory, people: Sequence[str]) -> None:
@@ -114,19 +104,31 @@ class FaceMemory(PlasticModule):
         every = torch.cat([landmarks, further.expand(*landmarks.shape[:-2], -1, -1)], -2)
         return every[..., : self.points, :].clamp(0, SIZE - 1)
 
-    def jets(self, image: Tensor, landmarks: Tensor | None = None) -> Tensor:
-        """The jets (points, 40) of a photo (channels, height, width). Landmarks are found if not given."""
-        face, marks = align_face(image, find_landmarks(image) if landmarks is None else landmarks, EYE_DISTANCE, SIZE)
-        return self.gabor(face[None].to(self.mean), self.places(marks))[0]
+    def _aligned(self, image: Picture, landmarks: Tensor | None) -> tuple[Tensor, Tensor]:
+        image = as_photo(self, image)
+        return align_face(image, find_landmarks(image) if landmarks is None else landmarks, EYE_DISTANCE, SIZE)
 
-    def imagine(self, image: Tensor, landmarks: Tensor | None = None) -> Tensor:
+    def _lit(self, faces: Tensor) -> Tensor:
+        if not self.evens_light:
+            return faces
+        return evened(luminance(faces)[:, None] if faces.shape[1] == 3 else faces, _SHADE)
+
+    def jets(self, image: Picture, landmarks: Tensor | None = None) -> Tensor:
+        """The jets (points, 40) of a photo. Landmarks are found if not given."""
+        face, marks = self._aligned(image, landmarks)
+        return self.gabor(self._lit(face[None].to(self.mean)), self.places(marks))[0]
+
+    def imagine(self, image: Picture, landmarks: Tensor | None = None) -> Tensor:
         """:meth:`jets`, and then those of the face as it might look with the head turned: (14, points, 40)."""
-        face, marks = align_face(image, find_landmarks(image) if landmarks is None else landmarks, EYE_DISTANCE, SIZE)
-        return self._imagine(face, marks)
+        return self._imagine(*self._aligned(image, landmarks))
 
     def _imagine(self, face: Tensor, landmarks: Tensor) -> Tensor:
-        faces, marks = turned_views(face.cpu().float(), landmarks.cpu().float(), EYE_DISTANCE)
+        faces, marks = turned_views(self._lit(face[None].cpu().float())[0], landmarks.cpu().float(), EYE_DISTANCE)
         return self.gabor(faces.to(self.mean), self.places(marks))
+
+    def _as_seen(self, views: Tensor) -> Tensor:
+        """What :meth:`jets` gives, from what :meth:`imagine` does."""
+        return views[..., 0, :, :]
 
     def pool(self, views: Tensor) -> Tensor:
         """One set of jets (..., points, 40) that stands for all its `views` (..., views, points, 40).
@@ -145,7 +147,7 @@ class FaceMemory(PlasticModule):
         """
         if persons is not None:
             check.shape(self, "persons", persons, (len(jets),))
-        mean, whitening = _statistics(self._roots(jets), check.number(self, "damping", damping, 0), persons)
+        mean, whitening = Code.of(self._roots(jets), check.number(self, "damping", damping, 0), persons)
         self.mean.copy_(mean)
         self.whitening.copy_(whitening)
 
@@ -156,13 +158,10 @@ class FaceMemory(PlasticModule):
 
     def encode(self, jets: Tensor) -> Tensor:
         """The memory's input for `jets` (batch, points, 40)."""
-        return self._coded(jets, self.mean, self.whitening)
+        return self._coded(jets, Code(self.mean, self.whitening))
 
-    def _coded(self, jets: Tensor, mean: Tensor, whitening: Tensor) -> Tensor:
-        if self.memory.inputs["jet0"] == self.mean.shape[1]:
-            return jets
-        white = functional.normalize(torch.einsum("bpi,pij->bpj", self._roots(jets) - mean, whitening), dim=2)
-        return torch.cat([white, -white], 2).relu()
+    def _coded(self, jets: Tensor, code: Code) -> Tensor:
+        return jets if self.memory.inputs["jet0"] == self.mean.shape[1] else code.encode(self._roots(jets))
 
     def forward(self, jets: Tensor) -> Tensor:
         return self.memory(self.encode(jets))
@@ -188,18 +187,19 @@ class FaceMemory(PlasticModule):
 
     def recognize(
         self,
-        image: Tensor,
+        image: Picture,
         landmarks: Tensor | None = None,
         *,
         hidden: Sequence[str | int] = (),
         prime: str | None = None,
     ) -> Recognition:
-        """Recall the person in a photo (channels, height, width), without learning. A stranger gets a name too.
+        """Recall the person in a photo, without learning. A stranger gets a name too.
 
         Args:
             hidden: points to give no input, by number or by their name in :data:`LANDMARKS`.
             prime: a person to expect.
         """
+        image = as_photo(self, image)
         landmarks = find_landmarks(image) if landmarks is None else landmarks
         mask = torch.zeros(self.points, dtype=torch.bool)
         for point in hidden:
@@ -217,17 +217,25 @@ class FaceMemory(PlasticModule):
         """The person recalled for `jets` (batch, points, 40), by number or -1, and the confidence of a Sighting."""
         inputs = self.encode(jets)
         units = self.memory.recall(inputs).identity
-        persons, match = self.persons()[units], (_shapes(inputs) * self.memory.expected()[units]).sum(2).mean(1)
+        persons, match = self.persons()[units], (shapes(inputs) * self.memory.expected()[units]).sum(2).mean(1)
         # The mean of a few faces is off by the same amount for everyone who came later, which makes those look alike.
-        founders = len(self.people) - self.added
-        shared = (persons >= founders) / (founders + 1)
+        came_later = units >= self.votes.shape[1] - self.memory.added
+        shared = came_later / (max(len(self.people) - self.added, 1) + 1)
         return persons, (match - shared) / (1 - shared)
 
-    def set_threshold(self, views: Tensor, persons: Tensor, damping: float = 0.5, *, by_person: bool = False) -> float:
+    def set_threshold(
+        self,
+        views: Tensor,
+        persons: Tensor,
+        damping: float = 0.5,
+        *,
+        by_person: bool = False,
+        false_alarms: float = FALSE_ALARMS,
+    ) -> float:
         """Set :attr:`threshold` from the training photos alone, and return it.
 
         Each person in turn plays a stranger: the code is calibrated without them, and their photos are matched to
-        everyone else. The threshold lies 2.5 standard deviations above the mean of the best matches.
+        everyone else. The share `false_alarms` of such best matches would pass the threshold.
 
         Args:
             views: (photos, views, points, 40) the jets that :meth:`calibrate` got. Each photo's own come first.
@@ -245,29 +253,42 @@ class FaceMemory(PlasticModule):
         for stranger in range(0, len(present), -(-len(present) // _HELD_OUT)):
             own, others = (which.nonzero()[:, 0] for which in (persons == stranger, persons != stranger))
             labels = persons[others].repeat_interleave(views.shape[1]) if by_person else None
-            code = _statistics(roots[others].flatten(0, 1), damping, labels)
-            learned = self._coded(pooled[others], *code)
+            code = Code.of(roots[others].flatten(0, 1), damping, labels)
+            learned = self._coded(pooled[others], code)
             known = learned.new_zeros(len(present), *learned.shape[1:])
             known.index_add_(0, persons[others].to(known.device), learned)
-            probes = self._coded(views[own, 0], *code)
-            best.append(torch.einsum("bpf,kpf->bk", _shapes(probes), _shapes(known)).amax(1) / self.points)
+            best.append(correlations(self._coded(views[own, 0], code), known).amax(1))
         matches = torch.cat(best)
-        chance = 3 / math.sqrt(self.mean.numel())  # a few people say little about strangers
-        self.threshold = max(float(matches.mean() + _MARGIN * matches.std()), chance)
+        self.strangers = float(matches.mean()), float(matches.std())
+        self.threshold = self.threshold_for(false_alarms)
         return self.threshold
 
+    def _checked_rate(self, false_alarms: float) -> float:
+        return check.number(self, "false_alarms, a share such as 0.01,", false_alarms, 0, 0.5, above=True)
+
+    def threshold_for(self, false_alarms: float) -> float:
+        """The threshold at which about this share of strangers' photos gets a name. A lower share costs known faces."""
+        if self.strangers is None:
+            advice = "Resume its run once, or call set_threshold."
+            raise check.fail(self, f"it has not measured how strangers score. {advice}")
+        mean, spread = self.strangers
+        margin = margin_for(self._checked_rate(false_alarms))
+        chance = (margin + 0.5) / math.sqrt(self.mean.numel())  # a few people say little about strangers
+        return min(max(mean + margin * spread, chance), 1.0)
+
     def identify(
-        self, image: Tensor, landmarks: Tensor | None = None, *, threshold: float | None = None
+        self, image: Picture, landmarks: Tensor | None = None, *, threshold: float | None = None
     ) -> list[Sighting]:
-        """Name every face in a photo (channels, height, width), from left to right, and turn strangers away.
+        """Name every face in a photo, from left to right, and turn strangers away.
 
         Args:
             landmarks: (faces, 6, 2). They are found if not given.
-            threshold: in place of the memory's own.
+            threshold: in place of the memory's own. See :meth:`threshold_for`.
         """
         threshold = self.threshold if threshold is None else check.number(self, "threshold", threshold, -1, 1)
         if threshold is None:
             raise check.fail(self, "it has no threshold for strangers. Give one, or call set_threshold first.")
+        image = as_photo(self, image)
         faces = find_faces(image) if landmarks is None else landmarks
         check.shape(self, "landmarks", faces, ("faces", len(LANDMARKS), 2))
         if not len(faces):
@@ -277,34 +298,60 @@ class FaceMemory(PlasticModule):
         found = zip(names, matches.tolist(), faces, strict=True)
         return [Sighting(name if match >= threshold else None, match, name, marks) for name, match, marks in found]
 
-    def add_person(self, name: str, images: Sequence[Tensor], landmarks: Sequence[Tensor] | None = None) -> None:
-        """Learn one more person from `images` of them alone. It needs none of the others' photos, and takes no cycles.
+    def add_person(self, name: str, images: Sequence[Picture], landmarks: Sequence[Tensor] | None = None) -> None:
+        """Learn a new person, or more photos of a known one. It needs no earlier photo, and takes no cycles.
 
         Args:
+            images: photos of that person alone. One with several faces is refused.
             landmarks: (6, 2) for each image. They are found if not given.
         """
-        if isinstance(images, Tensor) and images.ndim == 3:
+        self._add(name, self._views_of(name, images, landmarks))
+
+    def _views_of(self, name: str, images: Sequence[Picture], landmarks: Sequence[Tensor] | None) -> Tensor:
+        if not hasattr(images, "__len__") or isinstance(images, str) or getattr(images, "ndim", 4) < 4:
             raise check.fail(self, "images must be a list. For one photo, give [image].")
         if not len(images) or (landmarks is not None and len(landmarks) != len(images)):
-            raise check.fail(self, "give at least one image, and landmarks for each or for none.")
-        views = [self.imagine(image, None if landmarks is None else landmarks[i]) for i, image in enumerate(images)]
-        self._add(name, torch.stack(views))
+            raise check.fail(self, f"give at least one image of {name!r}, and landmarks for each or for none.")
+        views = []
+        for number, given in enumerate(images):
+            owner = str(given) if isinstance(given, str | os.PathLike) else f"photo {number + 1} of {name!r}"
+            image = as_photo(owner, given)
+            views.append(self.imagine(image, only_face(owner, image) if landmarks is None else landmarks[number]))
+        return torch.stack(views)
+
+    def _checked_name(self, name: str) -> str:
+        if not isinstance(name, str) or not readable_name(name).strip():
+            raise check.fail(self, "the name is empty." if isinstance(name, str) else f"a name is text, got {name!r}.")
+        return readable_name(name).strip()
 
     def _add(self, name: str, views: Tensor) -> None:
-        name = readable_name(name).strip()
-        if not name or name in self.people:
-            raise check.fail(self, f"it knows {name!r} already. Choose another name." if name else "the name is empty.")
-        pattern = self.encode(self.pool(views))
+        name, pattern = self._checked_name(name), self.encode(self.pool(views))
         self._refuse_harm(pattern)
         self.memory.add_identity(pattern)
-        self.people.append(name)
-        self.added += 1
-        self.votes = functional.pad(self.votes, (0, 1, 0, 1))
-        self.votes[:, -1, -1] = 1
+        if is_new := name not in self.people:
+            self.people.append(name)
+            self.added += 1
+        self.votes = functional.pad(self.votes, (0, int(is_new), 0, 1))
+        self.votes[:, -1, self.people.index(name)] = 1
         recalled = self.match(self.pool(views.flatten(0, 1))[None])[0]
-        if (person := int(recalled)) != len(self.people) - 1:
+        if (person := int(recalled)) != self.people.index(name):
             taken = f"are taken for {self.people[person]!r}" if person >= 0 else "are not recalled"
             check.warn(self, f"{name!r} was added, but their own photos {taken}. Try others, or train anew with all.")
+
+    def _number_to_remove(self, name: str) -> int:
+        if (name := self._checked_name(name)) not in self.people:
+            raise check.fail(self, f"it knows no {name!r}. {check.suggest(name, self.people)}")
+        if len(self.people) <= 2:
+            raise check.fail(self, f"it takes two people to tell apart. Add someone before you remove {name!r}.")
+        return self.people.index(name)
+
+    def remove_person(self, name: str) -> None:
+        """Forget a person's name, so that they count as a stranger. Their units keep their weights."""
+        number = self._number_to_remove(name)
+        kept = [k for k in range(len(self.people)) if k != number]
+        self.votes = self.votes.masked_fill((self.persons() == number)[:, None], 0)[..., kept]
+        self.added -= number >= len(self.people) - self.added
+        del self.people[number]
 
     def _refuse_harm(self, pattern: Tensor) -> None:
         """Try the addition on a copy. A memory that has hardly learned can lose its people by one more unit."""

@@ -21,6 +21,7 @@ from torch import Tensor
 from cortorch._util import checks as check
 from cortorch._util.precision import full_precision
 from cortorch.vision._detector import Box, detect
+from cortorch.vision._images import Picture, as_photo, evened
 from cortorch.vision.alignment import LANDMARKS, crop, crop_places, face_frame, to_complex
 from cortorch.vision.gabor import GaborJets
 
@@ -31,6 +32,7 @@ _FACE, _FURTHER, _SURE = -3.5, -1.0, 2.0  # the least total score of a face, of 
 # The detector needs 26 pixels between the eyes. Each search scales the picture to a longer side of so many pixels,
 # and by no more than a factor.
 _COARSE, _GROUP, _FINE = (640, 1.5), (2600, 2.0), (2600, 2.6)
+_SHADE = 12  # pixels of a search's picture, over which light is evened out
 
 
 class _Face(NamedTuple):
@@ -86,18 +88,25 @@ def _look(grey: Tensor, search: tuple[int, float], quarter_turns: int, only_one:
     return [face for face in faces if face.score > _FACE]
 
 
-def _search(image: Tensor, owner: str, only_one: bool) -> list[Tensor]:
-    """The faces' landmarks, the likeliest first. The search goes on, finer and turned, until one face is sure."""
-    check.shape(owner, "image", image, ("channels", "height", "width"))
+def _look_in_shadow(grey: Tensor, search: tuple[int, float], only_one: bool) -> list[_Face]:
+    """No face from here outranks one that is sure in the light as it is."""
+    faces = _look(evened(grey, _SHADE / min(search[0] / max(grey.shape), search[1])), search, 0, only_one)
+    return [face._replace(score=min(face.score, _SURE + 1e-3)) for face in faces]
+
+
+def _search(image: Tensor, only_one: bool) -> list[Tensor]:
+    """The faces' landmarks, the likeliest first. It goes on, in evened light, turned and finer, until one is sure."""
     with torch.no_grad(), full_precision():
         grey = GaborJets(dtype=torch.float32)._grey(image[None].cpu().float())[0].clamp(min=0)
         grey = grey / grey.amax().clamp(min=1e-6)
         first = _COARSE if only_one else _GROUP
-        found: list[_Face] = []
-        for search, quarter_turns in ((first, 0), (_COARSE, 2), (_COARSE, 1), (_COARSE, 3), (_FINE, 0)):
-            found += _look(grey, search, quarter_turns, only_one)
+        found = _look(grey, first, 0, only_one)
+        if not (only_one and any(face.score > _SURE for face in found)):
+            found += _look_in_shadow(grey, first, only_one)
+        for search, quarter_turns in ((_COARSE, 2), (_COARSE, 1), (_COARSE, 3), (_FINE, 0)):
             if any(face.score > _SURE for face in found):
                 break
+            found += _look(grey, search, quarter_turns, only_one)
     kept: list[Tensor] = []
     for face in sorted(found, key=lambda face: -face.score):
         if not kept or (face.score > _FURTHER and not any(_overlap(face.landmarks, other) for other in kept)):
@@ -111,7 +120,7 @@ def _overlap(one: Tensor, other: Tensor) -> bool:
     return float((one.mean(0) - other.mean(0)).norm()) < 1.2 * eyes
 
 
-def find_landmarks(image: Tensor) -> Tensor:
+def find_landmarks(image: Picture) -> Tensor:
     """The eyes, the bridge, the base of the nose and the mouth's corners of the face in `image`.
 
     The head may be tilted by 30° and turned a little, and the photo may be on its side or upside down. The face may
@@ -119,7 +128,7 @@ def find_landmarks(image: Tensor) -> Tensor:
     faces, a large clear one is taken.
 
     Args:
-        image: (channels, height, width) from 0 to 1, as :func:`cortorch.data.read_image` gives.
+        image: a path, a PIL image, an array, or a tensor as :func:`cortorch.data.read_image` gives.
 
     Returns:
         (6, 2), x then y in pixels, in the order of :data:`LANDMARKS`. "Left" is on the left once the face is upright.
@@ -127,15 +136,24 @@ def find_landmarks(image: Tensor) -> Tensor:
     Raises:
         InputError: if there is no face.
     """
-    if not (faces := _search(image, "find_landmarks", only_one=True)):
+    image = as_photo("find_landmarks", image)
+    if not (faces := _search(image, only_one=True)):
         raise check.fail("find_landmarks", "no face was found.")
     return faces[0].to(image.device)
 
 
-def find_faces(image: Tensor) -> Tensor:
+def find_faces(image: Picture) -> Tensor:
     """The landmarks (faces, 6, 2) of every face in `image`, from left to right. There may be none.
 
     It is :func:`find_landmarks` for a group photo. A face needs 13 pixels between the eyes.
     """
-    faces = sorted(_search(image, "find_faces", only_one=False), key=lambda landmarks: float(landmarks[2, 0]))
+    image = as_photo("find_faces", image)
+    faces = sorted(_search(image, only_one=False), key=lambda landmarks: float(landmarks[2, 0]))
     return (torch.stack(faces) if faces else torch.zeros(0, len(LANDMARKS), 2, dtype=torch.float32)).to(image.device)
+
+
+def only_face(owner: str, image: Tensor) -> Tensor:
+    """The landmarks of the one face in a photo that is to be learned."""
+    if len(faces := find_faces(image)) != 1:
+        raise check.fail(owner, f"it shows {len(faces)} faces. Crop it to one." if len(faces) else "no face was found.")
+    return faces[0]

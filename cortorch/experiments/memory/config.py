@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+from cortorch._compat.configs import GRADUAL_ONLY
 from cortorch._util import checks as check
 from cortorch.circuits.column_network import Integrator
 from cortorch.data.faces import FolderLayout
@@ -26,6 +27,11 @@ class MemoryConfig(TrainConfig):
     """Pass over so many people first."""
     train_views: int = 1
     """Learn from each person's first so many photos. The others are for testing."""
+    learning: Literal["auto", "at-once", "gradual"] = "auto"
+    """at-once gives each photo a unit of its own, and is the more accurate. gradual is the paper's, over many cycles.
+    auto is at-once unless a setting is given that only gradual has, such as --cycles."""
+    false_alarms: float = 0.0
+    """The share of strangers' photos that may get a name. 0 takes 0.04, or 0.02 after gradual learning."""
     merge_views: bool = True
     """Learn a person's photos as their mean, and play down how they differ. This uses the labels."""
     priming: float = 0.0
@@ -42,8 +48,8 @@ class MemoryConfig(TrainConfig):
     """Cycles with no input at the end, for each of --train-views. Only the thresholds adapt in them."""
     keep_level: bool = True
     """Sleep evens out each column's thresholds, and leaves their mean as it was."""
-    points: int = 16
-    """Places on the face that get a column, from 6 (the paper's landmarks) to 20."""
+    points: int = 0
+    """Places on the face that get a column, from 6 (the paper's landmarks) to 20. 0 takes 20, or 16 if gradual."""
     parts: int = 128
     """Units in each of those columns, at most as many as in the identity column. The paper has 20."""
     least_units: int = 5
@@ -51,7 +57,7 @@ class MemoryConfig(TrainConfig):
     code: Literal["contrast", "raw"] = "contrast"
     """raw is the paper's jets. contrast is how they differ from the mean face, as ON and OFF parts."""
     damping: float = 0.0
-    """Holds back the whitening of the contrast code. 0 takes 0.25 + 10 / photos, or 0.2 less if they are merged."""
+    """Holds back the whitening of the contrast code. 0 takes less as the photos grow in number."""
     imagine: bool = True
     """Learn each photo as the mean of its jets over imagined turns of the head."""
     jitter: float = 0.0
@@ -80,10 +86,19 @@ class MemoryConfig(TrainConfig):
         self.at_least(0, "people", "skip", "cycles", "cycles_per_person", "window", "sleep")
         self.at_least(1, "train_views", "least_cycles", "least_units")
         self.at_least(2, "parts")
-        check.count("config", "points", self.points, 6, 20)
+        check.count("config", "points", self.points or 6, 6, 20)
+        check.number("config", "false_alarms", self.false_alarms, 0, 0.5)
         check.number("config", "jitter", self.jitter, 0, 16)
         check.number("config", "priming", self.priming, 0, 10)
         check.number("config", "damping", self.damping, 0)
+        if self.learning == "at-once" and (given := self._gradual_settings()):
+            raise check.fail("config", f"{given[0]} does nothing when learning is at-once. Leave one of them out.")
+
+    def _gradual_settings(self) -> list[str]:
+        return [name for name in GRADUAL_ONLY if getattr(self, name) != getattr(MemoryConfig, name)]
+
+    def is_gradual(self) -> bool:
+        return self.learning == "gradual" or bool(self._gradual_settings())
 
     def cycles_per_step(self, people: int) -> int:
         return math.ceil((self.window or max(16 * people, 400)) / WINDOW_STEPS)

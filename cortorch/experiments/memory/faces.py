@@ -13,9 +13,10 @@ from cortorch._util.progress import progress
 from cortorch.data.faces import Photo, generate_faces, list_photos, olivetti_faces, read_landmarks
 from cortorch.data.photos import listed, natural_key, noting_failure, passed_over, skipped_note
 from cortorch.experiments.memory.config import MemoryConfig
-from cortorch.vision import LANDMARKS, align_face, find_landmarks
+from cortorch.vision import LANDMARKS, align_face
 from cortorch.vision.alignment import TYPICAL_FACE, face_frame, to_complex
 from cortorch.vision.face_memory import EYE_DISTANCE, SIZE
+from cortorch.vision.landmarks import only_face
 
 _NO_FACE = torch.full((len(LANDMARKS), 2), torch.nan, device="cpu")
 
@@ -75,7 +76,7 @@ class Faces(NamedTuple):
     landmarks: Tensor
     notes: list[str]
     found: Tensor  #: (photos, 6, 2) the landmarks in every photo, skipped ones included, where they are NaN
-    skipped: dict[Path, str]  #: the photos that cannot be read or have no face, with the reason
+    skipped: dict[Path, str]  #: the photos that cannot be read or do not show one face, with the reason
 
     def summary(self, views: int) -> str:
         learned = int(self.trained(views).sum())
@@ -88,13 +89,6 @@ class Faces(NamedTuple):
 
 def _name(photo: Photo) -> str:
     return str(photo.source) if isinstance(photo.source, Path) else photo.person
-
-
-def _find(image: Tensor) -> Tensor:
-    try:
-        return find_landmarks(image)
-    except check.InputError:
-        return _NO_FACE
 
 
 def load_faces(config: MemoryConfig, found: Tensor | None = None) -> Faces:
@@ -114,9 +108,9 @@ def load_faces(config: MemoryConfig, found: Tensor | None = None) -> Faces:
             marks[-1] = _complete(_name(photo), image, photo.landmarks)
         with noting_failure(path, skipped):
             if found is None and photo.landmarks is None:
-                marks[-1] = _find(image)
+                marks[-1] = only_face(str(path), image)
             if marks[-1].isnan().any():
-                raise check.fail(str(path), "no face was found.")
+                raise check.fail(str(path), "no face was found in it, or several.")
             aligned.append(align_face(image, marks[-1], EYE_DISTANCE, SIZE))
             usable.append(photo)
     numbers = {name: number for number, name in enumerate(dict.fromkeys(photo.person for photo in usable))}

@@ -13,10 +13,11 @@ from cortorch.experiments.glossary import JITSEV
 from cortorch.experiments.memory import pictures
 from cortorch.experiments.memory.config import WINDOW_STEPS
 from cortorch.experiments.memory.faces import by_view
-from cortorch.experiments.memory.run import MemoryRun
+from cortorch.experiments.memory.run import FaceRun, MemoryRun
 from cortorch.experiments.report import Picture, Report, Table, against
 from cortorch.models import VisualMemory
 from cortorch.plot.faces import face_pairs
+from cortorch.vision._face_code import correlations
 
 _SHOWN = 40  # faces in the report, and in the comparison with the slow literal integrator
 _MISTAKES = 20  # that are shown
@@ -50,7 +51,7 @@ def _courses(memory: VisualMemory, known: Tensor, failures: Tensor) -> dict[str,
     }
 
 
-def _on_unseen_views(run: MemoryRun, inputs: Tensor, wrong: Tensor, activity: Tensor) -> dict[str, float]:
+def _on_unseen_views(run: FaceRun, inputs: Tensor, wrong: Tensor, activity: Tensor) -> dict[str, float]:
     model, person, unseen = run.model, run.faces.person, ~run.trained
     nearest = torch.cdist(inputs[unseen].flatten(1), inputs[~unseen].flatten(1)).argmin(1).cpu()
     recalled, match = (values.cpu() for values in model.match(run.jets[unseen]))
@@ -59,11 +60,14 @@ def _on_unseen_views(run: MemoryRun, inputs: Tensor, wrong: Tensor, activity: Te
         "nearest_neighbour_error": _share(person[~unseen][nearest] != person[unseen]),
         "unseen_named_rightly": _share((recalled == person[unseen]) & (match >= (model.threshold or -1))),
     }
-    if run.config.imagine and not run.config.jitter:
+    if not isinstance(run, MemoryRun):
+        answers = model.persons()[correlations(inputs[unseen], model.memory.expected()).argmax(1)].cpu()
+        measures["nearest_imagined_error"] = _share(answers != person[unseen])
+    elif run.config.imagine and not run.config.jitter:
         nearest = torch.cdist(inputs[unseen].flatten(1), model.encode(run.copies[:, 0]).flatten(1)).argmin(1).cpu()
         answers = nearest if run.merged else person[~unseen][nearest]
         measures["nearest_imagined_error"] = _share(answers != person[unseen])
-    if run.config.sleep:
+    if isinstance(run, MemoryRun) and run.config.sleep:
         awake = copy.deepcopy(model.memory)
         run.wake(awake)
         answers = model.persons()[awake.recall(inputs[unseen]).identity].cpu()
@@ -74,7 +78,7 @@ def _on_unseen_views(run: MemoryRun, inputs: Tensor, wrong: Tensor, activity: Te
     return measures
 
 
-def measure(run: MemoryRun) -> dict[str, Tensor | float]:
+def measure(run: FaceRun) -> dict[str, Tensor | float]:
     """The measures, as floats, and what the figures are drawn from."""
     model, memory, trained = run.model, run.model.memory, run.trained
     inputs, person, names = model.encode(run.jets), run.faces.person, model.persons().cpu()
@@ -82,14 +86,14 @@ def measure(run: MemoryRun) -> dict[str, Tensor | float]:
     answers = names[recall.identity.cpu()]
     wrong = answers != person
     first = run.faces.trained(1)
-    own_units = model.votes.sum(0).argmax(0)
-    half = torch.arange(run.config.points) % 2 == 0
+    own_units = model.votes.sum(0).argmax(0) if isinstance(run, MemoryRun) else recall.identity[first]
+    half = torch.arange(model.points) % 2 == 0
     half_hidden = names[memory.recall(inputs[trained], hidden=half).identity.cpu()]
     other = copy.deepcopy(memory)
     other.integrator = "fast" if memory.integrator == "literal" else "literal"
     sample = first.nonzero()[_spread_over(len(model.people)), 0]
     measures = {
-        "learning_error": float(run.recorded("error")[-WINDOW_STEPS:].mean()),
+        "learning_error": _share(wrong[trained]),
         "trained_view_error": _share(wrong[trained]),
         "half_hidden_error": _share(half_hidden != person[trained]),
         "replayed_parts": _share(memory.replay(own_units).parts == recall.parts[first]),
@@ -99,26 +103,30 @@ def measure(run: MemoryRun) -> dict[str, Tensor | float]:
     }
     if not trained.all():
         measures |= _on_unseen_views(run, inputs, wrong, recall.confidence)
-    final = {f"final_{kind}": weight[0] for kind, weight in memory.weights().items()}
-    history = {name: run.recorded(name) for name, values in run.history.items() if values and "/" not in name}
-    drawn_from = {
-        "wrong": wrong,
-        "answers": answers,
+    drawn_from = {"wrong": wrong, "answers": answers, **_courses(memory, inputs[first], inputs[wrong])}
+    return {**measures, **drawn_from, **(_development(run) if isinstance(run, MemoryRun) else {})}
+
+
+def _development(run: MemoryRun) -> dict[str, Tensor | float]:
+    return {
+        "learning_error": float(run.recorded("error")[-WINDOW_STEPS:].mean()),
         "cycles_per_step": torch.tensor(run.cycles_per_step),
         "last_theta": run._thresholds(),
+        **{name: run.recorded(name) for name, values in run.history.items() if values and "/" not in name},
+        **{f"final_{kind}": weight[0] for kind, weight in run.model.memory.weights().items()},
     }
-    return {**measures, **drawn_from, **history, **final, **_courses(memory, inputs[first], inputs[wrong])}
 
 
-def _notes(run: MemoryRun, wrong: Tensor) -> list[str]:
+def _notes(run: FaceRun, wrong: Tensor) -> list[str]:
     notes, person = list(run.faces.notes), run.faces.person
     if lost := sorted(set(person.tolist()) - set(person[run.trained & ~wrong].tolist())):
         names = listed([run.faces.people[number] for number in lost], 10)
-        notes.append(f"Not learned, for even their own photos are not recalled: {names}. Resume with more --cycles.")
-    if run.merged:
+        advice = "Resume with more --cycles." if isinstance(run, MemoryRun) else "Is someone there under two names?"
+        notes.append(f"Not learned, for even their own photos are not recalled: {names}. {advice}")
+    if run.photos_of.max() > 1 and run.config.merge_views:
         notes.append(
-            "Knowing which photos belong together guided the learning: each person's were merged, and the code plays "
-            "down how they differ."
+            "Knowing which photos belong together guided the learning: each person's were drawn towards their mean, "
+            "and the code plays down how they differ."
         )
     if run.config.priming:
         notes.append("Each person's identity unit was primed, so the labels taught it. The learning error says little.")
@@ -126,10 +134,12 @@ def _notes(run: MemoryRun, wrong: Tensor) -> list[str]:
         notes.append(f"People with fewer than {run.config.train_views} photos, all of which were learned: {short}.")
     if run.trained.all():
         notes.append("Every photo was trained on, so nothing was left to test.")
+    elif run.config.train_views == 1:
+        notes.append("It learned one photo of each person. For a better memory, give it more with --train-views.")
     return notes
 
 
-def _mistakes(run: MemoryRun, answers: Tensor) -> list[Picture]:
+def _mistakes(run: FaceRun, answers: Tensor) -> list[Picture]:
     """Each photo that is recalled wrongly, above the first photo of whom it is taken for."""
     faces, wrong = run.faces, (answers != run.faces.person).nonzero()[:, 0].tolist()
     pairs = []
@@ -145,14 +155,16 @@ def _mistakes(run: MemoryRun, answers: Tensor) -> list[Picture]:
     return [Picture("mistakes", face_pairs(pairs, "The faces that it got wrong"), caption)] if pairs else []
 
 
-def report(run: MemoryRun) -> Report:
+def report(run: FaceRun) -> Report:
     result, faces, trained = measure(run), run.faces, run.trained
     metrics: dict[str, object] = {name: value for name, value in result.items() if isinstance(value, float)}
     arrays = {name: torch.as_tensor(value).cpu() for name, value in result.items()}
-    verdict = (
-        f"After {run.steps * run.cycles_per_step:,} cycles on {int(trained.sum()):,} photos of {len(faces.people):,} "
-        f"people, the learning error is {result['learning_error']:.1%}."
-    )
+    learned = f"{int(trained.sum()):,} photos of {len(faces.people):,} people"
+    verdict, development = f"It learned {learned} at once, as {run.model.votes.shape[1]:,} units.", []
+    if isinstance(run, MemoryRun):
+        cycles = run.steps * run.cycles_per_step
+        verdict = f"After {cycles:,} cycles on {learned}, the learning error is {result['learning_error']:.1%}."
+        development = [pictures.error_picture({"this run": [arrays]}), *pictures.development(arrays)]
     tables = []
     if trained.all():
         metrics |= {"unseen_error": None, "nearest_neighbour_error": None}
@@ -172,12 +184,8 @@ def report(run: MemoryRun) -> Report:
     names = [f"{faces.people[faces.person[i]]}, {faces.views[i]}" for i in shown]
     figure = plot.landmarks_on_faces(faces.images[shown, 0], run.places[shown], names)
     caption = "A sample of the aligned photos. The dots should sit on the pupils, the nose and the mouth's corners."
-    drawn = [
-        *_mistakes(run, arrays["answers"]),
-        Picture("landmarks", figure, caption),
-        pictures.error_picture({"this run": [arrays]}),
-    ]
-    drawn += pictures.development(arrays) + pictures.cycles(arrays)
+    drawn = [*_mistakes(run, arrays["answers"]), Picture("landmarks", figure, caption)]
+    drawn += development + pictures.cycles(arrays)
     return Report(
         "Layered visual memory",
         verdict,

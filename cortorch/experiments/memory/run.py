@@ -19,26 +19,61 @@ from cortorch.experiments.report import announce
 from cortorch.experiments.training import Experiment
 from cortorch.models import VisualMemory
 from cortorch.vision import FaceMemory
-from cortorch.vision.face_memory import SIZE
+from cortorch.vision.face_memory import FALSE_ALARMS, SIZE
 
+_POINTS = 16
 _JITTERED = 64  # copies of each training photo
 
 
-class MemoryRun(Experiment):
+class FaceRun(Experiment):
+    """The photos of a run, and which of them are learned from."""
+
     Config = MemoryConfig
     unit = "step"
     length = ("cycles", "sleep")
     model: FaceMemory
-    copies: Tensor  #: (people if merged, else trained photos, copies, points, 40) the jets that are shown
+    places: Tensor  #: (photos, points, 2) where the jets are taken
+    jets: Tensor  #: (photos, points, 40)
 
     def __init__(self, config: MemoryConfig, device: torch.device, faces: Faces | None = None) -> None:
         super().__init__(config, device)
         self.faces = faces = faces or load_faces(config)
         self.prepared = {"landmarks": faces.found}
-        people = len(faces.people)
+        self.trained = faces.trained(config.train_views)
+        self.photos_of = faces.person[self.trained].bincount()  #: how many each person is learned from
+
+    @classmethod
+    def open(cls, config: MemoryConfig, device: torch.device, prepared: dict[str, Tensor]) -> Experiment:
+        source = (config.data, config.layout, config.landmarks, config.skip, config.people)
+        generated_views = 0 if config.data else max(3, config.train_views + 1)
+        faces = once(("faces", source, generated_views), lambda: load_faces(config, prepared.get("landmarks")))
+        announce([faces.summary(config.train_views)], faces.notes)
+        return cls(config, device, faces)
+
+    def mismatch(self, saved: FaceMemory) -> str | None:
+        if type(saved) is not type(self.model):
+            return "it learned in another way, and --cycles or --sleep cannot change that"
+        people, known = self.faces.people, list(saved.people)
+        if known != people and known[: len(people)] == people:
+            return f"it knows {', '.join(known[len(people) :])}, who are not in its data, and so cannot train on"
+        return None if known == people else "the people are not those that the run began with"
+
+    def fields(self) -> Tensor:
+        """The first part column's, by the jets' scale and orientation."""
+        return self.model.memory.projections[0].synapse.weight.unflatten(1, (-1, 8))
+
+
+class MemoryRun(FaceRun):
+    """Gradual learning, as in the paper."""
+
+    copies: Tensor  #: (people if merged, else trained photos, copies, points, 40) the jets that are shown
+
+    def __init__(self, config: MemoryConfig, device: torch.device, faces: Faces | None = None) -> None:
+        super().__init__(config, device, faces)
+        faces, people = self.faces, len(self.faces.people)
         self.steps, self.cycles_per_step = config.steps(people), config.cycles_per_step(people)
         memory = VisualMemory(
-            config.points,
+            config.points or _POINTS,
             40 if config.code == "raw" else 80,
             min(config.parts, config.identities(people)),
             config.identities(people),
@@ -55,8 +90,6 @@ class MemoryRun(Experiment):
         )
         self.model = model = FaceMemory(memory, faces.people)
         self.places = model.places(faces.landmarks)
-        self.trained = faces.trained(config.train_views)
-        self.photos_of = faces.person[self.trained].bincount()  #: how many each person is learned from
         self.merged = bool(config.merge_views and self.photos_of.max() > 1)
         self.jets = model.gabor(faces.images.to(device), self.places)
         #: (trained photos, views, points, 40) each photo's own jets, and then its variations
@@ -78,18 +111,10 @@ class MemoryRun(Experiment):
         model.calibrate(calibrated.flatten(0, 1), self.damping, labels)
         memory.recall(model.encode(self.jets[:0]))  # a wrong back end fails here
 
-    @classmethod
-    def open(cls, config: MemoryConfig, device: torch.device, prepared: dict[str, Tensor]) -> Experiment:
-        source = (config.data, config.layout, config.landmarks, config.skip, config.people)
-        generated_views = 0 if config.data else max(3, config.train_views + 1)
-        faces = once(("faces", source, generated_views), lambda: load_faces(config, prepared.get("landmarks")))
-        announce([faces.summary(config.train_views)], faces.notes)
-        return cls(config, device, faces)
-
     def _jittered(self) -> Tensor:
         """Jets (trained photos, copies, points, 40) at places that stray, each alone and all together."""
         generator, size = as_generator(self.seed("jitter")), (int(self.trained.sum()), _JITTERED)
-        alone, whole = (torch.randn(*size, n, 2, generator=generator) for n in (self.config.points, 1))
+        alone, whole = (torch.randn(*size, n, 2, generator=generator) for n in (self.model.points, 1))
         strayed = (self.places[self.trained][:, None] + self.config.jitter * (alone + whole)).clamp(0, SIZE - 1)
         images = self.faces.images[self.trained].to(self.device)
         return self.model.gabor(images, strayed.flatten(1, 2)).unflatten(1, (_JITTERED, -1))
@@ -100,14 +125,8 @@ class MemoryRun(Experiment):
         if config.data and not config.people:
             people = len({photo.person for photo in gather_photos(config)[0]})
         identities = config.identities(people)
-        parts = config.points * min(config.parts, identities)
+        parts = (config.points or _POINTS) * min(config.parts, identities)
         return work.cycle(parts * (identities + (parts + identities) * config.recurrent), parts + identities)
-
-    def mismatch(self, saved: FaceMemory) -> str | None:
-        people, known = self.faces.people, list(saved.people)
-        if known != people and known[: len(people)] == people:
-            return f"it knows {', '.join(known[len(people) :])}, who are not in its data, and so cannot train on"
-        return None if known == people else "the people are not those that the run began with"
 
     def _turns(self, index: int) -> Tensor:
         """One step's stretch of an endless row of shuffles."""
@@ -147,10 +166,6 @@ class MemoryRun(Experiment):
         if index + 1 in SNAPSHOTS:
             self.record(**{f"snapshot_{kind}": weight[0] for kind, weight in model.memory.weights().items()})
 
-    def fields(self) -> Tensor:
-        """The first part column's, by the jets' scale and orientation."""
-        return self.model.memory.projections[0].synapse.weight.unflatten(1, (-1, 8))
-
     def _record_development(self, inputs: Tensor, cycles: Cycles) -> None:
         memory = self.model.memory
         measures = (analysis.differentiation, analysis.field_overlap, analysis.field_sparseness)
@@ -171,7 +186,8 @@ class MemoryRun(Experiment):
         if config.sleep:
             self.record(awake_theta=self._thresholds(), awake_cycles=model.memory.cycles)
             model.memory.sleep(config.sleep * config.train_views, keep_level=config.keep_level)
-        model.set_threshold(self.views, self.faces.person[self.trained], self.damping, by_person=self.merged)
+        persons, rate = self.faces.person[self.trained], config.false_alarms or FALSE_ALARMS
+        model.set_threshold(self.views, persons, self.damping, by_person=self.merged, false_alarms=rate)
 
     def wake(self, memory: VisualMemory) -> None:
         """Put into `memory` what it was before it slept."""

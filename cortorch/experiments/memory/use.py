@@ -1,4 +1,4 @@
-"""``cortorch recognize`` and ``cortorch add-person``: using a trained memory on photos."""
+"""``cortorch recognize``, ``add-person`` and ``remove-person``: using a trained memory on photos."""
 
 from __future__ import annotations
 
@@ -7,8 +7,8 @@ import csv
 import io
 import os
 import sys
-from collections.abc import Collection, Iterable, Sequence
-from contextlib import ExitStack
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import torch
@@ -22,8 +22,9 @@ from cortorch._util.locks import locked
 from cortorch._util.progress import progress
 from cortorch.data.photos import noting_failure, pictures_under, read_image
 from cortorch.plot._fonts import lettering
-from cortorch.vision import FaceMemory, Sighting, find_faces
+from cortorch.vision import FaceMemory, Sighting
 from cortorch.vision.alignment import face_frame
+from cortorch.vision.landmarks import only_face
 
 _UNKNOWN = "unknown"
 _COLUMNS = ("photo", "face", "name", "confidence", "closest", "x", "y", "width", "height", "note")
@@ -43,15 +44,28 @@ def describe_recognize(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("photos", type=Path, nargs="+", metavar="PHOTO", help="pictures, or folders of them")
     parser.add_argument("--out", type=Path, help="the CSV. The default is faces.csv, or faces-2.csv ...")
     parser.add_argument("--draw", type=Path, metavar="DIR", help="write each photo there, with boxes and names on it")
-    parser.add_argument("--threshold", type=float, help="the least confidence for a name, in place of the run's")
+    strictness = parser.add_mutually_exclusive_group()
+    strictness.add_argument("--threshold", type=float, help="the least confidence for a name, in place of the run's")
+    strictness.add_argument("--false-alarms", type=float, metavar="SHARE", help="of strangers that may get a name")
     parser.add_argument("--overwrite", action="store_true", help="replace --out and the drawings if they are there")
 
 
 def describe_add_person(parser: argparse.ArgumentParser) -> None:
-    parser.description = "Teach a trained memory one more person. It needs none of the others' photos."
+    parser.description = "Teach a trained memory a new person, or more photos of a known one. It needs no other photo."
     parser.add_argument("run", type=Path, metavar="RUN", help=_RUN_HELP)
     parser.add_argument("name", metavar="NAME")
     parser.add_argument("photos", type=Path, nargs="+", metavar="PHOTO", help="pictures of them alone, or folders")
+    _describe_output(parser)
+
+
+def describe_remove_person(parser: argparse.ArgumentParser) -> None:
+    parser.description = "Make a trained memory forget a person."
+    parser.add_argument("run", type=Path, metavar="RUN", help=_RUN_HELP)
+    parser.add_argument("name", metavar="NAME")
+    _describe_output(parser)
+
+
+def _describe_output(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, help="a new .safetensors file to write. The default is to change RUN.")
     parser.add_argument("--overwrite", action="store_true", help="replace --out if it is there")
 
@@ -142,6 +156,8 @@ def _csv(rows: Sequence[Row]) -> str:
 def _threshold(model: FaceMemory, options: argparse.Namespace) -> float:
     if options.threshold is not None:
         return check.number("recognize", "--threshold", options.threshold, -1, 1)
+    if options.false_alarms is not None:
+        return model.threshold_for(options.false_alarms)
     if model.threshold is not None:
         return model.threshold
     advice = f"Give --threshold, or have one set by: cortorch train memory --out {options.run} --resume"
@@ -204,10 +220,7 @@ def _views(model: FaceMemory, files: list[Path]) -> Tensor:
     for path in _each(files):
         with noting_failure(path, skipped):
             image = read_image(path)
-            if len(faces := find_faces(image)) != 1:
-                problem = f"it shows {len(faces)} faces. Crop it to one." if len(faces) else "no face was found."
-                raise check.fail(str(path), problem)
-            views.append(model.imagine(image, faces[0]))
+            views.append(model.imagine(image, only_face(str(path), image)))
     if not views:
         raise check.fail(*next((str(path), reason) for path, reason in skipped.items()))
     for path, reason in skipped.items():
@@ -215,21 +228,34 @@ def _views(model: FaceMemory, files: list[Path]) -> Tensor:
     return torch.stack(views)
 
 
+@contextmanager
+def _changed(options: argparse.Namespace) -> Iterator[FaceMemory]:
+    """The run's memory, which is then written back, or to --out."""
+    out = options.out.expanduser() if options.out else checkpoint.target_of(options.run.expanduser())
+    with claimed_output(out, ".safetensors", options.overwrite) if options.out else locked(out):
+        saved, model = _open(options.run)
+        yield model
+        checkpoint.write(out, saved)
+    print(f"It knows {len(model.people)} people: {out.resolve()}")
+
+
 @torch.no_grad()
 def add_person(options: argparse.Namespace) -> None:
-    files, source = pictures_under(options.photos), checkpoint.target_of(options.run.expanduser())
-    out = options.out.expanduser() if options.out else source
-    with ExitStack() as stack:
-        if options.out:
-            stack.enter_context(claimed_output(out, ".safetensors", options.overwrite))
-        views = _views(_open(options.run)[1], files)
-        if not options.out:
-            stack.enter_context(locked(out))
-        saved, model = _open(options.run)  # anew, because another command may have added someone meanwhile
-        persons, matches = model.match(views[:, 0])
-        model._add(options.name, views)
-        checkpoint.write(out, saved)
-    if (best := int(persons[matches.argmax()])) >= 0 and float(matches.max()) > 2 * (model.threshold or 1):
-        check.warn(options.name, f"these photos look much like {model.people[best]}, whom the memory knows already.")
-    photos = f"{len(views)} photo{'s' * (len(views) > 1)}"
-    print(f"Added {model.people[-1]} from {photos}. It knows {len(model.people)} people: {out.resolve()}")
+    files = pictures_under(options.photos)
+    views = _views(_open(options.run)[1], files)  # before the lock, because this is what takes time
+    with _changed(options) as model:
+        name = model._checked_name(options.name)
+        is_known, (persons, matches) = name in model.people, model.match(model._as_seen(views))
+        closest = {model.people[k] for k in persons[matches > 2 * (model.threshold or 1)].tolist() if k >= 0}
+        model._add(name, views)
+        photos = f"{len(views)} photo{'s' * (len(views) > 1)}"
+        print(f"Added {photos} to {name}, whom it knew already." if is_known else f"Added {name} from {photos}.")
+    if others := sorted(closest - {name}):
+        check.warn(name, f"these photos look much like {' and '.join(others)}, whom the memory knows already.")
+
+
+@torch.no_grad()
+def remove_person(options: argparse.Namespace) -> None:
+    with _changed(options) as model:
+        model.remove_person(options.name)
+        print(f"Removed {options.name}. The run's report and figures may still show them.")
