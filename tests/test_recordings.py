@@ -186,7 +186,7 @@ def test_a_file_past_its_unpacked_limit_is_refused(tmp_path, monkeypatch):
     with zipfile.ZipFile(tmp_path / "a.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("sheet", bytes(2**20))
     scipy.io.savemat(tmp_path / "a.mat", {"a": np.zeros(2**17)}, do_compression=True)
-    monkeypatch.setattr(table_files, "MAX_WORKBOOK_BYTES", 10**5)
+    monkeypatch.setattr("cortorch.data.workbooks.MAX_BYTES", 10**5)
     monkeypatch.setattr("cortorch.data.matlab.MAX_BYTES", 10**5)
     for name in ("a.xlsx", "a.mat"):
         with pytest.raises(InputError, match=r"unpacked, it has 1,0.* the limit is 100,000"):
@@ -198,7 +198,7 @@ def read(tmp_path):
     """Read tables that are given as text. Without any spikes, two units fire for 100 s."""
 
     def read(spikes=None, **more):
-        spikes = spikes or "unit,time\n" + "".join(f"{i % 2 + 1},{i * 0.0503:.4f}\n" for i in range(2000))
+        spikes = spikes or "unit,time\n" + "".join(f"{i % 2 + 1},{i * 0.05 + i % 3 / 99}\n" for i in range(2000))
         (tmp_path / "spikes.csv").write_text(spikes, "utf-8")
         for name in {"trials", "positions"} & more.keys():
             (tmp_path / name).write_text(more[name], "utf-8")
@@ -254,7 +254,9 @@ def test_the_flags_unit_leaves_a_heading_and_bids_alone(read, tmp_path):
 
 def test_rival_columns_are_named_with_the_flag_that_settles_them(read):
     text = "onset,orientation,contrast\n1,0,0.5\n2,90,0.5\n3,90,1\n"
-    assert "'contrast'. --stimulus-column" in read(trials=text).notes[0]
+    with pytest.raises(InputError, match="--stimulus-column orientation or --stimulus-column contrast"):
+        read(trials=text)
+    assert "'contrast'. --stimulus-column" in read(trials=text.replace("orientation", "stimulus")).notes[0]
     assert read(trials=text, stimulus_column="orientation,contrast").trials.stimulus == ["0 0.5", "90 0.5", "90 1"]
     with pytest.raises(InputError, match=r"--stimulus-column\. It could be: 'picture'"):
         read(trials="onset,picture\n1,a\n2,b\n3,a\n")

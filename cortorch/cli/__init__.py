@@ -24,6 +24,7 @@ usage: cortorch COMMAND ... [--help]
                         teach a trained memory one more person
   extract RUN IMAGES    the features of images, from a trained front end
   analyze RECORDING     tuning and synchrony in a recording, or in a run of the ring
+  inspect FILE          what would be read from a recording or an image set, and what left out
   capacity              how many signals can N stochastic neurons carry?
   benchmark             check and time each back end on this machine
 """

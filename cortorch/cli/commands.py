@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from cortorch._util import checks as check
+from cortorch.cli import inspection
 from cortorch.cli.catalogue import REPRODUCE, TRAIN, USE, find
 from cortorch.experiments import command
 from cortorch.experiments.flags import Parser, parse
@@ -28,6 +29,8 @@ def _dispatch(args: Sequence[str]) -> int:
         kind, action = find("synchrony.study:Study"), find("synchrony.analyze:analyze")
         first = ["--recording"] if args[1:] and not args[1].startswith("-") else []
         command.run("cortorch analyze [RECORDING]", "analyze", kind, action, [*first, *args[1:]])
+    elif args[0] == "inspect":
+        inspection.inspect(args[1:])
     elif args[0] == "capacity":
         default, about = find("pathways.calculator:CapacityConfig")(), "How many signals can N neurons carry?"
         print(find("pathways.calculator:answer")(parse("cortorch capacity", args[1:], default, about)))
@@ -40,7 +43,7 @@ def _dispatch(args: Sequence[str]) -> int:
         default, about = find("benchmark:BenchmarkConfig")(), "Check and time each back end on this machine."
         return int(not find("benchmark:benchmark")(parse("cortorch benchmark", args[1:], default, about)))
     else:
-        commands = ("train", "reproduce", *USE, "analyze", "capacity", "benchmark")
+        commands = ("train", "reproduce", *USE, "analyze", "inspect", "capacity", "benchmark")
         _network(check.choice("usage", "command", args[0], commands), args[1:])
     return 0
 

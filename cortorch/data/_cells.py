@@ -146,6 +146,8 @@ def _distinct(values: np.ndarray) -> tuple[Any, np.ndarray]:
 
 
 def labels(cells: Any) -> Labels:
+    if isinstance(cells, Labels):
+        return cells
     if isinstance(cells, np.ndarray) and cells.dtype.kind != "O":
         distinct, codes = _distinct(cells)
     else:

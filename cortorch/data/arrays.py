@@ -10,6 +10,7 @@ from typing import IO
 import numpy as np
 
 from cortorch._util import checks as check
+from cortorch.data.signatures import format_of
 
 
 class _PickledError(check.InputError):
@@ -34,8 +35,10 @@ def read_arrays(
 
     With `pickled`, the arrays of Python objects in an .npz are named there, and not refused.
     """
+    if (kind := format_of(path)) not in ("npy", "npz"):
+        raise check.fail(str(path), f"this is not a NumPy file, but {kind}.")
     try:
-        if path.suffix.lower() == ".npy":
+        if kind == "npy":
             with path.open("rb") as file:
                 return {path.stem: _read(str(path), file)}
         arrays = {}
@@ -52,11 +55,7 @@ def read_arrays(
                         raise
                     pickled.append(name)
         return arrays
-    except check.InputError:
-        raise
-    except FileNotFoundError:
-        raise check.fail(str(path), "no such file.") from None
-    except (MemoryError, PermissionError):
+    except (check.InputError, MemoryError, PermissionError):
         raise
     except Exception as error:  # zip, zlib and NumPy's parser of headers each have many
         raise check.fail(str(path), f"this NumPy file is truncated or damaged ({error}). Save it again.") from None

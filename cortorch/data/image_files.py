@@ -21,7 +21,8 @@ from cortorch._util.files import read_bytes, read_text
 from cortorch.data._cells import name_of
 from cortorch.data.arrays import read_arrays
 from cortorch.data.matlab import read_mat
-from cortorch.data.photos import natural_key, picture_files, subfolders
+from cortorch.data.photos import listed, natural_key, picture_files, subfolders
+from cortorch.data.signatures import format_of, refuse_stand_in
 
 Split = tuple[np.ndarray, np.ndarray]  #: images and labels
 TRAIN_NAMES = ("train", "training")
@@ -36,8 +37,8 @@ TEST_NAMES = (
     "evaluation",
     "dev",
 )  # the likeliest first
-IMAGE_KEYS = ("images", "x", "X", "data", "arr_0", "image", "imgs")
-_LABEL_KEYS = ("labels", "y", "Y", "targets", "arr_1", "label", "target", "fine_labels")
+IMAGE_KEYS = ("images", "x", "X", "data", "arr_0", "image", "imgs", "fea")
+_LABEL_KEYS = ("labels", "y", "Y", "targets", "arr_1", "label", "target", "fine_labels", "gnd")
 MAX_BATCH_BYTES = 2**30
 _IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
 _CIFAR_PIXELS = 3 * 32 * 32
@@ -64,6 +65,7 @@ def choose_splits(owner: object, names: list[str], notes: list[str]) -> list[str
 
 
 def _read_idx(path: Path) -> np.ndarray:
+    refuse_stand_in(path)
     try:
         with gzip.open(path) if read_bytes(path, 2**40, 2) == b"\x1f\x8b" else path.open("rb") as file:
             zero, kind, axes = struct.unpack(">HBB", file.read(4))
@@ -126,6 +128,7 @@ class _DataOnly(pickle.Unpickler):
 
 
 def _unpickle(path: Path) -> dict[str, Any]:
+    refuse_stand_in(path)
     check.fits(str(path), "reading it", 4 * path.stat().st_size)
     content = read_bytes(path, MAX_BATCH_BYTES)
     try:
@@ -139,6 +142,7 @@ def _unpickle(path: Path) -> dict[str, Any]:
 
 
 def _cifar_batch(path: Path, label_bytes: int) -> Split:
+    refuse_stand_in(path)
     if path.suffix == ".bin":
         rows = np.frombuffer(read_bytes(path, MAX_BATCH_BYTES), np.uint8)
         if len(rows) % (label_bytes + _CIFAR_PIXELS):
@@ -193,6 +197,7 @@ def _stl(folder: Path, files: dict[str, Path], notes: list[str]) -> list[Split]:
         return []
     splits = []
     for split in ("train", "test"):
+        refuse_stand_in(files[f"{split}_x.bin"])
         pixels, labels = (
             np.frombuffer(read_bytes(files[f"{split}_{part}.bin"], MAX_BATCH_BYTES), np.uint8) for part in "xy"
         )
@@ -202,22 +207,39 @@ def _stl(folder: Path, files: dict[str, Path], notes: list[str]) -> list[Split]:
     return splits
 
 
-def _split_of(owner: str, arrays: Mapping[str, Any]) -> Split:
-    images, labels = (next((arrays[key] for key in keys if key in arrays), None) for keys in (IMAGE_KEYS, _LABEL_KEYS))
-    if not isinstance(images, np.ndarray) or not isinstance(labels, np.ndarray):
-        raise check.fail(owner, "it must hold arrays named 'images' and 'labels'.")
+def _only_array(owner: str, arrays: Mapping[str, Any], keys: tuple[str, ...], least_axes: int) -> str:
+    """The array under the first of `keys`, which is the manual's name. Or else the only one under any other."""
+    found = [key for key in keys if isinstance(arrays.get(key), np.ndarray)]
+    found = [key for key in found if arrays[key].ndim >= least_axes] or found
+    if not found:
+        have = listed(f"{name} {getattr(array, 'shape', '(cells)')}" for name, array in arrays.items())
+        raise check.fail(owner, f"it must hold arrays named 'images' and 'labels'. It has: {have or 'none'}.")
+    if found[0] != keys[0] and not all(np.array_equal(arrays[key], arrays[found[0]]) for key in found[1:]):
+        raise check.fail(owner, f"{' and '.join(found)} could each be the {keys[0]}. Name the right one {keys[0]!r}.")
+    return found[0]
+
+
+def _split_of(owner: str, arrays: Mapping[str, Any], notes: list[str]) -> Split:
+    used = _only_array(owner, arrays, IMAGE_KEYS, 2), _only_array(owner, arrays, _LABEL_KEYS, 1)
+    images, labels = (arrays[key] for key in used)
+    if unused := arrays.keys() - set(used):
+        notes.append(f"The images are {used[0]!r} and the labels {used[1]!r}. Arrays not used: {listed(unused)}.")
     if labels.ndim == 2 and min(labels.shape) > 1:
         if labels.dtype.kind not in "buif" or not np.allclose(labels.sum(1), 1):
             raise check.fail(owner, f"its labels have shape {labels.shape}, and are not one class for each image.")
         labels = labels.argmax(1)
-    if images.ndim > 2 and len(images) != labels.size == images.shape[-1]:  # as MATLAB has them
+    if images.ndim > 1 and len(images) != labels.size == images.shape[-1]:  # as MATLAB has them
         images = np.moveaxis(images, -1, 0)
+    elif images.ndim > 1 and len(images) == labels.size == images.shape[-1]:
+        notes.append(
+            f"In {used[0]!r} of shape {images.shape}, the first axis was taken to count the images, not the last."
+        )
     return images, labels
 
 
 def read_arrays_file(path: Path, notes: list[str]) -> list[Split]:
     """One set of images and labels, or two under names such as x_train and y_test."""
-    if path.suffix.lower() == ".mat":
+    if format_of(path) == "mat":
         arrays = read_mat(path, notes)
     else:
         pickled: list[str] = []
@@ -234,7 +256,9 @@ def _from_named(path: Path, arrays: Mapping[str, Any], notes: list[str]) -> list
         if split := next((word for word in words if split_rank(word) is not None), None):
             parts.setdefault(split, {})["_".join(word for word in words if word != split)] = array
     chosen = choose_splits(path, list(parts), notes)
-    return [_split_of(f"{path} [{name}]", parts[name]) for name in chosen] or [_split_of(str(path), arrays)]
+    return [_split_of(f"{path} [{name}]", parts[name], notes) for name in chosen] or [
+        _split_of(str(path), arrays, notes)
+    ]
 
 
 def _arrays(folder: Path, files: dict[str, Path], notes: list[str]) -> list[Split]:

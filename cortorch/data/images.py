@@ -18,6 +18,7 @@ from cortorch._util.files import PathLike
 from cortorch.data._cells import name_of
 from cortorch.data.image_files import Split, read_arrays_file, read_set_of_files
 from cortorch.data.image_folders import read_class_folders, squared
+from cortorch.data.signatures import format_of
 
 _TORCHVISION = ("MNIST", "FashionMNIST", "KMNIST", "QMNIST", "USPS", "CIFAR10", "CIFAR100", "SVHN", "STL10")
 
@@ -58,7 +59,10 @@ def _hold_out(images: np.ndarray, labels: np.ndarray) -> tuple[Split, Split]:
 
 def _channels_first(owner: str, images: np.ndarray, notes: list[str]) -> np.ndarray:
     if images.ndim == 2 and images.shape[1] > 1 and (side := math.isqrt(images.shape[1])) ** 2 == images.shape[1]:
-        notes.append(f"Each row of {side * side:,} values was taken for a grey image of {side}x{side}.")
+        notes.append(
+            f"Each row of {side * side:,} values was taken for a grey image of {side}x{side}, row by row. If they run "
+            "column by column, as MATLAB flattens them, they are now transposed. An array with three axes settles it."
+        )
         images = images.reshape(-1, side, side)
     if images.ndim not in (3, 4) or images.dtype.kind not in "buif" or not images.size:
         raise check.fail(
@@ -183,7 +187,7 @@ def _load(source: PathLike | None, size: int | None) -> ImageSet:
         raise check.fail(owner, f"no such folder, nor one of torchvision's {', '.join(_TORCHVISION)}.")
     if path.is_dir():
         splits = read_set_of_files(path, notes) or read_class_folders(path, notes, size)
-    elif path.suffix.lower() in (".npz", ".mat"):
+    elif format_of(path) in ("npz", "mat"):
         splits = read_arrays_file(path, notes)
     else:
         raise check.fail(owner, "this is a file. Give the folder that holds the images, unpacked, or one .npz.")

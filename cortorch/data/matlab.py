@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from cortorch._util import checks as check
+from cortorch.data.signatures import format_of
 
 MAX_BYTES = 2**32  #: of the variables, once they are unpacked
 _MATRIX, _COMPRESSED = 14, 15  # kinds of element in a version 5 file
@@ -146,7 +147,7 @@ def read_mat(path: Path, notes: list[str]) -> dict[str, Any]:
     """Each variable by its name, and a struct's fields as "struct.field". What cannot be read goes in `notes`."""
     with path.open("rb") as file:
         header = file.read(128)
-    if header[126:] not in (b"IM", b"MI"):
+    if format_of(path) != "mat" or header[126:] not in (b"IM", b"MI"):
         raise check.fail(str(path), "this is not a MATLAB file of version 5 or later. Save it with -v7.")
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -160,5 +161,5 @@ def read_mat(path: Path, notes: list[str]) -> dict[str, Any]:
         advice = "Save table2struct(T, 'ToScalar', true), or use writetable"
         if len(opaque) == len(found):
             raise check.fail(str(path), f"{problem}. {advice}.")
-        notes.append(f"In {path.name}, {len(opaque)} variables were passed over: {problem}. {advice}.")
+        notes.append(f"In {path.name}, {', '.join(opaque[:10])} were passed over: {problem}. {advice}.")
     return {name: value for name, value in found.items() if value is not None}

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +12,7 @@ from cortorch._util import checks as check
 from cortorch._util.files import PathLike
 from cortorch.data._cells import is_number, numbers
 from cortorch.data.photos import natural_key
-from cortorch.data.table_files import DELIMITERS, HEAD, rows_of, texts_of
+from cortorch.data.table_files import delimiter_of_numbers, rows_of, texts_of
 
 
 def _could_be_names(cells: list[str]) -> bool:
@@ -26,13 +26,12 @@ def _could_be_names(cells: list[str]) -> bool:
 
 def read_overlaps(path: PathLike) -> tuple[np.ndarray, list[str]]:
     """An overlap matrix from a CSV, with its pathways' names. A title, a header and a column of names may be there."""
-    owner, text = str(path), next((text for text in texts_of(Path(path), 2**26).values() if text.strip()), "")
-
-    def evidence(delimiter: str) -> tuple[int, int]:
-        rows = [cells for _, cells in itertools.islice(rows_of(owner, text, delimiter), HEAD)]
-        return sum(sum(map(is_number, cells)) > 1 for cells in rows), delimiter not in ", "
-
-    delimiter = max(DELIMITERS, key=evidence)
+    owner, texts = str(path), {name: text for name, text in texts_of(Path(path), 2**26).items() if text.strip()}
+    sheet, text = next(iter(texts.items()), ("", ""))
+    if len(texts) > 1:
+        check.warn(owner, f"of its sheets {', '.join(texts)}, only {sheet} was read.")
+    delimiter = delimiter_of_numbers(owner, text)
+    text = re.sub(r"\A\s*# +", "", text)  # numpy.savetxt puts "# " before its header
     rows = [(line, cells) for line, cells in rows_of(owner, text, delimiter) if sum(map(bool, cells)) > 1]
     if not rows:
         raise check.fail(owner, "it holds no matrix: no row has two numbers.")

@@ -41,6 +41,26 @@ class Trials:
                 raise check.fail(self, "each stimulus must belong to one category.")
 
 
+@dataclass(frozen=True)
+class Account:
+    """How a recording was read. Printed, it is what ``cortorch inspect`` shows."""
+
+    taken: Sequence[str]  #: which fields, in which unit of time, how many units, and how long
+    left_out: Sequence[str]  #: and what else was chosen or changed, with the flag that settles it
+    findings: Sequence[str]  #: of the checks on the spikes
+
+    @property
+    def verdict(self) -> str:
+        """One line on the checks."""
+        checks = "identical trains, impossible rates, times that start again and equal intervals"
+        return (
+            f"Checks for {checks}: {f'{len(self.findings)} found, see the notes' if self.findings else 'none found'}."
+        )
+
+    def __str__(self) -> str:
+        return "\n".join([*self.taken, self.verdict, *(f"Note: {note}" for note in (*self.left_out, *self.findings))])
+
+
 @dataclass
 class Recording:
     """Spike trains by unit name. All else is optional."""
@@ -59,3 +79,5 @@ class Recording:
     #: Where the file has several probes, each unit's probe and its position on that. `positions` is for all alike.
     probes: dict[str, tuple[str, tuple[float, ...]]] = field(default_factory=dict)
     summary: list[str] = field(default_factory=list)  #: what was read, from where, and in which units
+    #: From `read_recording`: the summary and the notes, with the checks' findings set apart.
+    account: Account | None = None

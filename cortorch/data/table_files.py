@@ -6,8 +6,7 @@ import csv
 import gzip
 import io
 import itertools
-import warnings
-import zipfile
+import re
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -19,10 +18,11 @@ import numpy as np
 from cortorch._util import checks as check
 from cortorch._util.files import PathLike, decode, read_bytes
 from cortorch.data._cells import MISSING, is_number, tidy
-from cortorch.data.tables import Aliases, Table, places_of
+from cortorch.data.signatures import format_of
+from cortorch.data.tables import Aliases, Table, places_of, several
+from cortorch.data.workbooks import LAST_ROW, sheets_of
 
 MAX_BYTES = 2**30  #: of a table's text, once it is unpacked
-MAX_WORKBOOK_BYTES = 2**28  #: of an .xlsx, once it is unpacked
 DELIMITERS = (",", ";", "\t", "|", " ")
 HEAD = 50  #: rows in which the header is looked for
 _HEAD_BYTES, _PIECE = 2**22, 2**17
@@ -30,6 +30,7 @@ _WIDEST_PLAIN = 32  # columns. Each that is read cuts the whole text again.
 _BYTES_A_LETTER = 5  # that reading a plain table takes
 
 IsHeader = Callable[[list[str]], bool]
+FromText = Callable[[str, str], Table | None]  #: takes the owner and the text
 
 
 def _gunzip(path: Path, limit: int) -> bytes:
@@ -47,38 +48,11 @@ def _gunzip(path: Path, limit: int) -> bytes:
         raise check.fail(str(path), f"this gzip file is truncated or damaged ({error}).") from None
 
 
-def _sheets(path: Path) -> dict[str, str]:
-    """Each sheet of a workbook as the text of a CSV with tabs. A formula gives the value that was saved with it."""
-    import openpyxl
-
-    try:
-        with zipfile.ZipFile(path) as archive:
-            size = sum(member.file_size for member in archive.infolist())
-        if size > MAX_WORKBOOK_BYTES:
-            problem = f"unpacked, it has {size:,} bytes and the limit is {MAX_WORKBOOK_BYTES:,}"
-            raise check.fail(str(path), f"{problem}. Save the sheet as CSV.")
-        sheets = {}
-        with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
-            for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
-                sheet.reset_dimensions()  # some programs state them wrongly
-                text = io.StringIO()
-                csv.writer(text, delimiter="\t", lineterminator="\n").writerows(sheet.iter_rows(values_only=True))
-                sheets[sheet.title] = text.getvalue()
-        return sheets
-    except (check.InputError, MemoryError):
-        raise
-    except Exception as error:  # zip, XML and openpyxl each have many, and all mean the same to a user
-        raise check.fail(str(path), f"this is not a readable .xlsx file ({type(error).__name__}).") from None
-
-
 def texts_of(path: Path, limit: int = MAX_BYTES) -> dict[str, str]:
     """The text of a table under "", or that of each sheet of a workbook under its name."""
-    start = read_bytes(path, limit, 8)
-    if start.startswith(b"PK\3\4"):
-        return _sheets(path)
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise check.fail(str(path), "this is an old .xls workbook, or one with a password. Save it as .xlsx or CSV.")
-    if start.startswith(b"\x1f\x8b"):
+    if format_of(path) == "xlsx":
+        return sheets_of(path)
+    if read_bytes(path, limit, 2) == b"\x1f\x8b":
         return {"": decode(path, _gunzip(path, limit))}
     check.fits(str(path), "reading it", _BYTES_A_LETTER * path.stat().st_size)
     return {"": decode(path, read_bytes(path, limit))}
@@ -88,7 +62,7 @@ def rows_of(owner: str, text: str, delimiter: str) -> Iterator[tuple[int, list[s
     """Line numbers and cells, without empty rows or Excel's ``sep=`` line."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
-        for row in reader:
+        for row in filter(any, reader):
             cells = [tidy(cell) for cell in row]
             if any(cells) and not (reader.line_num == 1 and cells[0].lower().startswith("sep=")):
                 yield reader.line_num, cells
@@ -146,32 +120,58 @@ def _plain_columns(text: str, header_line: int, delimiter: str, width: int) -> l
     return [_PlainColumn(text, pieces, delimiter, width, place, rows) for place in range(width) if rows]
 
 
+def _width(cells: list[str]) -> int:
+    """Without the empty cells that a delimiter at the end of a line makes."""
+    return max((place + 1 for place, cell in enumerate(cells) if cell), default=0)
+
+
+def _too_long(header: list[str], delimiter: str) -> str:
+    if header == _numbered(len(header)):
+        return "the first lines. If each line is a unit's spikes, give --layout rows."
+    return "the header. " + (
+        "Is a comma both decimal mark and separator?" if delimiter == "," else "Remove or name them."
+    )
+
+
+def _numbered(width: int) -> list[str]:
+    return [str(number + 1) for number in range(width)]
+
+
 def _below(owner: str, text: str, delimiter: str, header: list[str], header_line: int) -> Table:
     """The table under the `header`, which ends on `header_line`."""
-    width = max(place for place, cell in enumerate(header) if cell) + 1
+    width = _width(header)
     if width <= _WIDEST_PLAIN and (columns := _plain_columns(text, header_line, delimiter, width)):
         numbers = range(header_line + 1, header_line + 1 + len(columns[0]))
         return Table(owner, header[:width], columns, numbers, delimiter)
+    if len(text) > _HEAD_BYTES and 500 * text.count(delimiter * 500) > 0.9 * len(text):
+        advice = "A far-off cell in a sheet does that. Delete the unused columns, or give the .xlsx."
+        raise check.fail(owner, f"its rows have thousands of empty cells. {advice}")
     check.fits(owner, "reading it", 40 * len(text))
-    lines: list[int] = []
-    columns = [[] for _ in range(width)]
+    table = Table(owner, header[:width], [[] for _ in range(width)], lines := list[int](), delimiter)
+    remarks = []
     for line, cells in rows_of(owner, text, delimiter):
         is_comment = cells[0].startswith("#") and (delimiter == " " or not any(cells[1:]))
         if line <= header_line or is_comment or (cells == header and not all(map(is_number, cells))):
             continue
-        if any(cells[width:]):
-            problem = f"line {line} has more cells than the header"
-            raise check.fail(owner, f"{problem}. Is a comma both decimal mark and separator?")
-        lines.append(line)
-        for column, cell in zip(columns, itertools.chain(cells, itertools.repeat("")), strict=False):
-            column.append(cell)
+        if beside := [cell for cell in cells[width:] if cell]:
+            if delimiter in ", " or any(map(is_number, beside)):  # which may be part of the table, moved aside
+                raise check.fail(owner, f"line {line} has more cells than {_too_long(header, delimiter)}")
+            remarks.append(line)
+        if any(cells[:width]):
+            lines.append(line)
+            for column, cell in zip(table.columns, itertools.chain(cells, itertools.repeat("")), strict=False):
+                column.append(cell)
     if not lines:
         raise check.fail(owner, "it has a header and no rows.")
-    return Table(owner, header[:width], columns, lines, delimiter)
+    if remarks:
+        table.notes.append(f"In {owner}, text beside the table was left out. The first is on line {remarks[0]}.")
+    return table
 
 
 def _head(owner: str, text: str, delimiter: str) -> list[tuple[int, list[str]]]:
     head = text if len(text) <= _HEAD_BYTES else text[: text.rfind("\n", 0, _HEAD_BYTES) + 1]
+    if delimiter == " ":  # "time (ms)" is one heading
+        head = head.replace(" (", "(")
     rows = list(itertools.islice(rows_of(owner, head, delimiter), HEAD))
     for _, cells in rows:  # numpy.savetxt puts "# " before its header
         if cells[0].startswith("#") and len(cells) > 1:
@@ -180,78 +180,98 @@ def _head(owner: str, text: str, delimiter: str) -> list[tuple[int, list[str]]]:
 
 
 def _with_header(owner: str, text: str, is_header: IsHeader) -> Table | None:
-    for delimiter in DELIMITERS:
-        for line, cells in _head(owner, text, delimiter):
+    for delimiter in _delimiters_in(text):
+        rows = _head(owner, text, delimiter)
+        for index, (line, cells) in enumerate(rows):
             if is_header(cells):
-                return _below(owner, text, delimiter, cells, line)
+                starts = [later[0] for _, later in rows[index + 1 : index + 4] if any(later[len(cells) :])]
+                is_from_r = starts == ["1", "2", "3"] and delimiter != ","  # whose row numbers have no heading
+                return _below(owner, text, delimiter, [""] * is_from_r + cells, line)
     return None
+
+
+def _delimiters_in(text: str) -> list[str]:
+    """Those that could part its cells. With none it has one column, and any will do."""
+    start = text[:_HEAD_BYTES]
+    if re.fullmatch(r"(\d+(,\d+)?\n?)++", start) and re.search(r",0\d", start):  # one column with decimal commas
+        return [";"]
+    return [delimiter for delimiter in DELIMITERS if delimiter in start] or [";"]
+
+
+def _is_data(cells: list[str]) -> bool:
+    return any(map(is_number, cells)) and all(is_number(cell) or cell.casefold() in MISSING for cell in cells)
+
+
+def delimiter_of_numbers(owner: str, text: str) -> str:
+    """The one that gives the most rows of several numbers."""
+
+    def evidence(delimiter: str) -> tuple[int, bool]:
+        rows = [[cell for cell in cells[:HEAD] if is_number(cell)] for _, cells in _head(owner, text, delimiter)]
+        return sum(len(numbers) > 1 for numbers in rows), delimiter not in ", "
+
+    return max(_delimiters_in(text), key=evidence)
 
 
 def _are_names(row: list[str], later: list[list[str]]) -> bool:
     """Whether a row of numbers heads the `later` ones: as pandas writes it, or as whole numbers over fractions."""
     names = [cell for cell in row if cell]
-    if not all(name.isdigit() for name in names) or len(set(names)) < len(names) or not later:
+    if not all(name.isdigit() for name in names) or len(set(names)) < len(names) or not later or len(row) < 2:
         return False
     if names == [str(number) for number in range(len(names))] or (not row[0] and later[0][0] == "0"):
         return True
     return all(any(cell and not cell.isdigit() for cell in column) for column in zip(*later, strict=False))
 
 
-def _of_numbers(owner: str, text: str) -> Table | None:
+def table_of_numbers(owner: str, text: str) -> Table | None:
     """A table of numbers under any header, or under none."""
-
-    def is_data(cells: list[str]) -> bool:
-        return any(map(is_number, cells)) and all(is_number(cell) or cell.casefold() in MISSING for cell in cells)
-
-    heads = {delimiter: _head(owner, text, delimiter) for delimiter in DELIMITERS}
-    scores = {
-        d: (sum(is_data(cells) and len(cells) > 1 for _, cells in rows), d not in ", ") for d, rows in heads.items()
-    }
-    delimiter = max(scores, key=scores.__getitem__)
-    rows = heads[delimiter]
-    if (first := next((index for index, (_, cells) in enumerate(rows) if is_data(cells) and len(cells) > 1), -1)) < 0:
+    delimiter = delimiter_of_numbers(owner, text)
+    rows = _head(owner, text, delimiter)
+    data = [index for index, (_, cells) in enumerate(rows) if _is_data(cells)]
+    if not data:
         return None
+    first = next((index for index in data if len(rows[index][1]) > 1), data[0])
     line, cells = rows[first]
-    counted = [cell for cell in cells if cell]
     if _are_names(cells, [later for _, later in rows[first + 1 :]]):
-        return _below(owner, text, delimiter, cells, line)
-    while first and any(is_number(cell) and not cell.isdigit() for cell in rows[first - 1][1]):
+        table = _below(owner, text, delimiter, cells, line)
+        table.notes.append(f"Line {line} has whole numbers, which were taken for the columns' names.")
+        return table
+    width = max(_width(rows[index][1]) for index in data)
+    while first and width > 1 and any(is_number(cell) and not cell.isdigit() for cell in rows[first - 1][1]):
         first -= 1  # a row of times with a spoilt cell, which must be refused and not taken for names
         line = rows[first][0]
-    if first and len(rows[first - 1][1]) >= len(counted):
+    above = _width(rows[first - 1][1]) if first else 0
+    if above == width or (above > width > 1 and delimiter != " "):  # with spaces, a title has many cells too
         return _below(owner, text, delimiter, rows[first - 1][1], rows[first - 1][0])
-    width = max(len(cells) for _, cells in rows[first:])
-    table = _below(owner, text, delimiter, [str(number + 1) for number in range(width)], line - 1)
+    table = _below(owner, text, delimiter, _numbered(width), line - 1)
     table.named = False
     return table
 
 
 def find_table(
-    path: PathLike, is_header: IsHeader, *, sheet: str = "", flag: str = "", bare: bool = False
+    path: PathLike, is_header: IsHeader, *, sheet: str = "", flag: str = "", otherwise: FromText | None = None
 ) -> Table | None:
     """The table under the first row that `is_header`. Rows above that are passed over.
 
     Args:
-        sheet: of a workbook. The default is the first that has such a row.
+        sheet: of a workbook. Without it, only one sheet may have such a table.
         flag: the flag that chooses a sheet, for messages.
-        bare: if there is no such row, take any table of numbers.
+        otherwise: makes a table of a text, if none has such a row.
     """
     texts = texts_of(Path(path))
     if sheet and "" not in texts:
         texts = {sheet: texts[check.choice(str(path), "sheet", sheet, texts)]}
     owners = {name: f"{path} [{name}]" if name else str(path) for name in texts}
     found = {name: table for name, text in texts.items() if (table := _with_header(owners[name], text, is_header))}
-    if bare and not found:
-        found = {name: table for name, text in texts.items() if (table := _of_numbers(owners[name], text))}
-    if not found:
-        return None
-    first, *others = found
-    if others:
-        advice = f" {flag} chooses among them." if flag else ""
-        found[first].notes.append(
-            f"Of {Path(path).name}, sheet {first!r} was read, and not {', '.join(others)}.{advice}"
-        )
-    return found[first]
+    if otherwise and not found:
+        found = {name: table for name, text in texts.items() if (table := otherwise(owners[name], text))}
+    if len(found) > 1:
+        raise several(str(path), "sheets", flag, found)
+    for name, table in found.items():
+        if others := [repr(other) for other, text in texts.items() if other != name and text]:
+            table.notes.append(f"Of {Path(path).name}, sheet {name!r} was read, and not {', '.join(others)}.")
+        if table.lines and table.lines[-1] == LAST_ROW < 2 * len(table.lines):
+            table.notes.append(f"{table.owner} ends on a spreadsheet's last row. Any rows after that were lost.")
+    return next(iter(found.values()), None)
 
 
 def read_table(path: PathLike, aliases: Aliases, required: Sequence[str], *, sheet: str = "", flag: str = "") -> Table:

@@ -1,13 +1,15 @@
 """Reading a recording, and the files that go with it. Nothing is unpickled or executed.
 
-Each format has a module here. All follow one rule: whatever in a file bears on the result is used, or goes in the
-recording's `notes`, with the flag that would settle it. What was read goes in its `summary`.
+A file's first bytes say which format it has, and each format has a module here. Arrays and tables, which could hold
+anything, are read only if exactly one reading fits. What was read goes in the recording's `summary`. What was left out
+goes in its `notes`, with the flag that would settle it, and so does what `checks` finds.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -18,64 +20,84 @@ from cortorch._util.files import NotTextError, PathLike
 from cortorch._util.times import library_of
 from cortorch.data.matlab import read_mat
 from cortorch.data.photos import listed, natural_key
-from cortorch.data.recording import Recording, Trials
-from cortorch.data.recordings import named_arrays, objects, phy, spike_table, trial_table
-from cortorch.data.recordings.nwb import read_nwb
-from cortorch.data.recordings.options import SECONDS, TIME_UNITS, Options
+from cortorch.data.recording import Account, Recording, Trials
+from cortorch.data.recordings import (
+    checks,
+    cut_trials,
+    layouts,
+    named_arrays,
+    objects,
+    phy,
+    spike_table,
+    trial_table,
+    vendors,
+)
+from cortorch.data.recordings.hdf5 import read_hdf5
+from cortorch.data.recordings.options import LAYOUTS, SECONDS, TIME_UNITS, Options
 from cortorch.data.recordings.position_table import read_positions
+from cortorch.data.recordings.units import leave_out
+from cortorch.data.signatures import format_of
 from cortorch.data.table_files import find_table
 from cortorch.data.tables import Table, places_of
 
-_ARRAYS = (".npz", ".npy", ".mat")
-_SUFFIXES = (".nwb", *_ARRAYS, ".csv", ".tsv", ".gz", ".xlsx", *objects.VENDORS)
+_ARRAYS = ("npz", "npy", "mat")
+_SUFFIXES = (
+    *(".nwb", ".h5", ".npz", ".npy", ".mat", ".csv", ".tsv", ".txt", ".gdf", ".gz", ".xlsx"),
+    *(".nex", ".plx", ".nev", ".smr", ".nix", ".ntt", ".nse", ".nst"),
+)
 _SQUEEZED = 0.002  # trials in so small a share of the recording may be in another unit
 _FORMS = f"Recordings are read from a Kilosort or Phy folder, and from {', '.join(_SUFFIXES)}."
 
 
 def _arrays(path: Path, notes: list[str]) -> named_arrays.Arrays:
-    return read_mat(path, notes) if path.suffix.lower() == ".mat" else named_arrays.numpy_arrays(path, notes)
+    return read_mat(path, notes) if format_of(path) == "mat" else named_arrays.numpy_arrays(path, notes)
 
 
 def _read_folder(folder: Path, options: Options) -> Recording:
     if sorted_in := phy.find_folder(folder):
         return phy.read_phy(sorted_in, options)
+    if (folder / ".zgroup").exists():
+        raise check.fail(str(folder), "this is a Zarr folder, which is not read. Export it as an .nwb file.")
     inside = [path.name for path in folder.iterdir() if path.suffix.lower() in _SUFFIXES]
     hint = f"Name one of its files: {listed(inside, 5)}." if inside else _FORMS
     raise check.fail(str(folder), f"this is not a Kilosort folder (no spike_times.npy) or a run of the ring. {hint}")
 
 
 def _read_path(path: Path, options: Options, want_trials: bool) -> Recording:
-    suffix = path.suffix.lower()
-    if not path.exists():
+    if not os.path.lexists(path):
         raise check.fail(str(path), "no such file or folder.")
-    if path.is_dir() or path.name in (*phy.MARKERS, "params.py"):
+    if path.is_dir() or path.name == "params.py" or phy.MARKER.fullmatch(path.name):
         return _read_folder(path if path.is_dir() else path.parent, options)
-    if suffix == ".nwb":
-        return read_nwb(path, options, want_trials)
-    if suffix in objects.VENDORS:
-        return objects.read_vendors_file(path)
-    if suffix in _ARRAYS:
+    if re.search(r"\.(res|clu)\.\d+$", path.name):
+        advice = "Put the .res and the .clu, without its first line, side by side in a table of sample and unit."
+        raise check.fail(str(path), f"this is half of a pair of Klusters files, which are not read. {advice}")
+    kind = format_of(path)
+    if kind == "hdf5":
+        return read_hdf5(path, options, want_trials)
+    if kind in vendors.NAMES:
+        return vendors.read_vendors_file(path, kind, options)
+    if kind in _ARRAYS:
         notes: list[str] = []
         recording = named_arrays.recording_of(str(path), _arrays(path, notes), options, want_trials)
         recording.notes += notes
         return recording
     try:
-        return spike_table.read_spike_table(path, options)
+        return layouts.read_spike_table(path, options)
     except NotTextError:
-        raise check.fail(str(path), f"this is not a table, and its name ends in no known suffix. {_FORMS}") from None
+        raise check.fail(str(path), f"this is not a table, and no known format begins as it does. {_FORMS}") from None
 
 
 def _trial_table(source: Any, options: Options, notes: list[str]) -> Table:
     if "pandas" in library_of(source):
         return objects.table_of(source)
     path = Path(source).expanduser()
-    names = (*trial_table.ONSET_NAMES, *spike_table.TRIAL_NAMES, *filter(None, [options.onset_column]))
+    names = (*trial_table.ONSET_NAMES, *cut_trials.TRIAL_NAMES, options.onset_column, *options.trial_column.split(","))
 
     def is_header(cells: list[str]) -> bool:
         is_spikes = spike_table.has_spikes(cells, options) and not places_of(cells, trial_table.STIMULUS_NAMES)
-        return sum(map(bool, cells)) > 1 and bool(places_of(cells, names)) and not is_spikes
+        return sum(map(bool, cells)) > 1 and bool(places_of(cells, filter(None, names))) and not is_spikes
 
-    if path.suffix.lower() in _ARRAYS and path.is_file():
+    if format_of(path) in _ARRAYS:
         table = named_arrays.trial_table_of(str(path), _arrays(path, notes), options)
     else:
         table = find_table(path, is_header, sheet=options.trials_table, flag="--trials-table")
@@ -90,8 +112,9 @@ def _give_trials(source: Any, options: Options, recording: Recording) -> None:
         recording.trials = source
     else:
         table = _trial_table(source, options, recording.notes)
-        if isinstance(recording, spike_table.CutRecording):
-            spike_table.label_cut_trials(recording, table, options)
+        if isinstance(recording, cut_trials.CutRecording):
+            cut_trials.label_cut_trials(recording, table, options)
+            recording.notes += table.notes
             return
         owner, is_bids = table.owner, table.owner.lower().endswith(("events.tsv", "events.tsv.gz"))
         unit = trial_table.read_trials(table, options, recording, SECONDS if is_bids else None)
@@ -126,6 +149,26 @@ def _put_in_order(owner: str, recording: Recording) -> None:
     recording.trains = {name: _rising(recording.trains[name]) for name in names if name not in silent}
     if not recording.trains:
         raise check.fail(owner, " ".join(["it holds no spikes.", *recording.notes]))
+
+
+def _keep_units(owner: str, recording: Recording, options: Options) -> None:
+    if not any(map(options.keeps, recording.trains)):
+        problem = f"--keep-units {options.keep_units!r} names none of its units: {listed(recording.trains)}."
+        raise check.fail(owner, " ".join([problem, *recording.notes]))
+    leave_out(
+        recording, {name for name in recording.trains if not options.keeps(name)}, "--keep-units does not name them"
+    )
+
+
+def _check(owner: str, recording: Recording, options: Options) -> list[str]:
+    """Sort the trains, and return what the checks find."""
+    findings = [] if isinstance(recording, cut_trials.CutRecording) else checks.of_order(recording.trains)
+    _put_in_order(owner, recording)
+    trains = recording.trains
+    if not options.time_column and checks.identical(trains) == [list(trains)] and checks.is_time_axis(trains.values()):
+        problem = "every unit has the same even times, so they are the axis of a signal or of bins, and not spikes"
+        raise check.fail(owner, f"{problem}. If they are spikes, name them with --time-column.")
+    return findings + checks.of_trains(trains)
 
 
 def _sum_up(recording: Recording) -> None:
@@ -163,10 +206,14 @@ def read_recording(
     onset_column: str = "",
     stimulus_column: str = "",
     category_column: str = "",
+    trial_column: str = "",
+    layout: str = "auto",
+    keep_units: str = "",
 ) -> Recording:
     """Read sorted spikes, and perhaps their trials and positions. The manual's page on formats has the details.
 
-    Units come back in natural order with their spikes sorted, in ms. Read the result's `summary` and `notes`.
+    Units come back in natural order with their spikes sorted, in ms. Print the result's `account` to see what
+    was read and left out. A file that can be read in several ways is refused, with the flags that would choose.
 
     Args:
         path: an NWB file; a Kilosort or Phy folder; a table (CSV, gzipped or not, or .xlsx); .npz, .npy or .mat; or
@@ -179,14 +226,17 @@ def read_recording(
         units_table, trials_table: which table of an NWB file, sheet of a workbook or variable of a .mat to read.
         unit_column, time_column, onset_column, stimulus_column, category_column: in place of the usual names. The
             unit and the stimulus may be several columns, with commas between them.
+        trial_column: the columns that tell trials apart, where times count from each trial's start.
+        layout: "rows" or "columns", if a table or a matrix has one unit's times in each.
+        keep_units: the units to read, with commas between them and * for any letters.
     """
     is_path = isinstance(path, str | os.PathLike)
     owner = str(path) if is_path else "read_recording"
     if "quantities" in library_of(sample_rate):
         sample_rate = float(sample_rate.rescale("Hz"))  # type: ignore[union-attr]
     options = Options(
-        sample_rate=check.positive(owner, "the sample rate", sample_rate) if sample_rate else None,
-        time_unit=check.choice(owner, "time unit", time_unit, TIME_UNITS),
+        sample_rate=check.positive(owner, "the sample rate", sample_rate) if sample_rate else 0.0,
+        time_unit=check.choice(owner, "time unit", time_unit, TIME_UNITS),  # type: ignore[arg-type]
         units_table=units_table,
         trials_table=trials_table,
         unit_column=unit_column,
@@ -194,6 +244,9 @@ def read_recording(
         onset_column=onset_column,
         stimulus_column=stimulus_column,
         category_column=category_column,
+        trial_column=trial_column,
+        layout=check.choice(owner, "layout", layout, LAYOUTS),  # type: ignore[arg-type]
+        keep_units=keep_units,
     )
     given = trials is not None and not (isinstance(trials, str) and not trials)
     if (
@@ -205,7 +258,9 @@ def read_recording(
             _read_path(Path(path).expanduser(), options, not given) if is_path else objects.from_object(path, options)
         )
         known = set(recording.trains) | set(recording.channels)
-        _put_in_order(owner, recording)
+        if keep_units:
+            _keep_units(owner, recording, options)
+        findings = _check(owner, recording, options)
         if positions:
             read_positions(positions, recording, known)
         if given:
@@ -215,4 +270,6 @@ def read_recording(
                 owner, " ".join(["a flag names trials, and none were read. Give --trials.", *recording.notes])
             )
         _sum_up(recording)
+    recording.account = Account(recording.summary, list(dict.fromkeys(recording.notes)), findings)
+    recording.notes = [*recording.account.left_out, *findings]
     return Recording(**{field.name: getattr(recording, field.name) for field in dataclasses.fields(Recording)})

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -98,7 +96,7 @@ def _trials_table(owner: str, tables: list[NwbTable], options: Options, notes: l
     return chosen
 
 
-def _recording(owner: str, file: Any, options: Options, want_trials: bool) -> Recording:
+def read_nwb(owner: str, file: Any, options: Options, want_trials: bool) -> Recording:
     tables, notes = find_tables(owner, file), list[str]()
     units = _units_table(owner, [table for table in tables if "spike_times" in table.columns], options, notes)
     names = _names(units, notes)
@@ -129,16 +127,3 @@ def _recording(owner: str, file: Any, options: Options, want_trials: bool) -> Re
         if plain:
             trial_table.try_trials(plain, options, recording, SECONDS)
     return recording
-
-
-def read_nwb(path: Path, options: Options, want_trials: bool) -> Recording:
-    import h5py
-
-    try:
-        with warnings.catch_warnings(action="ignore"), h5py.File(path, "r") as file:
-            return _recording(str(path), file, options, want_trials)
-    except (check.InputError, MemoryError):
-        raise
-    except Exception as error:  # HDF5 has many, and all mean the same to a user
-        reason = (str(error).splitlines() or [type(error).__name__])[0][:200]
-        raise check.fail(str(path), f"this is not a readable NWB file ({reason}).") from None

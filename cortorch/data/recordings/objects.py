@@ -1,11 +1,9 @@
-"""Recordings that other libraries hold in memory, and the vendors' files that Neo reads."""
+"""Recordings that other libraries hold in memory."""
 
 from __future__ import annotations
 
-import warnings
 from collections import Counter
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,15 +12,11 @@ from cortorch._util import checks as check
 from cortorch._util.times import in_ms, library_of, trains_of_sorting
 from cortorch.data._cells import labels, name_of
 from cortorch.data.recording import Recording
-from cortorch.data.recordings import spike_table
+from cortorch.data.recordings import layouts
 from cortorch.data.recordings.options import Options
-from cortorch.data.recordings.units import QUALITY_NAMES, leave_out, leave_out_noise, merged, restrict
+from cortorch.data.recordings.units import QUALITY_NAMES, leave_out_noise, merged, restrict
 from cortorch.data.tables import Table, places_of
 
-#: Neo's reader for each suffix. Those that unpickle are not among them.
-VENDORS = {".nex": "NeuroExplorerIO", ".plx": "PlexonIO", ".nev": "BlackrockIO", ".smr": "Spike2IO", ".nix": "NixIO"}
-VENDORS |= dict.fromkeys((".ntt", ".nse", ".nst"), "NeuralynxIO")
-MAX_VENDOR_BYTES = 2**35
 _OWNER = "read_recording"
 
 
@@ -72,7 +66,7 @@ def _neo_names(trains: list[Any]) -> list[str]:
     return [name if counts[name] == 1 else f"{name}-{index}" for index, name in enumerate(names)]
 
 
-def _from_segments(owner: str, segments: list[list[Any]]) -> Recording:
+def from_segments(owner: str, segments: list[list[Any]]) -> Recording:
     """Neo's spike trains, segment by segment. The segments must follow each other on one clock."""
     pieces: dict[str, list[np.ndarray]] = {}
     spans: dict[str, list[list[float]]] = {}
@@ -101,45 +95,8 @@ def from_object(source: Any, options: Options) -> Recording:
     if "pynapple" in libraries and isinstance(source, Mapping):
         return _from_group(source)
     if "neo" in libraries and (hasattr(source, "segments") or hasattr(source, "spiketrains")):
-        return _from_segments("Neo's objects", [list(own.spiketrains) for own in getattr(source, "segments", [source])])
+        return from_segments("Neo's objects", [list(own.spiketrains) for own in getattr(source, "segments", [source])])
     if "pandas" in libraries and hasattr(source, "columns"):
-        return spike_table.spikes_of(table_of(source), options)
+        return layouts.spikes_of(table_of(source), options)
     forms = "a path, a SpikeInterface sorting, a pynapple TsGroup, a Neo block or segment, or a DataFrame"
     raise check.fail(_OWNER, f"it takes {forms}, got {type(source).__name__}.")
-
-
-def _neo_reader(path: Path) -> Any:
-    try:
-        import neo.io
-    except ImportError:
-        raise check.fail(str(path), 'reading it needs Neo. Install that with: pip install ".[neo]"') from None
-    kind = VENDORS[path.suffix.lower()]
-    if kind == "NeuralynxIO":
-        return neo.io.NeuralynxIO(str(path.parent), include_filenames=[path.name], keep_original_times=False)
-    options: dict[str, Any] = {"NixIO": {"mode": "ro"}, "PlexonIO": {"progress_bar": False}}.get(kind, {})  # type: ignore[assignment]
-    return getattr(neo.io, kind)(str(path), **options)
-
-
-def read_vendors_file(path: Path) -> Recording:
-    if (size := path.stat().st_size) > MAX_VENDOR_BYTES:
-        raise check.fail(
-            str(path), f"it has {size:,} bytes and the limit is {MAX_VENDOR_BYTES:,}. Export the spikes alone."
-        )
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            reader = _neo_reader(path)
-            if not reader.support_lazy:
-                check.fits(str(path), "reading it", 4 * size)
-            block = reader.read_block(lazy=reader.support_lazy)  # which leaves the signals and waveforms in the file
-            check.fits(str(path), "its spikes", 64 * sum(t.shape[0] for own in block.segments for t in own.spiketrains))
-            segments = [[t.load() if reader.support_lazy else t for t in own.spiketrains] for own in block.segments]
-    except check.InputError:
-        raise
-    except Exception as error:  # each of Neo's readers has its own
-        raise check.fail(str(path), f"Neo cannot read it ({type(error).__name__}: {str(error)[:150]}).") from None
-    recording = _from_segments(str(path), segments)
-    if path.suffix.lower() in (".plx", ".nev"):
-        unsorted = {name for name in recording.trains if name.endswith(("#0", "#255"))}
-        leave_out(recording, unsorted if unsorted != set(recording.trains) else (), "they are unsorted spikes or noise")
-    recording.notes.append("Events in a vendor's file are not read. --trials gives the trials.")
-    return recording

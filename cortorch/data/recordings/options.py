@@ -2,29 +2,51 @@
 
 from __future__ import annotations
 
+import fnmatch
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from cortorch._util import checks as check
 from cortorch.data._headings import LENGTHS, SAMPLES, TIMES, key_of, parse
 
 TIME_UNITS = ("auto", "s", "ms", "us", SAMPLES)
+LAYOUTS = ("auto", "rows", "columns")
 
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of `read_recording`."""
+    """The arguments of `read_recording` that choose a reading, and the flags of the same names."""
 
-    sample_rate: float | None = None
-    time_unit: str = "auto"
+    sample_rate: float = 0.0
+    """In Hz, for times in samples. 0 looks in the file, or in a Kilosort folder's params.py."""
+    time_unit: Literal["auto", "s", "ms", "us", "samples"] = "auto"
+    """Of times whose heading names no unit. auto takes seconds, and asks if in doubt."""
     units_table: str = ""
+    """Which table of an NWB file, sheet of a workbook or variable of a .mat has the spikes."""
     trials_table: str = ""
+    """Which has the trials."""
     unit_column: str = ""
+    """The column that tells units apart. Several go with commas between them: channel,unit."""
     time_column: str = ""
+    """The column of spike times."""
+    trial_column: str = ""
+    """The column that tells trials apart, where times count from each trial's start. It may be several."""
     onset_column: str = ""
+    """The column at which a trial begins."""
     stimulus_column: str = ""
+    """The column that says what was shown. Several go with commas between them."""
     category_column: str = ""
+    """The column with each stimulus's category, for the read-out."""
+    layout: Literal["auto", "rows", "columns"] = "auto"
+    """Whether a table or a matrix has one unit's times in each of its rows, or in each of its columns."""
+    keep_units: str = ""
+    """The units to read, even if they look like events or unsorted spikes: 'sig*,Event04'. * stands for any letters."""
+
+    def keeps(self, unit: str) -> bool:
+        """Whether `keep_units` names this unit."""
+        patterns = [pattern.strip() for pattern in self.keep_units.split(",") if pattern]
+        return any(unit == pattern or fnmatch.fnmatchcase(unit, pattern) for pattern in patterns)
 
 
 class TimeUnit(NamedTuple):
@@ -55,7 +77,7 @@ def time_unit_of(
 ) -> TimeUnit:
     """The heading's own unit; else that of a column that it is `like`; else the user's; else seconds."""
     key, unit = parse(heading, [key_of(name) for name in names])
-    unit = SAMPLES if unit is None and key.startswith(("sample", "spikesample")) else unit
+    unit = SAMPLES if unit is None and key.startswith(("sample", "spikesample", "spikeindexesseg")) else unit
     if unit in TIMES or unit == SAMPLES:
         return unit_named(owner, str(unit), "heading", options.sample_rate)
     if like and unit is None:

@@ -17,26 +17,38 @@ from cortorch.data.recording import Recording
 from cortorch.data.recordings.options import SECONDS, Options, TimeUnit, unit_named
 from cortorch.data.recordings.units import QUALITY_NAMES, UNIT_NAMES, by_unit, leave_out, leave_out_noise
 from cortorch.data.table_files import find_table
-from cortorch.data.tables import places_of
+from cortorch.data.tables import places_of, several
 
-MARKERS = ("spike_times.npy", "spikes.times.npy")  #: a folder with one of these is read here
-_CURATED = ("cluster_group.tsv", "cluster_groups.csv", "cluster_info.tsv")  # a person's word counts before a program's
+MARKER = re.compile(r"spike_times\.npy|(_\w+_)?spikes\.times(\.[-0-9a-f]{36})?\.npy")  #: a folder with one is read here
+_ANNOTATIONS = {0: "noise", 1: "mua", 2: "good", 3: "unsorted"}  # Phy's labels as ALF numbers them
+_CURATED = ("cluster_group.tsv", "cluster_groups.csv", "cluster_info.tsv")
+_LABEL_FILES = ("cluster_*.tsv", "cluster_*.csv", "clusters.metrics*.csv")
 _SAMPLE_RATE = re.compile(r"^\s*sample_rate\s*=\s*(?:[\w.]+\()?(\d[\d_]*\.?\d*(?:[eE]\+?\d+)?)\)?\s*(?:#.*)?$", re.M)
 
 
-def _array(folder: Path, *names: str) -> np.ndarray | None:
-    """The first of these arrays that the folder has."""
+def _file(folder: Path, *names: str) -> Path | None:
+    """The first of these arrays that the folder has. ALF may put a namespace before a name, and a UUID after it."""
     for name in names:
-        if (path := folder / f"{name}.npy").exists():
-            array = read_arrays(path)[name]
-            if array.dtype.kind not in "iuf":
-                raise check.fail(str(path), f"it must hold numbers, got {array.dtype}.")
-            return array
+        pattern = re.compile(rf"(_[a-z]+_)?{re.escape(name)}(\.[-0-9a-f]{{36}})?\.npy")
+        found = sorted(path.name for path in folder.iterdir() if pattern.fullmatch(path.name))
+        if len(found) > 1 and f"{name}.npy" not in found:
+            raise several(str(folder), "files", "", found)
+        if found:
+            return folder / min(found, key=len)
     return None
 
 
+def _array(folder: Path, *names: str) -> np.ndarray | None:
+    if (path := _file(folder, *names)) is None:
+        return None
+    array = read_arrays(path).get(path.stem)
+    if array is None or array.dtype.kind not in "iuf":
+        raise check.fail(str(path), f"it must hold one array of numbers, got {getattr(array, 'dtype', 'several')}.")
+    return array
+
+
 def _time_unit(folder: Path, times: np.ndarray, options: Options, notes: list[str]) -> TimeUnit:
-    if not (folder / MARKERS[0]).exists():
+    if not _file(folder, "spike_times"):
         return SECONDS
     if times.dtype.kind == "f" and (times % 1 > 0).any():
         if options.time_unit == "auto":
@@ -75,7 +87,7 @@ def _peak_channels(folder: Path, templates: np.ndarray, channels: int) -> np.nda
 
 def _channel_of_each_unit(folder: Path, clusters: Labels, channels: int) -> dict[str, int]:
     if (listed_channels := _array(folder, "clusters.channels")) is not None:
-        return {name: int(listed_channels[int(name)]) for name in clusters.names if int(name) >= 0}
+        return {name: int(listed_channels.ravel()[int(name)]) for name in clusters.names if int(name) >= 0}
     used, templates = _array(folder, "spike_templates"), _array(folder, "templates")
     if used is None or templates is None:
         raise ValueError("it takes templates.npy and spike_templates.npy")
@@ -102,43 +114,60 @@ def _place(folder: Path, clusters: Labels, recording: Recording) -> None:
     recording.summary.append("Positions: each unit's peak channel in µm, from its commonest template, unwhitened.")
 
 
-def _qualities(path: Path) -> dict[str, str]:
+def _qualities(path: Path) -> dict[str, dict[str, str]]:
+    """Each column of labels in a file, with the units that it judges."""
+
     def is_header(cells: list[str]) -> bool:
         return bool(places_of(cells, UNIT_NAMES) and places_of(cells, QUALITY_NAMES))
 
-    if len(read_text(path, 2**26).strip().splitlines()) < 2 or not (table := find_table(path, is_header)):
+    if len(read_text(path, 2**26).strip().splitlines()) < 2 and path.stat().st_size < 100:  # a header alone
         return {}
-    found: dict[str, str] = {}
+    if not (table := find_table(path, is_header)):
+        return {}
+    units, found = table.labels(table.find(UNIT_NAMES)[0]).each(), {}
     for place in table.find(QUALITY_NAMES):
-        pairs = zip(table.labels(table.find(UNIT_NAMES)[0]).each(), table.labels(place).each(), strict=True)
-        found = {unit: label for unit, label in pairs if label.casefold() not in ("", "nan", "unsorted")} | found
+        pairs = zip(units, table.labels(place).each(), strict=True)
+        found[table.headings[place]] = {
+            unit: own for unit, own in pairs if own.casefold() not in ("", "nan", "unsorted")
+        }
     return found
 
 
 def _leave_out_noise(folder: Path, recording: Recording) -> None:
-    others = sorted(path.name for path in folder.glob("cluster_*.tsv") if path.name not in _CURATED)
+    """A person's word, in the column `group` of Phy's own files, counts before any program's."""
+    tables = [path.name for pattern in _LABEL_FILES for path in sorted(folder.glob(pattern))]
     judged: set[str] = set()
-    for path in (folder / name for name in (*_CURATED, *others) if (folder / name).exists()):
+    for name in dict.fromkeys([own for own in _CURATED if own in tables] + tables):
         try:
-            quality = {unit: label for unit, label in _qualities(path).items() if unit not in judged}
+            columns = _qualities(folder / name)
         except check.InputError as error:
-            recording.notes.append(f"No noise was left out by {path.name}, which cannot be read. {error}")
+            recording.notes.append(f"No noise was left out by {name}, which cannot be read. {error}")
             continue
-        leave_out_noise(recording, quality, path.name)
-        if path.name in _CURATED and "group" in read_text(path, 2**26).partition("\n")[0]:
-            judged |= quality.keys()
+        for heading, quality in columns.items():
+            unjudged = {unit: label for unit, label in quality.items() if unit not in judged}
+            leave_out_noise(recording, unjudged, f"{heading!r} of {name}", heading)
+            if name in _CURATED and heading == "group":
+                judged |= quality.keys()
+    if (codes := _array(folder, "clusters._phy_annotation")) is not None:
+        quality = {str(unit): _ANNOTATIONS.get(code, str(code)) for unit, code in enumerate(codes.ravel().tolist())}
+        leave_out_noise(recording, quality, "clusters._phy_annotation")
+    for path in folder.glob("clusters.metrics*.pqt"):
+        recording.notes.append(f"{path.name} was not read, so units are kept whatever its labels say.")
 
 
 def read_phy(folder: Path, options: Options) -> Recording:
     times = _array(folder, "spike_times", "spikes.times")
-    clusters = _array(folder, "spike_clusters", "spikes.clusters", "spike_templates")
-    if times is None or clusters is None:
+    source = _file(folder, "spike_clusters", "spikes.clusters", "spike_templates")
+    clusters = _array(folder, source.stem) if source else None
+    if times is None or source is None or clusters is None:
         wanted = "spike_times.npy, and spike_clusters.npy or spike_templates.npy"
         raise check.fail(str(folder), f"a Kilosort folder needs {wanted}.")
     notes: list[str] = []
     unit, units = _time_unit(folder, times, options, notes), labels(clusters.ravel())
     recording = Recording(by_unit(str(folder), times.ravel(), units, unit.ms), notes=notes)
-    recording.summary.append(f"Spikes: the sorter's folder {folder}, with times in {unit}.")
+    recording.summary.append(
+        f"Spikes: the sorter's folder {folder}, with units from {source.name} and times in {unit}."
+    )
     if (folder / "cluster_si_unit_ids.tsv").exists():
         recording.summary.append("Units have Phy's numbers. cluster_si_unit_ids.tsv has SpikeInterface's ids for them.")
     try:
@@ -153,7 +182,7 @@ def read_phy(folder: Path, options: Options) -> Recording:
 def find_folder(root: Path) -> Path | None:
     """`root`, or the one folder a little below it that has a sorter's output."""
     for pattern in ("", "*/", "*/*/"):
-        found = sorted({path.parent for name in MARKERS for path in root.glob(pattern + name)})
+        found = sorted({path.parent for path in root.glob(pattern + "*.npy") if MARKER.fullmatch(path.name)})
         if len(found) > 1:
             choices = listed(path.relative_to(root).as_posix() for path in found)
             raise check.fail(str(root), f"it holds several sortings. Name one of them: {choices}.")

@@ -11,7 +11,7 @@ from cortorch.data._headings import LENGTHS
 from cortorch.data.photos import listed
 from cortorch.data.recording import Recording
 from cortorch.data.recordings.options import length_unit_of
-from cortorch.data.recordings.units import UNIT_NAMES
+from cortorch.data.recordings.units import UNIT_NAMES, UNIT_RANKS
 from cortorch.data.table_files import read_table
 
 _AXES = {"x": ("x", "x_pos", "pos_x"), "y": ("y", "depth", "y_pos", "pos_y"), "z": ("z", "z_pos", "pos_z")}
@@ -35,7 +35,15 @@ def read_positions(path: PathLike, recording: Recording, known: set[str]) -> Non
         raise check.fail(
             table.owner, "its positions span less than 5 µm. Put their unit in the heading: x (mm), y (mm)."
         )
-    labels = table.names(table.find(UNIT_NAMES)[0], "unit")
+
+    def names_units(place: int) -> bool:
+        return bool(known & set(table.labels(place).names))
+
+    def same(one: int, other: int) -> bool:
+        return table.labels(one).each() == table.labels(other).each()
+
+    which = table.only("", UNIT_RANKS, same, names_units) or 0
+    labels = table.names(which, "unit")
     if not known & set(labels.names) and (channel := table.first(("channel", "electrode", "tetrode"))) is not None:
         labels = joined([table.labels(channel), labels], "-")
     names = labels.each()
@@ -56,5 +64,6 @@ def read_positions(path: PathLike, recording: Recording, known: set[str]) -> Non
     recording.summary.append(
         f"Positions: {table.owner}, {table.quoted(p for p, _ in found)} in {', '.join(dict.fromkeys(units))}."
     )
+    recording.summary += table.unused([which, place, *(own for own, _ in found)])
     if absent := set(names) - known:
         recording.notes.append(f"Silent units (a position and no spikes), left out: {listed(absent)}.")

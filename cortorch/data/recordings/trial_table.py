@@ -11,6 +11,7 @@ from cortorch.data._cells import MISSING, Labels, joined
 from cortorch.data._headings import key_of
 from cortorch.data.recording import Recording, Trials
 from cortorch.data.recordings.options import Options, TimeUnit, time_unit_of
+from cortorch.data.recordings.units import merged
 from cortorch.data.tables import Table
 
 
@@ -23,15 +24,28 @@ _SHOWN = _with_times("stimulus_onset", "stim_onset", "stimulus_on", "stim_on", "
 _HIDDEN = _with_times(
     "stimulus_offset", "stim_offset", "stimulus_off", "stim_off", "stim_stop", "gabor_stimulus_offset"
 )
-ONSET_NAMES = (*_with_times("onset"), *_SHOWN, *_with_times("trial_onset", "start", "trial_start"), "onsets", "time")
+_ONSET_RANKS = (
+    (*_with_times("onset"), *_SHOWN),
+    (*_with_times("trial_onset", "start", "trial_start"), "onsets"),
+    ("time",),
+)
+ONSET_NAMES = tuple(name for rank in _ONSET_RANKS for name in rank)
 _OFFSET_NAMES = (*_with_times("offset", "trial_offset", "stop", "end", "trial_end", "trial_stop"), "offsets")
 _DURATION_NAMES = ("duration", "stimulus_duration", "stim_duration", "trial_duration", "dur")
-STIMULUS_NAMES = (
-    *("stimulus", "stim", "stimulus_id", "stimulus_name", "condition", "label", "direction", "orientation"),
-    *("trial_stimulus", "trial_direction", "trial_type", "stim_id", "stim_name", "stimulus_type", "stim_type"),
-    *("stimulus_condition_id", "condition_id", "image_name", "image_id", "image", "frame", "stim_file", "angle"),
-    *("odor", "tone", "frequency", "contrast"),
+# The manual's name; names for all that was shown; and names for one property of it.
+_STIMULUS_RANKS = (
+    ("stimulus", "trial_stimulus"),
+    (
+        *("stim", "stimulus_id", "stimulus_name", "stim_id", "stim_name", "condition", "condition_id", "trial_type"),
+        *("stimulus_condition_id", "stimulus_type", "stim_type"),
+    ),
+    (
+        *("label", "direction", "orientation", "trial_direction", "image_name", "image_id", "image", "frame"),
+        *("stim_file", "angle", "odor", "tone", "frequency", "contrast"),
+    ),
 )
+STIMULUS_NAMES = tuple(name for rank in _STIMULUS_RANKS for name in rank)
+SESSION_NAMES = ("session", "session_id", "recording", "recording_id", "segment_index", "segment", "animal", "subject")
 _PAIRS = (("contrast_left", "contrast_right"), ("gabor_stimulus_side", "gabor_stimulus_contrast"))  # IBL's
 _CATEGORY_NAMES = ("category", "class", "trial_category", "stimulus_category", "stim_category")
 
@@ -39,11 +53,32 @@ _CATEGORY_NAMES = ("category", "class", "trial_category", "stimulus_category", "
 class Stimuli(NamedTuple):
     labels: Labels
     missing: np.ndarray  #: the rows that have none
-    columns: str  #: for messages
+    places: list[int]
 
 
-def _same_groups(one: Labels, other: Labels) -> bool:
-    return len(one.names) == len(other.names) == len(joined([one, other], "\0").names)
+class Ends(NamedTuple):
+    ms: np.ndarray  #: NaN where a trial has no end
+    place: int | None
+    source: str  #: for the summary
+
+
+def overlap(times: np.ndarray, groups: Labels) -> bool:
+    """Whether the groups' times lie over each other, as they do if each group has a clock of its own."""
+    first, last = np.full(len(groups.names), np.inf), np.full(len(groups.names), -np.inf)
+    np.fmin.at(first, groups.codes, times)
+    np.fmax.at(last, groups.codes, times)
+    between = MISSING | {"-1"} | ({"0"} if len(groups.names) > 3 else set())  # the marks for "in no trial"
+    spans = np.stack([first, last], 1)[[name.casefold() not in between for name in groups.names] & (last >= first)]
+    lengths = spans[:, 1] - spans[:, 0]
+    twice = lengths.sum() - np.diff(merged(spans)).sum()
+    return len(spans) > 1 and bool(twice > 0.5 * (lengths.sum() - lengths.max()) + 1e-9 * lengths.sum())
+
+
+def refuse_sessions(table: Table, times: np.ndarray) -> None:
+    for place in table.find(SESSION_NAMES):
+        if overlap(times, table.labels(place)):
+            problem = f"it holds several of {table.quoted([place])}, each with its own clock"
+            raise check.fail(table.owner, f"{problem}. Give each a file of its own.")
 
 
 def _possible(table: Table) -> list[int]:
@@ -51,26 +86,22 @@ def _possible(table: Table) -> list[int]:
     return [p for p in range(len(table.headings)) if 1 < len(table.labels(p).names) <= max(len(table.lines) // 2, 2)]
 
 
-def stimuli_of(table: Table, options: Options, notes: list[str]) -> Stimuli:
+def stimuli_of(table: Table, options: Options) -> Stimuli:
+    def varies(place: int) -> bool:
+        return len(table.labels(place).names) > 1
+
     if options.stimulus_column:
         places = table.chosen("--stimulus-column", options.stimulus_column)
     elif pair := next((pair for pair in _PAIRS if all(table.find([name]) for name in pair)), None):
         places = [table.find([name])[0] for name in pair]
-    elif known := table.find(STIMULUS_NAMES):
-        varying = [place for place in known if len(table.labels(place).names) > 1]
-        places = (varying or known)[:1]
-        first = table.labels(places[0])
-        if rivals := [place for place in varying[1:] if not _same_groups(first, table.labels(place))]:
-            notes.append(
-                f"The stimulus is {table.quoted(places)}. It could also be {table.quoted(rivals)}. "
-                "--stimulus-column chooses one, or several with commas between them."
-            )
+    elif (place := table.only("--stimulus-column", _STIMULUS_RANKS, table.same_groups, varies)) is not None:
+        places = [place]
     else:
         choices = table.quoted(_possible(table)) or table.quoted(range(len(table.headings)))
         raise check.fail(table.owner, f"no column 'stimulus'. Name it with --stimulus-column. It could be: {choices}.")
     parts = [table.labels(place) for place in places]
     missing = np.all([part.where(MISSING - {"none"}) for part in parts], 0)
-    return Stimuli(joined(parts, " "), missing, table.quoted(places))
+    return Stimuli(joined(parts, " "), missing, places)
 
 
 def categories_of(
@@ -90,8 +121,7 @@ def categories_of(
     return None
 
 
-def _offsets(table: Table, options: Options, onset: np.ndarray, start: int, unit: TimeUnit) -> tuple[np.ndarray, str]:
-    """NaN where a trial has no end."""
+def _offsets(table: Table, options: Options, onset: np.ndarray, start: int, unit: TimeUnit) -> Ends:
     of_stimulus = start in table.find(_SHOWN)
     stop = table.first((*_HIDDEN, *_OFFSET_NAMES) if of_stimulus else _OFFSET_NAMES)
     length = table.first(_DURATION_NAMES)
@@ -101,33 +131,37 @@ def _offsets(table: Table, options: Options, onset: np.ndarray, start: int, unit
         )
         values = own.ms * table.numbers(place, gaps=True)
         if stop is not None:
-            return values, f"offsets {table.quoted([place])} in {own}"
+            return Ends(values, place, f"offsets {table.quoted([place])} in {own}")
         if (values > 0).any():
-            return onset + values, f"durations {table.quoted([place])} in {own}"
+            return Ends(onset + values, place, f"durations {table.quoted([place])} in {own}")
     if not len(steps := np.diff(np.unique(onset[np.isfinite(onset)]))):
         raise check.fail(table.owner, "one onset and no offset do not say how long a trial lasts.")
-    return onset + steps.min(), f"each lasting the shortest gap between onsets, {steps.min():g} ms"
+    return Ends(onset + steps.min(), None, f"each lasting the shortest gap between onsets, {steps.min():g} ms")
 
 
 def read_trials(table: Table, options: Options, recording: Recording, fixed: TimeUnit | None = None) -> TimeUnit:
     """Give `recording` the trials of `table`, and return the onsets' unit. That is `fixed` if the format says so."""
-    notes = list(table.notes)
-    start = (
-        table.chosen("--onset-column", options.onset_column)[0] if options.onset_column else table.first(ONSET_NAMES)
-    )
+
+    def same(one: int, other: int) -> bool:
+        return list(table.columns[one]) == list(table.columns[other])
+
+    notes = table.notes
+    asked = table.chosen("--onset-column", options.onset_column) if options.onset_column else []
+    start = asked[0] if asked else table.only("--onset-column", _ONSET_RANKS, same)
     if start is None:
         raise check.fail(
             table.owner, f"no column 'onset'. Name it with --onset-column. It has: {', '.join(table.headings)}."
         )
     unit = time_unit_of(table.owner, table.headings[start], ONSET_NAMES, options, fixed)
     if unit.source != "heading":  # "onset" beside "offset (ms)"
-        ends = [time_unit_of(table.owner, table.headings[p], _OFFSET_NAMES, options) for p in table.find(_OFFSET_NAMES)]
-        unit = next((own for own in ends if own.source == "heading"), unit)
+        later = [
+            time_unit_of(table.owner, table.headings[p], _OFFSET_NAMES, options) for p in table.find(_OFFSET_NAMES)
+        ]
+        unit = next((own for own in later if own.source == "heading"), unit)
     onset = unit.ms * table.numbers(start, "onset", gaps=True)
-    if not options.onset_column and (rivals := table.find(ONSET_NAMES)[1:]):
-        notes.append(f"Trials begin at {table.quoted([start])}, not {table.quoted(rivals)}. --onset-column chooses.")
-    offset, ending = _offsets(table, options, onset, start, unit)
-    stimuli = stimuli_of(table, options, notes)
+    refuse_sessions(table, onset)
+    ends, stimuli = _offsets(table, options, onset, start, unit), stimuli_of(table, options)
+    offset, columns = ends.ms, table.quoted(stimuli.places)
     flaws = {"no stimulus": stimuli.missing, "no onset, or no end after it": ~(offset > onset) & ~stimuli.missing}
     for flaw, rows in flaws.items():
         if rows.any():
@@ -139,16 +173,20 @@ def read_trials(table: Table, options: Options, recording: Recording, fixed: Tim
         raise check.fail(table.owner, "every trial must have a stimulus and end after it starts, and none does.")
     category = categories_of(table, options, stimuli.labels, rows, notes)
     shown = stimuli.labels.take(rows).each()
-    if category is None and key_of(stimuli.columns) == "trialdirectiondeg":  # opposite directions, one orientation
+    if category is None and key_of(columns) == "trialdirectiondeg":  # opposite directions, one orientation
         category = [f"{float(name) % 180:g}" for name in shown]
     recording.trials = Trials(onset[rows], offset[rows], shown, category)
     if (recording.trials.offset[:-2] > recording.trials.onset[2:]).sum() > (len(shown) - 2) / 2 > 0:
         notes.append("Most trials last beyond the next two. If that is not so, give their ends a unit: duration (ms).")
+    if repeats := len(shown) - len(np.unique(recording.trials.onset)):
+        notes.append(f"{repeats:,} trials begin at the same time as another. Do the onsets start again in each block?")
     recording.notes += notes
     recording.summary.append(
-        f"Trials: {len(shown):,} of {len(set(shown)):,} stimuli from {table.owner}, with stimulus {stimuli.columns}, "
-        f"onsets {table.quoted([start])} in {unit}, and {ending}."
+        f"Trials: {len(shown):,} of {len(set(shown)):,} stimuli from {table.owner}, with stimulus {columns}, "
+        f"onsets {table.quoted([start])} in {unit}, and {ends.source}."
     )
+    categories = table.find(options.category_column.split(",") if options.category_column else _CATEGORY_NAMES)
+    recording.summary += table.unused([start, ends.place, *stimuli.places, *categories])
     return unit
 
 

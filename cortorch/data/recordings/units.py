@@ -2,25 +2,42 @@
 
 from __future__ import annotations
 
+import re
+from collections import Counter
 from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from cortorch._util import checks as check
 from cortorch.data._cells import Labels, pieces
+from cortorch.data._headings import key_of
 from cortorch.data.photos import listed
 from cortorch.data.recording import Recording
+from cortorch.data.recordings.options import Options
 
-UNIT_NAMES = (
+_PLAIN_UNIT_NAMES = (
     *("unit", "unit_id", "units", "unit_ids", "unit_name", "spike_units", "unit_index", "cluster", "cluster_id"),
     *("clusters", "spike_clusters", "clu", "neuron", "neuron_id", "neurons", "cell", "cell_id", "senders", "sender"),
-    "id",
+    *("neuron_ids", "neuron_index", "cluster_ids", "node_id", "node_ids", "gid", "gids"),
+    *("spike_labels_seg0", "spike_labels_seg1"),  # SpikeInterface's
 )
+UNIT_RANKS = (_PLAIN_UNIT_NAMES, ("id", "i"))
+UNIT_NAMES = (*UNIT_RANKS[0], *UNIT_RANKS[1])
+_NOISE_FLAGS = ("is_noise", "noise", "is_artifact")  # true for noise
 QUALITY_NAMES = (
     *("group", "quality", "label", "cluster_quality", "unit_quality", "phy_label", "cluster_group", "unit_type"),
-    *("KSLabel", "kilosort2_label", "bc_unitType", "bombcell_label", "decoder_label"),
+    *("KSLabel", "kilosort2_label", "bc_unitType", "bombcell_label", "decoder_label", "ks2_label", "cgs"),
+    *("good", "is_good", "valid", "is_valid", "unit_label", "unit_group", *_NOISE_FLAGS),
 )
-NOISE = {"noise", "artifact", "artefact", "bad", "reject", "rejected"}
+_NOISE = {"noise", "artifact", "artefact", "bad", "reject", "rejected"}
+_NOT_NOISE = {"good", "sua", "single", "mua", "unsorted", "", "nan"}
+#: Words in the name of a series of times that is no spike train, and in that of one that is.
+OTHER_TIMES = re.compile(
+    r"event|^evt|stim|trial|onset|offset|start|stop|trig|ttl|strobe|sync|marker|keyboard|frame|reward|lick|allfile"
+    r"|interval|waveform|_wf|_template|lfp|_ind$",
+    re.I,
+)
+SPIKE_WORDS = re.compile(r"spike|spk|unit|neuron|cell|clu|sig\d|^tt\d", re.I)
 EVERY_TIME = np.array([[-np.inf, np.inf]])
 
 
@@ -47,18 +64,40 @@ def by_unit(owner: str, values: np.ndarray, units: Labels, scale: float | None =
 def leave_out(recording: Recording, names: Collection[str], why: str) -> None:
     if gone := [name for name in recording.trains if name in names]:
         recording.trains = {name: train for name, train in recording.trains.items() if name not in names}
-        recording.notes.append(f"{len(gone):,} units were left out, because {why}: {listed(gone)}.")
+        recording.notes.append(
+            f"{len(gone):,} of {len(gone) + len(recording.trains):,} units were left out, because {why}: {listed(gone)}."
+        )
 
 
-def leave_out_noise(recording: Recording, quality: Mapping[str, str], where: str) -> None:
-    """`quality` is each unit's label."""
-    leave_out(
-        recording,
-        {name for name, label in quality.items() if label.casefold() in NOISE},
-        f"{where} marks them as noise",
-    )
-    if many := sum(quality.get(name, "").casefold() == "mua" for name in recording.trains):
-        recording.summary.append(f"{many:,} units that {where} marks as multi-unit activity are kept.")
+def set_aside(recording: Recording, names: Collection[str], why: str, options: Options) -> None:
+    """Leave out what is most likely no unit, unless the user asks for it."""
+    unasked = {name for name in names if not options.keeps(name)}
+    leave_out(recording, unasked, f"{why} (--keep-units would keep them)")
+
+
+def other_times(names: Collection[str]) -> set[str]:
+    """Of series that stand side by side, those that their names show to be events, intervals or waveforms."""
+    others = {name for name in names if OTHER_TIMES.search(name)}
+    units = {name for name in names if SPIKE_WORDS.search(name)} - others
+    return set(names) - units if len(units) > 1 else others
+
+
+def noise_labels(heading: str) -> set[str]:
+    """The values that mark noise under this heading, in lower case."""
+    return {"1", "true", "yes"} if key_of(heading) in map(key_of, _NOISE_FLAGS) else _NOISE
+
+
+def leave_out_noise(recording: Recording, quality: Mapping[str, str], where: str, heading: str = "") -> None:
+    """`quality` is each unit's label. Labels whose meaning is not known are noted."""
+    noise = noise_labels(heading or where)
+    marked = {name for name, label in quality.items() if label.casefold() in noise}
+    leave_out(recording, marked, f"{where} marks them as noise")
+    kept = Counter(quality[name].casefold() for name in recording.trains if name in quality)
+    if kept["mua"]:
+        recording.summary.append(f"{kept['mua']:,} units that {where} marks as multi-unit activity are kept.")
+    if len(kept) > 1 and kept.keys() - _NOT_NOISE:
+        counts = listed((f"{count:,} of {label!r}" for label, count in kept.items()), 8)
+        recording.notes.append(f"Units are kept whatever {where} says of them: {counts}. --keep-units chooses.")
 
 
 def merged(intervals: np.ndarray) -> np.ndarray:

@@ -1,0 +1,251 @@
+"""Which layout a table of spikes has: a row for each spike, a column for each unit, or a row for each unit.
+
+Headings that name the units and the times settle it. Without them, the numbers must fit exactly one layout.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from cortorch._util import checks as check
+from cortorch.data._cells import MISSING, is_number, labels, name_of, numbers
+from cortorch.data._headings import parse
+from cortorch.data.photos import listed
+from cortorch.data.recording import Recording
+from cortorch.data.recordings import checks, cut_trials, spike_table, trial_table
+from cortorch.data.recordings.options import Options, TimeUnit, time_unit_of
+from cortorch.data.recordings.spike_table import TIME_NAMES, has_spikes
+from cortorch.data.recordings.units import UNIT_NAMES, by_unit, other_times, set_aside
+from cortorch.data.table_files import delimiter_of_numbers, find_table, rows_of, table_of_numbers
+from cortorch.data.tables import Table, several
+
+_ROW_NUMBERS = ("", "unnamed0", "index", "row")
+_FEWEST = 4  # spikes in a typical row. Shorter rows are as likely trials, or a table's.
+_TALL = 200  # so many rows, all of one shorter length, are no trains
+_NO_UNITS = (*cut_trials.TRIAL_NAMES, *trial_table.STIMULUS_NAMES, *trial_table.SESSION_NAMES)
+
+
+def _unpadded(values: np.ndarray) -> np.ndarray:
+    """Without the gaps, and without the zeros that fill up a short train in a matrix."""
+    values = values[~np.isnan(values)]
+    return values[: np.flatnonzero(values)[-1] + 1] if len(values) > 1 and values.max() > 0 == values[-1] else values
+
+
+def _repeats(values: np.ndarray) -> bool:
+    """Whether these are a few whole numbers over and over, as labels and counts are."""
+    return len(values) > 1 and bool((values % 1 == 0).all()) and len(labels(values).names) <= len(values) / 2
+
+
+def could_be_train(values: np.ndarray) -> bool:
+    return bool((values[1:] >= values[:-1]).all()) and not _repeats(values)
+
+
+def could_be_spikes(matrix: np.ndarray) -> bool:
+    """Whether it has a train along either axis, or a few columns of which one could be units."""
+    narrow = (matrix if len(matrix) <= matrix.shape[1] else matrix.T).astype(float)
+    if not matrix.size or narrow.shape[1] < 10 or (matrix == 0).mean() > 0.95:
+        return False
+    if len(narrow) < 6 and any(map(_repeats, narrow)) and not all(map(_repeats, narrow)):
+        return True
+    return any(all(could_be_train(_unpadded(row)) for row in own) for own in (narrow, narrow.T) if own.shape[1] > 2)
+
+
+def _rows_as_units(owner: str, rows: dict[str, np.ndarray], options: Options) -> Table | None:
+    """A table with these `rows` for its columns, if they are each a unit's train."""
+    trains = [_unpadded(row) for row in rows.values()]
+    if options.layout != "rows":
+        lengths = Counter(map(len, trains))
+        if np.median(list(map(len, trains))) < _FEWEST or not all(map(could_be_train, trains)):
+            return None
+        if max(lengths.values()) > 0.9 * len(trains) and max(lengths) <= len(trains):  # a tall table
+            return None
+        places = range(min(max(lengths), 1000))
+        if len(trains) > 2 and all(could_be_train(np.array([t[k] for t in trains if k < len(t)])) for k in places):
+            raise several(owner, "layouts, with a unit in each row or in each column,", "--layout", ("rows", "columns"))
+    note = "Each row was taken for a unit. If the rows are trials, give a table with unit, trial and time."
+    return Table(owner, list(rows), trains, (), notes=[note] * (options.layout == "auto"), named=False, turned=True)
+
+
+def _counts_columns(cells: list[str]) -> bool:
+    given = [cell for cell in cells if cell]
+    return len(given) > 2 and given == [str(number) for number in range(len(given))]
+
+
+def _lines(owner: str, text: str, options: Options) -> dict[str, np.ndarray]:
+    """The numbers of each line, under the name that it starts with or else its count. Empty if they are no trains."""
+    delimiter, names, rows = delimiter_of_numbers(owner, text), [], list[np.ndarray]()
+    for line, cells in rows_of(owner, text, delimiter):
+        name = "" if is_number(cells[0]) or cells[0].casefold() in MISSING else cells.pop(0)
+        if name.startswith(("#", "%")) or (not rows and (_counts_columns(cells) or not any(cells))):
+            continue  # a comment, pandas's header, or a title
+        if options.layout == "auto" and not all(is_number(cell) or cell.casefold() in MISSING for cell in cells):
+            return {}
+        if not rows and not any(map(is_number, cells)):
+            continue  # a header
+        names.append(name)
+        rows.append(numbers(owner, "each time", cells, [line] * len(cells), delimiter, gaps=True))
+        if options.layout == "auto" and len(rows) == _TALL and len(set(map(len, rows))) == 1 and len(cells) < _TALL:
+            return {}
+        if options.layout == "auto" and not could_be_train(_unpadded(rows[-1][1:])):
+            return {}
+    firsts = np.array([row[0] for row in rows if len(row)])
+    if not any(names) and len(rows) > 2 and (firsts % 1 == 0).all() and (np.diff(firsts) == 1).all():
+        names, rows = list(map(name_of, firsts)), [row[1:] for row in rows]  # each starts with its unit's number
+    if not any(names):
+        names = [str(number + 1) for number in range(len(rows))]
+    return dict(zip(names, rows, strict=True)) if all(names) and len(set(names)) == len(names) else {}
+
+
+def _from_text(options: Options, owner: str, text: str) -> Table | None:
+    could_be_rows = options.layout != "columns" and not (options.unit_column or options.time_column)
+    rows = _lines(owner, text, options) if could_be_rows else {}
+    return (_rows_as_units(owner, rows, options) if rows else None) or table_of_numbers(owner, text)
+
+
+def table_of_matrix(owner: str, matrix: np.ndarray, options: Options) -> Table:
+    """Its longer axis runs over the spikes, unless the other has a train in each row."""
+    first = (could_be_train(_unpadded(row.astype(float))) for row in matrix[:_TALL])
+    could_be_rows = options.layout == "auto" and matrix.shape[1] > 2 and not options.unit_column and all(first)
+    if options.layout == "rows" or could_be_rows:
+        rows = {str(number + 1): row for number, row in enumerate(matrix.astype(float))}
+        if turned := _rows_as_units(owner, rows, options):
+            return turned
+    columns = matrix.T if len(matrix) >= matrix.shape[1] or options.layout == "columns" else matrix
+    table = Table.of(owner, {str(number + 1): column for number, column in enumerate(columns)})
+    table.named = False
+    return table
+
+
+def _unit_and_time(table: Table, columns: list[np.ndarray]) -> tuple[int, int] | None:
+    """Of two columns, the one that repeats a few whole numbers and the one that does not."""
+    if len(columns) != 2 or table.turned or np.isnan(columns).any() or _repeats(columns[0]) == _repeats(columns[1]):
+        return None
+    unit = int(_repeats(columns[1]))
+    are_counts = checks.is_even(columns[1 - unit]) and (columns[unit] == 0).mean() > 0.5
+    steps = np.concatenate([np.diff(own) for own in by_unit("", columns[1 - unit], labels(columns[unit])).values()])
+    are_in_order = (steps >= 0).mean() > 0.99 or (steps <= 0).all()  # a signal's values go up and down
+    return (unit, 1 - unit) if are_in_order and not are_counts and unit not in table.find(_NO_UNITS) else None
+
+
+def _refusal(table: Table, problem: str, columns: list[np.ndarray] | None = None) -> check.InputError:
+    """With what the table holds, and the flags for the columns whose values would fit."""
+    have = listed(filter(None, table.headings)) if table.named else f"{len(table.headings):,} columns and no header"
+    flags = "--unit-column and --time-column name the columns"
+    flags += ", by their numbers from 1" * (not table.named)
+    if columns and len(columns) < 10:
+        units = [heading for heading, own in zip(table.headings, columns, strict=True) if _repeats(own)]
+        times = [heading for heading in table.headings if heading not in units]
+        flags += f", such as --unit-column '{units[-1]}' --time-column '{times[0]}'" if units and times else ""
+    layouts = " --layout rows or --layout columns reads each as a unit." * bool(columns)
+    return check.fail(table.owner, f"{problem}. It has: {have}. {flags}.{layouts}")
+
+
+def _one_column_a_unit(
+    table: Table, options: Options, columns: list[np.ndarray], fixed: TimeUnit | None
+) -> tuple[Recording, TimeUnit]:
+    trains = [_unpadded(column) for column in columns]
+    if options.layout == "auto" and not all(map(could_be_train, trains)):
+        if all((column == 0).mean() > 0.5 or checks.is_even(column) for column in columns):
+            raise check.fail(table.owner, "it is mostly zeros, as a raster or counts in bins are. Give spike times.")
+        if len(columns) == 1:
+            raise _refusal(table, "it has only one column, and that is not one unit's rising times", columns)
+        raise _refusal(
+            table, "no column 'unit' or 'time', and its columns are not each one unit's rising times", columns
+        )
+    if table.delimiter == " " and any("" in column for column in table.columns[1:]):
+        advice = "Save it with tabs or commas, or give --layout rows if each line is a unit."
+        raise check.fail(
+            table.owner, f"its lines differ in length, and spaces do not show which cell is empty. {advice}"
+        )
+    units = [time_unit_of(table.owner, heading, (), options, fixed) for heading in table.headings]
+    names = [name_of(h.partition("(")[0] if parse(h).unit else h) for h in table.headings]
+    if len(set(names)) < len(names):
+        raise check.fail(table.owner, f"it has two columns for {max(names, key=names.count)!r}. Remove or rename one.")
+    recording = Recording({name: unit.ms * own for name, unit, own in zip(names, units, trains, strict=True)})
+    shape = "a row" if table.turned else "a column"
+    recording.summary.append(f"Spikes: {table.owner}, with {shape} for each unit, and times in {units[0]}.")
+    recording.notes += table.notes
+    if any(len(own) < np.isfinite(column).sum() for own, column in zip(trains, columns, strict=True)):
+        recording.notes.append("Zeros at the end of a column only fill it up, and were left out.")
+    if len(trains) == 1:
+        recording.notes.append("It has only one train, which was taken for one unit's spikes.")
+    set_aside(recording, other_times(names), "their names are not those of units", options)
+    return recording, units[0]
+
+
+def _without_row_numbers(table: Table) -> Table:
+    """Without the index that pandas writes."""
+    if not table.named or len(table.headings) < 2 or parse(table.headings[0]).key not in _ROW_NUMBERS:
+        return table
+    return Table(table.owner, table.headings[1:], table.columns[1:], table.lines, table.delimiter, table.notes)
+
+
+def _read(table: Table, options: Options, fixed: TimeUnit | None) -> tuple[Recording, TimeUnit]:
+    for flag, chosen in (("--unit-column", options.unit_column), ("--time-column", options.time_column)):
+        if chosen:
+            table.chosen(flag, chosen)
+    if has_spikes(table.headings, options):
+        return spike_table.read_rows(table, options, fixed)
+    table = _without_row_numbers(table)
+    if options.layout == "auto" and table.find(UNIT_NAMES):
+        raise _refusal(table, "no column 'time'")
+    if options.layout == "auto" and table.find(TIME_NAMES) and len(table.headings) > 1:
+        raise _refusal(table, "no column 'unit', so it holds only one unit, or a signal over time")
+    columns = (
+        table.columns if table.turned else [table.numbers(place, gaps=True) for place in range(len(table.columns))]
+    )
+    if options.layout == "auto" and (pair := _unit_and_time(table, columns)):
+        unit, time = (table.headings[place] for place in pair)
+        if options.unit_column in ("", unit) and options.time_column in ("", time) and unit != time:
+            table.notes.append(f"The columns have no telling names. Column {pair[0] + 1} was taken for the units.")
+            table = dataclasses.replace(table, columns=columns)
+            return spike_table.read_rows(table, dataclasses.replace(options, unit_column=unit, time_column=time), fixed)
+    if options.unit_column or options.time_column:
+        raise _refusal(table, f"no column {'time' if options.unit_column else 'unit'!r}", columns)
+    return _one_column_a_unit(table, options, columns, fixed)
+
+
+def settle_unit(owner: str, recording: Recording, unit: TimeUnit, options: Options) -> None:
+    """Refuse times whose unit nobody has stated, if they do not look like seconds."""
+    if unit.source == "heading" and options.time_unit.replace("us", "µs") not in ("auto", unit.name):
+        recording.notes.append(f"The file says that the spikes are in {unit.name}, which counts before --time-unit.")
+    if unit.source != "assumed":
+        return
+    gaps = np.concatenate([np.zeros(0), *(np.diff(np.sort(train[:10_000])) for train in recording.trains.values())])
+    if len(gaps) < 10:
+        return
+    whole = all((train[:10_000] % 1000 == 0).all() for train in recording.trains.values())
+    if whole or np.quantile(gaps, 0.05) > 500 or np.median(gaps) > 5000:
+        clue = "all are whole numbers" if whole else f"a unit would fire every {np.median(gaps) / 1000:,.1f} s"
+        raise check.fail(
+            owner,
+            f"the times look like milliseconds or samples, not seconds: {clue}. Say which, with --time-unit ms, "
+            "--time-unit samples --sample-rate HZ, or --time-unit s.",
+        )
+
+
+def spikes_of(table: Table, options: Options, fixed: TimeUnit | None = None) -> Recording:
+    """`fixed` is the unit of time, if the format says it."""
+    recording, unit = _read(table, options, fixed)
+    settle_unit(table.owner, recording, unit, options)
+    return recording
+
+
+def read_spike_table(path: Path, options: Options) -> Recording:
+    def is_header(cells: list[str]) -> bool:
+        by_numbers = all(map(is_number, filter(None, cells)))  # --unit-column 1 is a place, and not a cell that has 1
+        return has_spikes(cells, options) and not by_numbers
+
+    otherwise = functools.partial(_from_text, options)
+    if table := find_table(path, is_header, sheet=options.units_table, flag="--units-table", otherwise=otherwise):
+        return spikes_of(table, options)
+    if table := find_table(
+        path, lambda cells: sum(map(bool, cells)) > 1, sheet=options.units_table, flag="--units-table"
+    ):
+        raise _refusal(table, "no column 'unit' or 'time', and no table of numbers")
+    raise check.fail(str(path), "it holds text, and no table. A table's header must name: unit, time.")
