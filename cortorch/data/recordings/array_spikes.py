@@ -198,7 +198,7 @@ def spikes_in(contents: Contents, options: Options) -> tuple[Recording, Ids]:
     contents.used.update([key] if key else [])
     if key and isinstance(value, list):
         return _from_cells(contents, key, options)
-    if key and np.ndim(value) == 2 and arrays[key].dtype.kind in "biuf":
+    if key and arrays[key].ndim == 2 and arrays[key].dtype.kind in "biuf":
         return _from_matrix(contents, key, options), None
     named = dataclasses.replace(options, time_column=field_of(key or ""), unit_column=field_of(options.unit_column))
     if key and is_vector(value) and spike_table.has_spikes(contents.table(key, use=False).headings, named):
@@ -219,8 +219,10 @@ def _refusal(contents: Contents, keys: list[str]) -> check.InputError:
             )
         elif checks.is_time_axis(map(np.ravel, value if isinstance(value, list) else [value])):
             reasons.append(f"{key} has even steps, so it is a time axis.")
-        elif isinstance(value, np.ndarray) and value.ndim > 1 and (value == 0).mean() > 0.5:
-            reasons.append(f"{key} is mostly zeros, as a raster or counts in bins are.")
+        elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf" and (value == 0).mean() > 0.3:
+            reasons.append(f"{key} is full of zeros, as a raster or counts in bins are.")
+        elif is_numbers(value) and checks.starts_again(value.astype(float)):
+            reasons.append(f"The times in {key} start again, and no array says which trial or unit each is of.")
         elif OTHER_TIMES.search(_near(key)):
             reasons.append(f"By its name, {key} holds trials, events or waveforms, and not units.")
     return check.fail(

@@ -74,7 +74,9 @@ def of_trains(trains: Trains) -> list[str]:
     """The findings on sorted trains."""
     findings = []
     if copies := identical(trains):
-        groups = listed(" = ".join(group[:10]) for group in copies)
+        groups = listed(
+            (" = ".join(group[:5]) + f" = {len(group) - 5:,} more" * (len(group) > 5) for group in copies), 10
+        )
         findings.append(f"Identical trains, which are perfectly synchronous: {groups}. --keep-units chooses units.")
     judged = {name: train for name, train in trains.items() if len(train) >= _ENOUGH}
     rates = {name: 1000 * (len(train) - 1) / (train[-1] - train[0]) for name, train in judged.items()}

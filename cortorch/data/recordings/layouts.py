@@ -26,7 +26,8 @@ from cortorch.data.tables import Table, several
 
 _ROW_NUMBERS = ("", "unnamed0", "index", "row")
 _FEWEST = 4  # spikes in a typical row. Shorter rows are as likely trials, or a table's.
-_TALL = 200  # so many rows, all of one shorter length, are no trains
+_NARROW = 10  # columns. The rows of such a table may rise by chance, as those of channel, unit and time do.
+_TALL = 200  # rows, after which that is settled
 _NO_UNITS = (*cut_trials.TRIAL_NAMES, *trial_table.STIMULUS_NAMES, *trial_table.SESSION_NAMES)
 
 
@@ -62,7 +63,7 @@ def _rows_as_units(owner: str, rows: dict[str, np.ndarray], options: Options) ->
         lengths = Counter(map(len, trains))
         if np.median(list(map(len, trains))) < _FEWEST or not all(map(could_be_train, trains)):
             return None
-        if max(lengths.values()) > 0.9 * len(trains) and max(lengths) <= len(trains):  # a tall table
+        if max(lengths.values()) > 0.9 * len(trains) and max(lengths) <= min(len(trains), _NARROW):
             return None
         places = range(min(max(lengths), 1000))
         if len(trains) > 2 and all(could_be_train(np.array([t[k] for t in trains if k < len(t)])) for k in places):
@@ -89,7 +90,7 @@ def _lines(owner: str, text: str, options: Options) -> dict[str, np.ndarray]:
             continue  # a header
         names.append(name)
         rows.append(numbers(owner, "each time", cells, [line] * len(cells), delimiter, gaps=True))
-        if options.layout == "auto" and len(rows) == _TALL and len(set(map(len, rows))) == 1 and len(cells) < _TALL:
+        if options.layout == "auto" and len(rows) == _TALL and len(set(map(len, rows))) == 1 and len(cells) <= _NARROW:
             return {}
         if options.layout == "auto" and not could_be_train(_unpadded(rows[-1][1:])):
             return {}

@@ -32,7 +32,7 @@ from cortorch.data.recordings.units import (
     UNIT_NAMES,
     leave_out_noise,
 )
-from cortorch.data.tables import Table, places_of
+from cortorch.data.tables import Table, places_of, several
 
 _PLACE_NAMES = ("unit_xy", "unit_xyz", "unit_positions", "unit_locations", "positions")
 _RATE_NAMES = ("sample_rate", "sampling_rate", "sampling_frequency", "fs", "sr")
@@ -77,7 +77,7 @@ def _for_each_unit(contents: Contents, recording: Recording, ids: list[str]) -> 
             contents.used.add(key)
             value = np.atleast_2d(value) if width else value
             value = value.T if width and len(value) != len(ids) else value
-            if value.shape in ([(len(ids), own) for own in width] or [(len(ids),)]):
+            if len(value) == len(ids) and value.shape[1:] in ([(own,) for own in width] or [()]):
                 yield key, value
             elif value.size:
                 recording.notes.append(
@@ -105,6 +105,14 @@ def _trial_table(contents: Contents, options: Options) -> Table | None:
     keys = contents.find(trial_table.ONSET_NAMES, options.onset_column)
     keys = [key for key in keys if key not in contents.used and is_vector(contents.arrays[key])]
     keys = [key for key in keys if options.trials_table in ("", struct_of(key))]
+    groups = {(struct_of(key), len(contents.arrays[key])): key for key in reversed(keys)}  # the columns of one table
+    keys = [key for key in keys if key in groups.values() and (struct_of(key).count(".") < 2 or options.trials_table)]
+    wanted = options.stimulus_column.split(",") if options.stimulus_column else trial_table.STIMULUS_NAMES
+    keys = [key for key in keys if contents.table(key, use=False).find(wanted)] or keys[:1]
+    if len(keys) > 1:
+        structs = set(map(struct_of, keys))
+        flag, names = ("--trials-table", sorted(structs)) if len(structs) == len(keys) else ("--onset-column", keys)
+        raise several(contents.owner, "tables of trials", flag, names)
     return contents.table(keys[0]) if keys else None
 
 
@@ -134,8 +142,10 @@ def recording_of(owner: str, arrays: Arrays, options: Options, want_trials: bool
             f"With no unit_ids, the rows of {', '.join(per_unit)} were taken in the units' natural order."
         )
     _for_each_unit(contents, recording, ids or sorted(recording.trains, key=natural_key))
-    if (table := _trial_table(contents, options)) and want_trials:
-        trial_table.try_trials(table, options, recording)
+    table = None
+    with trial_table.optional(options, recording):
+        if want_trials and (table := _trial_table(contents, options)):
+            trial_table.read_trials(table, options, recording)
     if unused := contents.arrays.keys() - contents.used:
         recording.summary.append(f"Arrays that were not used: {listed(unused)}.")
     if want_trials and not table and (stray := [key for key in unused if key.startswith("trial")]):

@@ -125,5 +125,6 @@ def read_nwb(owner: str, file: Any, options: Options, want_trials: bool) -> Reco
         with _optional(recording, f"The trials in {chosen.path}"):
             plain = chosen.plain()
         if plain:
-            trial_table.try_trials(plain, options, recording, SECONDS)
+            with trial_table.optional(options, recording):
+                trial_table.read_trials(plain, options, recording, SECONDS)
     return recording

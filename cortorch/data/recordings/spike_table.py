@@ -126,7 +126,9 @@ def _of_each_unit(units: Labels, column: Labels) -> dict[str, str]:
 
 
 def _restarts(times: np.ndarray, trains: Labels) -> bool:
-    return any(map(checks.starts_again, by_unit("", times, trains).values()))
+    order = np.argsort(trains.codes, kind="stable")
+    falls = (np.diff(times[order]) < 0) & (np.diff(trains.codes[order]) == 0)
+    return bool(falls.any()) and any(map(checks.starts_again, by_unit("", times, trains).values()))
 
 
 def _mind_other_columns(table: Table, options: Options, times: np.ndarray, key: list[int], used: list[int]) -> None:
@@ -190,6 +192,8 @@ def read_rows(table: Table, options: Options, fixed: TimeUnit | None = None) -> 
             cut_trials.label_cut_trials(cut, table, options, trial)
             used += trial_table.stimuli_of(table, options).places
         key, used = key + trials, used + trials
+        if _restarts(times, joined([units, trial], "\0")):
+            cut.notes.append("Times start again within a trial, and were sorted. Do two trials share a number?")
     else:
         recording = Recording(by_unit(table.owner, times, units, unit.ms))
     if channel := table.find(_CHANNEL_NAMES)[:1]:

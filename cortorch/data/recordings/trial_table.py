@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -190,10 +192,11 @@ def read_trials(table: Table, options: Options, recording: Recording, fixed: Tim
     return unit
 
 
-def try_trials(table: Table, options: Options, recording: Recording, fixed: TimeUnit | None = None) -> None:
-    """`read_trials` for those that a recording's own file holds. A flaw in them does not refuse its spikes."""
+@contextmanager
+def optional(options: Options, recording: Recording) -> Iterator[None]:
+    """For the trials that a recording's own file holds. A flaw in them does not refuse its spikes."""
     try:
-        read_trials(table, options, recording, fixed)
+        yield
     except check.InputError as error:
         if options.trials_table or options.stimulus_column or options.onset_column or options.category_column:
             raise
