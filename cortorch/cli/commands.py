@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from cortorch._util import checks as check
-from cortorch.cli import inspection
 from cortorch.cli.catalogue import REPRODUCE, TRAIN, USE, find
 from cortorch.experiments import command
 from cortorch.experiments.flags import Parser, parse
@@ -30,7 +29,9 @@ def _dispatch(args: Sequence[str]) -> int:
         first = ["--recording"] if args[1:] and not args[1].startswith("-") else []
         command.run("cortorch analyze [RECORDING]", "analyze", kind, action, [*first, *args[1:]])
     elif args[0] == "inspect":
-        inspection.inspect(args[1:])
+        from cortorch.cli.inspection import inspect  # which loads the readers
+
+        inspect(args[1:])
     elif args[0] == "capacity":
         default, about = find("pathways.calculator:CapacityConfig")(), "How many signals can N neurons carry?"
         print(find("pathways.calculator:answer")(parse("cortorch capacity", args[1:], default, about)))

@@ -227,6 +227,7 @@ def table_of_numbers(owner: str, text: str) -> Table | None:
     delimiter = delimiter_of_numbers(owner, text)
     rows = _head(owner, text, delimiter)
     data = [index for index, (_, cells) in enumerate(rows) if _is_data(cells)]
+    data = data or [index for index, (_, cells) in enumerate(rows) if len(cells) > 1 and any(map(is_number, cells))]
     if not data:
         return None
     first = next((index for index in data if len(rows[index][1]) > 1), data[0])

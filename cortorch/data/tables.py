@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import shlex
+import unicodedata
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -129,6 +130,15 @@ class Table:
             empty = found.where({"", "nan"})
             raise check.fail(self.owner, f"line {self.lines[int(empty.argmax())]}: {what} is empty.")
         return found
+
+    def note_lookalikes(self, places: Iterable[int]) -> None:
+        """Names that differ only as slips of the hand do stay apart, and the user is told."""
+        for place in places:
+            seen: dict[str, str] = {}
+            for name in self.labels(place).names:
+                if (twin := seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)) != name:
+                    self.notes.append(f"In {self.quoted([place])}, {twin!r} and {name!r} count as two. Are they one?")
+                    break
 
     def quoted(self, places: Iterable[int]) -> str:
         return ", ".join(repr(self.headings[place]) for place in places)

@@ -160,17 +160,6 @@ def _keep_units(owner: str, recording: Recording, options: Options) -> None:
     )
 
 
-def _check(owner: str, recording: Recording, options: Options) -> list[str]:
-    """Sort the trains, and return what the checks find."""
-    findings = [] if isinstance(recording, cut_trials.CutRecording) else checks.of_order(recording.trains)
-    _put_in_order(owner, recording)
-    trains = recording.trains
-    if not options.time_column and checks.identical(trains) == [list(trains)] and checks.is_time_axis(trains.values()):
-        problem = "every unit has the same even times, so they are the axis of a signal or of bins, and not spikes"
-        raise check.fail(owner, f"{problem}. If they are spikes, name them with --time-column.")
-    return findings + checks.of_trains(trains)
-
-
 def _sum_up(recording: Recording) -> None:
     recording.positions = {name: place for name, place in recording.positions.items() if np.isfinite(place).all()}
     recording.probes = {name: own for name, own in recording.probes.items() if np.isfinite(own[1]).all()}
@@ -260,7 +249,9 @@ def read_recording(
         known = set(recording.trains) | set(recording.channels)
         if keep_units:
             _keep_units(owner, recording, options)
-        findings = _check(owner, recording, options)
+        findings = [] if isinstance(recording, cut_trials.CutRecording) else checks.of_order(recording.trains)
+        _put_in_order(owner, recording)
+        findings += checks.of_trains(recording.trains)
         if positions:
             read_positions(positions, recording, known)
         if given:

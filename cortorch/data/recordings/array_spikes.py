@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -41,6 +42,13 @@ _ID_NAMES = ("unit_ids", "UID", "cluID", *UNIT_NAMES, "name", "names")
 def _near(key: str) -> str:
     """A field's name with that of the struct that holds it."""
     return ".".join(key.split(".")[-2:])
+
+
+def _is_other(key: str) -> bool:
+    """Whether its name says that it holds events, waveforms, or a cell for each trial."""
+    if SPIKE_WORDS.search(field_of(key)):  # "stim.spikes" are spikes all the same
+        return bool(re.search("trial|wave|_wf", _near(key), re.I))
+    return bool(OTHER_TIMES.search(_near(key)))
 
 
 def _from_trains(owner: str, source: str, heading: str, trains: Mapping[str, Any], options: Options) -> Recording:
@@ -131,10 +139,8 @@ def _only_spikes(contents: Contents, keys: list[str], options: Options) -> str |
             return 3  # these formats say so
         return (key in contents.timed) + bool(SPIKE_WORDS.search(_near(key)))
 
-    def is_other(key: str) -> bool:
-        return not options.units_table and bool(OTHER_TIMES.search(_near(key)))
-
-    fitting = [key for key in keys if not is_other(key) and _could_be_spikes(contents, key, options)]
+    fitting = [key for key in keys if _could_be_spikes(contents, key, options)]
+    fitting = [key for key in fitting if options.units_table or is_vector(contents.arrays[key]) or not _is_other(key)]
     if len(fitting) < 2:
         return next(iter(fitting), None)
     times = {key: all_times(contents.arrays[key]) for key in fitting}
@@ -223,7 +229,7 @@ def _refusal(contents: Contents, keys: list[str]) -> check.InputError:
             reasons.append(f"{key} is full of zeros, as a raster or counts in bins are.")
         elif is_numbers(value) and checks.starts_again(value.astype(float)):
             reasons.append(f"The times in {key} start again, and no array says which trial or unit each is of.")
-        elif OTHER_TIMES.search(_near(key)):
+        elif _is_other(key):
             reasons.append(f"By its name, {key} holds trials, events or waveforms, and not units.")
     return check.fail(
         contents.owner,

@@ -25,6 +25,7 @@ from cortorch.data.table_files import delimiter_of_numbers, find_table, rows_of,
 from cortorch.data.tables import Table, several
 
 _ROW_NUMBERS = ("", "unnamed0", "index", "row")
+_REMARKS = ("remark", "remarks", "note", "notes", "comment", "comments")
 _FEWEST = 4  # spikes in a typical row. Shorter rows are as likely trials, or a table's.
 _NARROW = 10  # columns. The rows of such a table may rise by chance, as those of channel, unit and time do.
 _TALL = 200  # rows, after which that is settled
@@ -149,7 +150,7 @@ def _refusal(table: Table, problem: str, columns: list[np.ndarray] | None = None
 def _one_column_a_unit(
     table: Table, options: Options, columns: list[np.ndarray], fixed: TimeUnit | None
 ) -> tuple[Recording, TimeUnit]:
-    trains = [_unpadded(column) for column in columns]
+    trains = _trains(table, columns)
     if options.layout == "auto" and not all(map(could_be_train, trains)):
         if all((column == 0).mean() > 0.5 or checks.is_even(column) for column in columns):
             raise check.fail(table.owner, "it is mostly zeros, as a raster or counts in bins are. Give spike times.")
@@ -171,19 +172,44 @@ def _one_column_a_unit(
     shape = "a row" if table.turned else "a column"
     recording.summary.append(f"Spikes: {table.owner}, with {shape} for each unit, and times in {units[0]}.")
     recording.notes += table.notes
-    if any(len(own) < np.isfinite(column).sum() for own, column in zip(trains, columns, strict=True)):
-        recording.notes.append("Zeros at the end of a column only fill it up, and were left out.")
     if len(trains) == 1:
         recording.notes.append("It has only one train, which was taken for one unit's spikes.")
     set_aside(recording, other_times(names), "their names are not those of units", options)
     return recording, units[0]
 
 
-def _without_row_numbers(table: Table) -> Table:
-    """Without the index that pandas writes."""
-    if not table.named or len(table.headings) < 2 or parse(table.headings[0]).key not in _ROW_NUMBERS:
+def _without_margins(table: Table) -> Table:
+    """Without the index that pandas writes, or a column of remarks."""
+    keys = [parse(heading).key for heading in table.headings]
+    kept = [place for place, key in enumerate(keys) if key not in (_REMARKS if place else _ROW_NUMBERS)]
+    if not table.named or not kept:
         return table
-    return Table(table.owner, table.headings[1:], table.columns[1:], table.lines, table.delimiter, table.notes)
+    headings, columns = ([own[place] for place in kept] for own in (table.headings, table.columns))
+    return Table(table.owner, headings, columns, table.lines, table.delimiter, table.notes)
+
+
+def _numbers(table: Table) -> list[np.ndarray]:
+    if table.turned:
+        return table.columns
+    for place, heading in enumerate(table.headings):
+        cells = {cell.casefold() for cell in spike_table.glance(table, place)} - MISSING
+        if cells and not any(map(is_number, cells)):
+            raise _refusal(table, f"no column 'unit' or 'time', and column {heading!r} holds text, not a unit's times")
+    return [table.numbers(place, gaps=True) for place in range(len(table.columns))]
+
+
+def _trains(table: Table, columns: list[np.ndarray]) -> list[np.ndarray]:
+    """Each column without what a spreadsheet adds to it."""
+    trains = [_unpadded(column) for column in columns]
+    for heading, column, train in zip(table.headings, columns, trains, strict=True):
+        if np.isnan(column[: len(train)]).any():
+            table.notes.append(f"Column {heading!r} has empty cells among its times, which were passed over.")
+        elif len(train) < np.isfinite(column).sum():
+            table.notes.append("Zeros after the last spike only fill up a train, and were left out.")
+    sums = [np.isclose(train[-1], train[:-1].sum(), rtol=1e-5, atol=0) for train in trains if len(train) > 4]
+    if sums and all(sums):
+        raise check.fail(table.owner, "each column ends in its own sum. Delete that row.")
+    return trains
 
 
 def _read(table: Table, options: Options, fixed: TimeUnit | None) -> tuple[Recording, TimeUnit]:
@@ -192,14 +218,12 @@ def _read(table: Table, options: Options, fixed: TimeUnit | None) -> tuple[Recor
             table.chosen(flag, chosen)
     if has_spikes(table.headings, options):
         return spike_table.read_rows(table, options, fixed)
-    table = _without_row_numbers(table)
+    table = _without_margins(table)
     if options.layout == "auto" and table.find(UNIT_NAMES):
         raise _refusal(table, "no column 'time'")
     if options.layout == "auto" and table.find(TIME_NAMES) and len(table.headings) > 1:
         raise _refusal(table, "no column 'unit', so it holds only one unit, or a signal over time")
-    columns = (
-        table.columns if table.turned else [table.numbers(place, gaps=True) for place in range(len(table.columns))]
-    )
+    columns = _numbers(table)
     if options.layout == "auto" and (pair := _unit_and_time(table, columns)):
         unit, time = (table.headings[place] for place in pair)
         if options.unit_column in ("", unit) and options.time_column in ("", time) and unit != time:
@@ -245,8 +269,4 @@ def read_spike_table(path: Path, options: Options) -> Recording:
     otherwise = functools.partial(_from_text, options)
     if table := find_table(path, is_header, sheet=options.units_table, flag="--units-table", otherwise=otherwise):
         return spikes_of(table, options)
-    if table := find_table(
-        path, lambda cells: sum(map(bool, cells)) > 1, sheet=options.units_table, flag="--units-table"
-    ):
-        raise _refusal(table, "no column 'unit' or 'time', and no table of numbers")
-    raise check.fail(str(path), "it holds text, and no table. A table's header must name: unit, time.")
+    raise check.fail(str(path), "it has no table with numbers. A table of spikes has the columns unit and time.")

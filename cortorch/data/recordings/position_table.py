@@ -31,6 +31,8 @@ def read_positions(path: PathLike, recording: Recording, known: set[str]) -> Non
     units = [unit or next(filter(None, stated), "µm") for unit in stated]
     places = np.stack([LENGTHS[u] * table.numbers(p, gaps=True) for (p, _), u in zip(found, units, strict=True)], 1)
     places = places[:, :2] if np.isnan(places[:, 2:]).all() else places
+    if not np.isfinite(places).all(1).any():
+        raise check.fail(table.owner, f"no row has a number for each of {table.quoted(p for p, _ in found)}.")
     if not any(stated) and not are_micrometres(places):
         raise check.fail(
             table.owner, "its positions span less than 5 µm. Put their unit in the heading: x (mm), y (mm)."

@@ -58,14 +58,15 @@ def vagueness(heading: str, times: np.ndarray) -> tuple[bool, bool]:
     return parse(heading, [key_of(name) for name in TIME_NAMES]).unit not in TIMES, bool((times % 1 == 0).all())
 
 
-def _glance(table: Table, place: int) -> list[str]:
+def glance(table: Table, place: int) -> list[str]:
+    """A column's first cells."""
     column = table.columns[place]
     return column.names if isinstance(column, Labels) else list(map(name_of, itertools.islice(column, _GLANCE)))
 
 
 def _time_column(table: Table, options: Options) -> int:
     def holds_numbers(place: int) -> bool:
-        return all(map(is_number, _glance(table, place)))
+        return all(map(is_number, glance(table, place)))
 
     def same(one: int, other: int) -> bool:
         return same_times(table.numbers(one, gaps=True), table.numbers(other, gaps=True))
@@ -138,8 +139,8 @@ def _mind_other_columns(table: Table, options: Options, times: np.ndarray, key: 
     """
     trains = joined([table.labels(place) for place in key], "\0")
     for place in (place for place, heading in enumerate(table.headings) if heading and place not in used):
-        glance = _glance(table, place)
-        if len(set(glance)) > min(len(glance) / 2, _MOST_GROUPS):
+        first = glance(table, place)
+        if len(set(first)) > min(len(first) / 2, _MOST_GROUPS):
             continue
         groups = table.labels(place)
         if _of_each_unit(trains, groups) or not trial_table.overlap(times, groups):
@@ -156,6 +157,12 @@ def _mind_other_columns(table: Table, options: Options, times: np.ndarray, key: 
             neither = f"If neither, give --unit-column '{as_unit.removeprefix(heading + ',')}'."
             raise check.fail(table.owner, f"a unit's times start again with each {heading!r}. {advice} {neither}")
         table.notes.append(f"A unit's spikes have several values of {heading!r}, which was not used. {advice}")
+
+
+def _is_sampled(recording: Recording) -> bool:
+    """Whether all units have the same, even times."""
+    trains = recording.trains
+    return checks.is_time_axis(trains.values()) and checks.identical(trains) == [list(trains)]
 
 
 def _leave_out_noise(table: Table, units: Labels, places: list[int], recording: Recording) -> None:
@@ -180,6 +187,7 @@ def read_rows(table: Table, options: Options, fixed: TimeUnit | None = None) -> 
     unit = time_unit_of(table.owner, table.headings[time], TIME_NAMES, options, fixed)
     times, key = table.numbers(time, "time"), _unit_columns(table, options)
     units = joined([table.names(place, "unit") for place in key], "-")
+    table.note_lookalikes(key)
     read = f"Spikes: {table.owner}, with units {table.quoted(key)} and times {table.quoted([time])} in {unit}."
     quality = [place for place in table.find(QUALITY_NAMES) if place not in key]
     trials, used = cut_trials.trial_columns(table, options), [time, *key]
@@ -200,6 +208,9 @@ def read_rows(table: Table, options: Options, fixed: TimeUnit | None = None) -> 
         sites = table.find(_PROBE_NAMES)[:1] + channel
         recording.channels = _of_each_unit(units, joined([table.labels(place) for place in sites], "-"))
         used += sites if recording.channels else []
+    if not options.time_column and table.unused(used) and _is_sampled(recording):
+        problem = "every unit has the same even times, so they are the axis of a signal or of bins"
+        raise check.fail(table.owner, f"{problem}. If they are spikes, give --time-column '{table.headings[time]}'.")
     _mind_other_columns(table, options, times, key, used + trials)
     recording.notes[:0] = table.notes
     recording.summary[:0] = [read, *table.unused(used + quality)]

@@ -34,17 +34,16 @@ _ONSET_RANKS = (
 ONSET_NAMES = tuple(name for rank in _ONSET_RANKS for name in rank)
 _OFFSET_NAMES = (*_with_times("offset", "trial_offset", "stop", "end", "trial_end", "trial_stop"), "offsets")
 _DURATION_NAMES = ("duration", "stimulus_duration", "stim_duration", "trial_duration", "dur")
-# The manual's name; names for all that was shown; and names for one property of it.
+# The manual's name; other names for all that was shown; names that may mean one property of it; and BIDS's second.
 _STIMULUS_RANKS = (
-    ("stimulus", "trial_stimulus"),
+    ("stimulus",),
+    ("stim", "stimulus_id", "stimulus_name", "condition"),
     (
-        *("stim", "stimulus_id", "stimulus_name", "stim_id", "stim_name", "condition", "condition_id", "trial_type"),
-        *("stimulus_condition_id", "stimulus_type", "stim_type"),
+        *("label", "direction", "orientation", "trial_stimulus", "trial_direction", "trial_type", "stim_id"),
+        *("stim_name", "stimulus_type", "stim_type", "stimulus_condition_id", "condition_id", "image_name"),
+        *("image_id", "image", "frame", "angle", "odor", "tone", "frequency", "contrast"),
     ),
-    (
-        *("label", "direction", "orientation", "trial_direction", "image_name", "image_id", "image", "frame"),
-        *("stim_file", "angle", "odor", "tone", "frequency", "contrast"),
-    ),
+    ("stim_file",),
 )
 STIMULUS_NAMES = tuple(name for rank in _STIMULUS_RANKS for name in rank)
 SESSION_NAMES = ("session", "session_id", "recording", "recording_id", "segment_index", "segment", "animal", "subject")
@@ -90,7 +89,7 @@ def _possible(table: Table) -> list[int]:
 
 def stimuli_of(table: Table, options: Options) -> Stimuli:
     def varies(place: int) -> bool:
-        return len(table.labels(place).names) > 1
+        return len({name.casefold() for name in table.labels(place).names} - (MISSING - {"none"})) > 1
 
     if options.stimulus_column:
         places = table.chosen("--stimulus-column", options.stimulus_column)
@@ -101,6 +100,7 @@ def stimuli_of(table: Table, options: Options) -> Stimuli:
     else:
         choices = table.quoted(_possible(table)) or table.quoted(range(len(table.headings)))
         raise check.fail(table.owner, f"no column 'stimulus'. Name it with --stimulus-column. It could be: {choices}.")
+    table.note_lookalikes(places)
     parts = [table.labels(place) for place in places]
     missing = np.all([part.where(MISSING - {"none"}) for part in parts], 0)
     return Stimuli(joined(parts, " "), missing, places)

@@ -64,9 +64,8 @@ def by_unit(owner: str, values: np.ndarray, units: Labels, scale: float | None =
 def leave_out(recording: Recording, names: Collection[str], why: str) -> None:
     if gone := [name for name in recording.trains if name in names]:
         recording.trains = {name: train for name, train in recording.trains.items() if name not in names}
-        recording.notes.append(
-            f"{len(gone):,} of {len(gone) + len(recording.trains):,} units were left out, because {why}: {listed(gone)}."
-        )
+        share = f"{len(gone):,} of {len(gone) + len(recording.trains):,} units"
+        recording.notes.append(f"{share} were left out, because {why}: {listed(gone)}.")
 
 
 def set_aside(recording: Recording, names: Collection[str], why: str, options: Options) -> None:
