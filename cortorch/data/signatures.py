@@ -29,7 +29,6 @@ _STAND_INS = {
     rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype html|html)": "this is an HTML page. Download the raw file, or save as CSV.",
     rb"\x00\x05\x16\x07": "this holds macOS's attributes of a file. Give the one whose name does not start with '._'.",
 }
-_EXPORT = "Export the spikes as CSV or NWB."
 _NOT_READ = {
     rb"\x80[\x02-\x05]": "a Python pickle, which is never loaded. Save plain arrays with numpy.savez.",
     rb"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password. Save it as .xlsx or CSV.",
@@ -38,12 +37,11 @@ _NOT_READ = {
     rb"7z\xbc\xaf|Rar!\x1a|BZh\d1AY|\xfd7zXZ|.{257}ustar *\x00": "an archive. Unpack it first.",
     rb"\x89PNG|\xff\xd8\xff|%PDF-": "a picture or a PDF, and not data.",
     rb"\s*(\{\s*\"|\[\s*[\[{])": "JSON, which is not read. Save it as CSV.",
-    rb"NEX5.\x01": f"NeuroExplorer's .nex5, which is not read. Save it as .nex. Or: {_EXPORT}",
-    rb".{10}PLEXON": f"Plexon's .pl2, which is not read. Convert it to .plx. Or: {_EXPORT}",
-    rb"S64pl": f"Spike2's 64-bit .smrx, which is not read. Save it as .smr. Or: {_EXPORT}",
     rb"NEURALCD|NEURALSG|BRSMPGRP": "a Blackrock file of continuous signals. The spikes are in the .nev beside it.",
     rb"ABF[ 2].{0,4}[\x00\x3f]": "an Axon file of continuous signals. Detect its spikes first.",
 }
+#: Newer formats that are not read, each with its maker and the older format that is.
+_NEWER = {".nex5": ("NeuroExplorer", ".nex"), ".pl2": ("Plexon", ".plx"), ".smrx": ("Spike2", ".smr")}
 _BINARY = (".npy", ".npz", ".nwb", ".h5", ".nix", ".nex", ".plx", ".smr", ".nev", ".ntt", ".nse", ".nst")
 
 
@@ -88,6 +86,9 @@ def format_of(path: Path) -> str:
     for pattern, what in _NOT_READ.items():
         if re.match(pattern, start, re.S):
             raise check.fail(str(path), f"this is {what}")
+    if suffix in _NEWER:
+        maker, older = _NEWER[suffix]
+        raise check.fail(str(path), f"{maker}'s {suffix} is not read. Export it as {older}, or its spikes as CSV.")
     if suffix in _BINARY:
         raise check.fail(str(path), f"it is damaged or misnamed: no {suffix} file begins with {start[:12]!r}.")
     if suffix == ".mat" and b"\0" in start:

@@ -247,7 +247,7 @@ def read_recording(
             _read_path(Path(path).expanduser(), options, not given) if is_path else objects.from_object(path, options)
         )
         known = set(recording.trains) | set(recording.channels)
-        if keep_units:
+        if keep_units and recording.trains:
             _keep_units(owner, recording, options)
         findings = [] if isinstance(recording, cut_trials.CutRecording) else checks.of_order(recording.trains)
         _put_in_order(owner, recording)

@@ -128,7 +128,12 @@ def _could_be_spikes(contents: Contents, key: str, options: Options) -> bool:
         return is_named or all(map(layouts.could_be_train, trains))
     if value.ndim == 2 and value.dtype.kind in "iuf":
         return (is_named or bool(SPIKE_WORDS.search(field_of(key)))) and layouts.could_be_spikes(value)
-    return is_named and is_vector(value) and spike_table.has_spikes(contents.table(key, use=False).headings, options)
+    return (
+        is_named
+        and is_numbers(value)
+        and is_vector(value)
+        and spike_table.has_spikes(contents.table(key, use=False).headings, options)
+    )
 
 
 def _only_spikes(contents: Contents, keys: list[str], options: Options) -> str | None:

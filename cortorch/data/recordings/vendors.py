@@ -79,7 +79,9 @@ def _blackrock(path: Path) -> Recording:
     units = joined([labels(packets[field][is_spike]) for field in ("electrode", "unit")], "#")
     trains = by_unit(str(path), ticks, units, 1000 / clock)
     recording = Recording({f"ch{name}": train for name, train in trains.items()})
-    recording.summary.append(f"Times are ticks at {clock:,} Hz. Packets of events, not read: {(~is_spike).sum():,}.")
+    recording.summary.append(f"Times are ticks at {clock:,} Hz.")
+    if not is_spike.all():
+        recording.notes.append(f"{(~is_spike).sum():,} packets of events were not read. --trials gives the trials.")
     return recording
 
 
