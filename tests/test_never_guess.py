@@ -85,6 +85,9 @@ ONE_READING = {
     "Wave_clus": {"cluster_class": np.c_[np.r_[UNITS, 0], 1000 * np.r_[TIMES, 5]], "spikes": RNG.random((211, 64))},
     "labels in a struct array": {"s": struct_array(times=[*TRAINS, EVENTS], quality=["good", "", "mua", "noise"])},
     "units within tetrodes": {"s": {"times": cells([TIMES[:140], TRAINS[2]]), "clu": cells([UNITS[:140], [1] * 70])}},
+    "units within FieldTrip's channels": {
+        "s": {"label": cells(["a"]), "timestamp": cells([TIMES]), "unit": cells([UNITS])}
+    },
     "rows filled with zeros": {"spikes": filled(0)},
     "columns filled with NaN": {"m": filled(np.nan).T, "fs": 1e4},
     "a matrix in ms": {"spike_times_ms": 1000 * filled(np.nan)},
@@ -132,6 +135,8 @@ LAYER = np.where(UNITS < 3, "L2", "L4")
     [
         ({"before": {"spikes": cells(LATER)}, "after": {"spikes": cells(TRAINS)}}, {"units_table": "after.spikes"}),
         ({"rest": {"spikes": cells(LATER)}, "stim": {"spikes": cells(TRAINS)}}, {"units_table": "stim.spikes"}),
+        ({"s": struct_array(spikes=TRAINS, direction=[0, 90, 0])}, {"units_table": "s.spikes"}),
+        ({"a": np.c_[UNITS, TIMES + 1], "b": np.c_[UNITS, TIMES]}, {"units_table": "b"}),
         ({"a": cells(LATER), "b": cells(TRAINS)}, {"units_table": "b"}),
         ({"time": TIMES + 1, "timestamp": TIMES, "unit": UNITS}, {"units_table": "timestamp"}),
         (csv_of(time=TIMES % 3, timestamp=TIMES, unit=UNITS), {"time_column": "timestamp"}),
@@ -211,6 +216,14 @@ def test_every_reader_names_a_stand_in(saved, content, cause, suffix):
     for read in (read_recording, read_overlaps, load_images, lambda own: read_recording(spikes, trials=own)):
         with pytest.raises(InputError, match=cause):
             read(path)
+
+
+def test_a_folder_of_pointers_to_pictures_is_named(tmp_path):
+    for name in "ab":
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "1.png").write_text("version https://git-lfs.github.com/spec/v1\n")
+    with pytest.raises(InputError, match="Git LFS"):
+        load_images(tmp_path)
 
 
 def neuralynx(records, **settings):

@@ -23,6 +23,7 @@ from cortorch.data.photos import (
     skipped_note,
     subfolders,
 )
+from cortorch.data.signatures import refuse_stand_in
 
 MAX_SIDE = 128
 
@@ -113,6 +114,7 @@ def read_class_folders(folder: Path, notes: list[str], side: int | None = None) 
     for found, split in zip(files, images, strict=True):
         for path, _ in found:
             with noting_failure(path, skipped):
+                refuse_stand_in(path)
                 image = torch.from_numpy(read_pixels(path))
                 split.append(squared(image, side) if side else _shrunk(image))
                 sizes[tuple(image.shape[1:])] += 1

@@ -15,6 +15,7 @@ from cortorch.data.photos import listed
 from cortorch.data.recording import Recording
 from cortorch.data.recordings import checks, layouts, spike_table
 from cortorch.data.recordings.array_contents import (
+    Beside,
     Contents,
     all_times,
     field_of,
@@ -25,6 +26,7 @@ from cortorch.data.recordings.array_contents import (
 from cortorch.data.recordings.cut_trials import TRIAL_NAMES
 from cortorch.data.recordings.options import SECONDS, Options, time_unit_of
 from cortorch.data.recordings.spike_table import TIME_NAMES
+from cortorch.data.recordings.trial_table import SESSION_NAMES, STIMULUS_NAMES
 from cortorch.data.recordings.units import (
     OTHER_TIMES,
     SPIKE_WORDS,
@@ -75,31 +77,53 @@ def _ids(contents: Contents, names: tuple[str, ...], count: int | None = None, s
     return None
 
 
+def _units_within(contents: Contents, key: str, options: Options, has_ids: bool) -> Beside | None:
+    """The field that says which unit each spike is of. Cells that have names need it only if it parts one of them."""
+    unit = contents.for_each_spike(key, contents.find(UNIT_NAMES, options.unit_column))
+    if unit is None or not has_ids:
+        return unit
+    numbers = contents.arrays[unit.key]
+    return unit if isinstance(numbers, list) and any(len(np.unique(own)) > 1 for own in numbers) else None
+
+
+def _refuse_other_cells(contents: Contents, key: str) -> None:
+    """Cells that each have a stimulus are trials, and those of several sessions share no clock."""
+    for other in contents.find(tuple(name for name in (*STIMULUS_NAMES, *SESSION_NAMES) if name != "label")):
+        value = contents.arrays[other]
+        is_beside = struct_of(other) == struct_of(key) and is_vector(value) and len(value) == len(contents.arrays[key])
+        if is_beside and len(labels(value).names) > 1:
+            problem = f"the cells of {key!r} differ in {other!r}, so they may be trials or sessions, and not units"
+            raise check.fail(contents.owner, f"{problem}. If they are units, give --units-table {key}.")
+
+
 def _from_cells(contents: Contents, key: str, options: Options) -> tuple[Recording, Ids]:
     """A cell is a unit, unless a field beside it says which trial or which unit its spikes belong to."""
-    cells, owner = contents.arrays[key], contents.owner
+    cells, owner, field = contents.arrays[key], contents.owner, field_of(key)
     is_fieldtrip = contents.is_fieldtrip(struct_of(key))
     ids = _ids(contents, ("label",) if is_fieldtrip else _ID_NAMES, len(cells), struct_of(key))
     names = ids or [str(number + 1) for number in range(len(cells))]
     trial = contents.for_each_spike(key, contents.find(TRIAL_NAMES, options.trial_column))
-    unit = None if ids else contents.for_each_spike(key, contents.find(UNIT_NAMES, options.unit_column))
+    unit = _units_within(contents, key, options, bool(ids))
+    if trial is None and options.units_table != key:
+        _refuse_other_cells(contents, key)
     if trial is None and unit is None:
-        return _from_trains(owner, repr(key), field_of(key), dict(zip(names, cells, strict=True)), options), names
-    sizes = [cell.size for cell in cells]
-    columns: dict[str, Any] = {field_of(key): np.concatenate([cell.ravel() for cell in cells])}
-    each_cell = Labels(np.repeat(np.arange(len(cells)), sizes), names)
-    cells_are_trials = trial is not None and not isinstance(contents.arrays[trial.key], list) and not ids
-    if unit is None:
-        columns["unit"] = np.ones(sum(sizes), int) if cells_are_trials else each_cell
-    else:
-        columns["unit"] = unit.values
-        columns |= {} if cells_are_trials else {"array": each_cell}  # such as a tetrode, which numbers its own units
-    if trial is not None:
+        if not ids and options.units_table != key:
+            advice = "If the cells are trials, give a table with unit, trial and time."
+            contents.notes.append(f"Each cell of {key!r} was taken for a unit. {advice}")
+        return _from_trains(owner, repr(key), field, dict(zip(names, cells, strict=True)), options), names
+    each_cell = Labels(np.repeat(np.arange(len(cells)), [cell.size for cell in cells]), names)
+    columns: dict[str, Any] = {field: all_times(cells), "unit": unit.values if unit else each_cell}
+    cells_are_trials = trial is not None and is_vector(contents.arrays[trial.key]) and not ids
+    if trial:
         columns["trial"] = trial.values
-    if channel := contents.for_each_spike(key, contents.find(("channel", "electrode")) if unit else []):
-        columns["array"] = channel.values
-    named = dataclasses.replace(options, time_column=field_of(key), unit_column="", trial_column="")
-    fixed = SECONDS if is_fieldtrip and field_of(key) == "time" else None
+    if cells_are_trials and not unit:
+        columns["unit"] = np.ones_like(each_cell.codes)
+    if unit:  # which is numbered within its channel, or else within its cell, as a tetrode's are
+        channel = contents.for_each_spike(key, contents.find(("channel", "electrode")))
+        if channel or not cells_are_trials:
+            columns["array"] = channel.values if channel else each_cell
+    named = dataclasses.replace(options, time_column=field, unit_column="", trial_column="")
+    fixed = SECONDS if is_fieldtrip and field == "time" else None
     recording = layouts.spikes_of(Table.of(f"{owner} [{key}]", columns), named, fixed)
     return recording, None if unit or cells_are_trials else names
 
@@ -170,20 +194,20 @@ def _from_vectors(contents: Contents, keys: list[str], options: Options) -> Reco
     short = len({field_of(key) for key in keys}) == len(keys)
     series = {name_of(field_of(key) if short else key): key for key in keys}
     vectors = {name: contents.arrays[key] for name, key in series.items() if is_numbers(contents.arrays[key])}
+
+    def is_train(name: str) -> bool:
+        if name not in vectors:
+            return False
+        is_axis = series[name] in contents.timed and checks.is_even(vectors[name])
+        return options.keeps(name) or (layouts.could_be_train(vectors[name]) and not is_axis)
+
     wanted = set(filter(options.keeps, vectors)) or series.keys() - other_times(series)
-    are_trains = all(
-        name in vectors and (options.keeps(name) or layouts.could_be_train(vectors[name])) for name in wanted
-    )
-    is_axis = any(series[name] in contents.timed and checks.is_even(vectors[name]) for name in wanted & vectors.keys())
-    if wanted and are_trains and not is_axis:
+    if wanted and all(map(is_train, wanted)):
         contents.used.update(series[name] for name in vectors)
-        recording = _from_trains(
-            contents.owner, "its arrays", next(iter(vectors)) * (len(vectors) == 1), vectors, options
-        )
-        if not options.keep_units and not all(name.isdigit() or SPIKE_WORDS.search(name) for name in recording.trains):
-            recording.notes.append(
-                f"Each array was taken for a unit: {listed(recording.trains)}. --keep-units chooses."
-            )
+        heading = next(iter(vectors)) if len(vectors) == 1 else ""  # which may state the unit of time
+        recording = _from_trains(contents.owner, "its arrays", heading, vectors, options)
+        if not options.keep_units and not all(name.isdigit() or SPIKE_WORDS.search(name) for name in wanted):
+            recording.notes.append(f"Each array was taken for a unit: {listed(wanted)}. --keep-units chooses.")
         return recording
     if len(series) == len(vectors) == 2 and len(set(map(len, vectors.values()))) == 1:
         contents.used.update(keys)
@@ -191,55 +215,61 @@ def _from_vectors(contents: Contents, keys: list[str], options: Options) -> Reco
     return None
 
 
-def spikes_in(contents: Contents, options: Options) -> tuple[Recording, Ids]:
-    """The recording, and the order of units in the file's other arrays, if it says."""
-    owner, arrays, chosen = contents.owner, contents.arrays, options.units_table
-    keys = [key for key in arrays if not chosen or key == chosen or key.startswith(f"{chosen}.")]
-    if not keys and chosen:
-        raise check.fail(owner, f"it has no {chosen!r} for --units-table. It has: {contents.described()}.")
+def _chosen(contents: Contents, keys: list[str], large: list[str], options: Options) -> str | None:
+    """The array of spike times: the one that a flag names, or the only one that fits, or the only one there is."""
     asked = [key for key in contents.find((), options.time_column) if key in keys]
     contents.timed = set(asked or contents.find(TIME_NAMES))
+    if len(asked) == 1:
+        return asked[0]
+    if options.units_table in keys:
+        return options.units_table
+    is_alone = len(large) == 1 and not isinstance(contents.arrays[large[0]], list)
+    return _only_spikes(contents, asked or keys, options) or (large[0] if is_alone else None)
+
+
+def _flaw(contents: Contents, key: str) -> str:
+    """Why an array that might hold the spikes was not read. Empty if there is nothing to say."""
+    value = contents.arrays[key]
+    if not isinstance(value, list) and value.ndim == 2 and value.dtype.kind in "iuf" and layouts.could_be_spikes(value):
+        return f"Only the name of {key} is against it: --units-table {key} reads it."
+    if key not in contents.timed and not SPIKE_WORDS.search(field_of(key)):
+        return ""
+    if isinstance(value, list) and not all(map(is_numbers, value)):
+        return f"The cells of {key} are not rows of times. Are they units by trials?" if key in contents.timed else ""
+    if not isinstance(value, list) and value.dtype.kind not in "biuf":
+        return ""
+    if checks.is_time_axis(map(np.ravel, value if isinstance(value, list) else [value])):
+        return f"{key} has even steps, so it is a time axis."
+    if not isinstance(value, list) and (value == 0).mean() > 0.3:
+        return f"{key} is full of zeros, as a raster or counts in bins are."
+    if is_numbers(value) and checks.starts_again(all_times(value).astype(float)):
+        return f"The times in {key} start again, and no array says which trial or unit each is of."
+    return f"By its name, {key} holds trials, events or waveforms, and not units." if _is_other(key) else ""
+
+
+def spikes_in(contents: Contents, options: Options) -> tuple[Recording, Ids]:
+    """The recording, and the order of units in the file's other arrays, if it says."""
+    owner, arrays, within = contents.owner, contents.arrays, options.units_table
+    keys = [key for key in arrays if not within or key == within or key.startswith(f"{within}.")]
+    if not keys and within:
+        raise check.fail(owner, f"it has no {within!r} for --units-table. It has: {contents.described()}.")
     large = [key for key in keys if isinstance(arrays[key], list) or arrays[key].size > 1]
-    key = (
-        asked[0] if len(asked) == 1 else chosen if chosen in arrays else _only_spikes(contents, asked or keys, options)
-    )
-    if key is None and len(large) == 1 and not isinstance(arrays[large[0]], list):
-        key = large[0]
-    value = arrays.get(key or "")
-    contents.used.update([key] if key else [])
-    if key and isinstance(value, list):
-        return _from_cells(contents, key, options)
-    if key and arrays[key].ndim == 2 and arrays[key].dtype.kind in "biuf":
-        return _from_matrix(contents, key, options), None
-    named = dataclasses.replace(options, time_column=field_of(key or ""), unit_column=field_of(options.unit_column))
-    if key and is_vector(value) and spike_table.has_spikes(contents.table(key, use=False).headings, named):
-        return layouts.spikes_of(contents.table(key), named), _ids(contents, ("unit_ids", "cids"))
+    if key := _chosen(contents, keys, large, options):
+        contents.used.add(key)
+        if isinstance(arrays[key], list):
+            return _from_cells(contents, key, options)
+        if arrays[key].ndim == 2 and arrays[key].dtype.kind in "biuf":
+            return _from_matrix(contents, key, options), None
+        named = dataclasses.replace(options, time_column=field_of(key), unit_column=field_of(options.unit_column))
+        if is_vector(arrays[key]) and spike_table.has_spikes(contents.table(key, use=False).headings, named):
+            return layouts.spikes_of(contents.table(key), named), _ids(contents, ("unit_ids", "cids"))
     if recording := _from_vectors(contents, large, options):
         return recording, None
-    raise _refusal(contents, large)
-
-
-def _refusal(contents: Contents, keys: list[str]) -> check.InputError:
-    """With what the file holds, why the likeliest arrays will not do, and the flags that would choose."""
-    reasons = []
-    for key in [key for key in keys if key in contents.timed or SPIKE_WORDS.search(field_of(key))][:4]:
-        value = contents.arrays[key]
-        if isinstance(value, list) and not all(map(is_numbers, value)):
-            reasons += [f"The cells of {key} are not rows of times. Are they units by trials?"] * (
-                key in contents.timed
-            )
-        elif checks.is_time_axis(map(np.ravel, value if isinstance(value, list) else [value])):
-            reasons.append(f"{key} has even steps, so it is a time axis.")
-        elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf" and (value == 0).mean() > 0.3:
-            reasons.append(f"{key} is full of zeros, as a raster or counts in bins are.")
-        elif is_numbers(value) and checks.starts_again(value.astype(float)):
-            reasons.append(f"The times in {key} start again, and no array says which trial or unit each is of.")
-        elif _is_other(key):
-            reasons.append(f"By its name, {key} holds trials, events or waveforms, and not units.")
-    return check.fail(
-        contents.owner,
-        f"no array fits as spike times. {''.join(f'{reason} ' for reason in reasons)}It has: "
-        f"{contents.described() or 'none'}. It needs spike_times_s and spike_units, of one length, or a train for each "
-        "unit. --time-column and --unit-column name two such arrays, --units-table a cell array or a matrix, and "
-        "--keep-units the arrays that are a unit each.",
+    flaws = [flaw for key in large if (flaw := _flaw(contents, key))]
+    needs = (
+        "It needs spike_times_s and spike_units, of one length, or a train for each unit. --time-column and "
+        "--unit-column name two such arrays, --units-table a cell array or a matrix, and --keep-units the arrays that "
+        "are a unit each."
     )
+    holds = f"It has: {contents.described() or 'none'}."
+    raise check.fail(owner, " ".join(["no array fits as spike times.", *flaws[:4], holds, needs]))

@@ -156,14 +156,12 @@ def _one_column_a_unit(
             raise check.fail(table.owner, "it is mostly zeros, as a raster or counts in bins are. Give spike times.")
         if len(columns) == 1:
             raise _refusal(table, "it has only one column, and that is not one unit's rising times", columns)
-        raise _refusal(
-            table, "no column 'unit' or 'time', and its columns are not each one unit's rising times", columns
-        )
+        problem = "no column 'unit' or 'time', and its columns are not each one unit's rising times"
+        raise _refusal(table, problem, columns)
     if table.delimiter == " " and any("" in column for column in table.columns[1:]):
+        problem = "its lines differ in length, and spaces do not show which cell is empty"
         advice = "Save it with tabs or commas, or give --layout rows if each line is a unit."
-        raise check.fail(
-            table.owner, f"its lines differ in length, and spaces do not show which cell is empty. {advice}"
-        )
+        raise check.fail(table.owner, f"{problem}. {advice}")
     units = [time_unit_of(table.owner, heading, (), options, fixed) for heading in table.headings]
     names = [name_of(h.partition("(")[0] if parse(h).unit else h) for h in table.headings]
     if len(set(names)) < len(names):

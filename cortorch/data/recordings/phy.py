@@ -120,7 +120,7 @@ def _qualities(path: Path) -> dict[str, dict[str, str]]:
     def is_header(cells: list[str]) -> bool:
         return bool(places_of(cells, UNIT_NAMES) and places_of(cells, QUALITY_NAMES))
 
-    if len(read_text(path, 2**26).strip().splitlines()) < 2 and path.stat().st_size < 100:  # a header alone
+    if len(read_text(path, 2**26).strip().splitlines()) < 2:  # a header alone
         return {}
     if not (table := find_table(path, is_header)):
         return {}
