@@ -81,6 +81,7 @@ ONE_READING = {
     "NeuroExplorer's": NEURONS | {"Event04": EVENTS, "AllFile": [[0.0, 60]], "sig001a_wf": RNG.random((60, 32))},
     "events of any name": NEURONS | {"lever": np.sort(RNG.uniform(0, 60, 20))},
     "NEST's events": {"events": {"times": TIMES, "senders": UNITS}},
+    "cells named units": {"units": cells(TRAINS)},
     "a struct a unit": {f"unit{k}": {"times": train} for k, train in enumerate(TRAINS)},
     "Wave_clus": {"cluster_class": np.c_[np.r_[UNITS, 0], 1000 * np.r_[TIMES, 5]], "spikes": RNG.random((211, 64))},
     "labels in a struct array": {"s": struct_array(times=[*TRAINS, EVENTS], quality=["good", "", "mua", "noise"])},

@@ -241,7 +241,7 @@ def table_of_numbers(owner: str, text: str) -> Table | None:
         first -= 1  # a row of times with a spoilt cell, which must be refused and not taken for names
         line = rows[first][0]
     above = _width(rows[first - 1][1]) if first else 0
-    if above == width or (above > width > 1 and delimiter != " "):  # with spaces, a title has many cells too
+    if above == width or (above > width and delimiter != " "):  # with spaces, a title has many cells too
         return _below(owner, text, delimiter, rows[first - 1][1], rows[first - 1][0])
     table = _below(owner, text, delimiter, _numbered(width), line - 1)
     table.named = False

@@ -99,7 +99,11 @@ class Contents:
     def for_each_spike(self, key: str, others: list[str]) -> Beside | None:
         """The first of `others` that stands beside the cells of `key`, with a value for each cell or for each spike."""
         sizes = [np.size(cell) if is_numbers(cell) else -1 for cell in self.arrays[key]]
-        for other in (other for other in others if struct_of(other) == struct_of(key) and min(sizes, default=-1) >= 0):
+        for other in (
+            other
+            for other in others
+            if other != key and struct_of(other) == struct_of(key) and min(sizes, default=-1) >= 0
+        ):
             value = self.arrays[other]
             if isinstance(value, list) and all(map(is_numbers, value)) and [cell.size for cell in value] == sizes:
                 self.used.add(other)

@@ -232,6 +232,8 @@ def _flaw(contents: Contents, key: str) -> str:
     value = contents.arrays[key]
     if not isinstance(value, list) and value.ndim == 2 and value.dtype.kind in "iuf" and layouts.could_be_spikes(value):
         return f"Only the name of {key} is against it: --units-table {key} reads it."
+    if isinstance(value, list) and _is_other(key) and _could_be_spikes(contents, key, Options()):
+        return f"By its name, {key} holds trials or events. If it holds units, give --units-table {key}."
     if key not in contents.timed and not SPIKE_WORDS.search(field_of(key)):
         return ""
     if isinstance(value, list) and not all(map(is_numbers, value)):
@@ -244,7 +246,7 @@ def _flaw(contents: Contents, key: str) -> str:
         return f"{key} is full of zeros, as a raster or counts in bins are."
     if is_numbers(value) and checks.starts_again(all_times(value).astype(float)):
         return f"The times in {key} start again, and no array says which trial or unit each is of."
-    return f"By its name, {key} holds trials, events or waveforms, and not units." if _is_other(key) else ""
+    return ""
 
 
 def spikes_in(contents: Contents, options: Options) -> tuple[Recording, Ids]:

@@ -77,7 +77,7 @@ def _for_each_unit(contents: Contents, recording: Recording, ids: list[str]) -> 
             contents.used.add(key)
             value = np.atleast_2d(value) if width else value
             value = value.T if width and len(value) != len(ids) else value
-            if len(value) == len(ids) and value.shape[1:] in ([(own,) for own in width] or [()]):
+            if len(value) == len(ids) and (value.ndim == 2 and value.shape[1] in width if width else value.ndim == 1):
                 yield key, value
             elif value.size:
                 recording.notes.append(
