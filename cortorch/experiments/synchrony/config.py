@@ -54,6 +54,12 @@ class AnalyzeConfig:
     """Units this close in x share a penetration, and in y a depth, in micrometres."""
     seed: int = 0
     """Fixes the surrogates, shuffles and splits."""
+    trial_column: str = ""
+    """The column that tells trials apart, where times count from each trial's start. It may be several."""
+    layout: Literal["auto", "rows", "columns"] = "auto"
+    """Whether a table or a matrix has one unit's times in each of its rows, or in each of its columns."""
+    keep_units: str = ""
+    """The units to read, even if they look like events or unsorted spikes: 'sig*,Event04'. * stands for any letters."""
 
     paths = ("recording", "trials", "positions", "spontaneous")
 

@@ -17,8 +17,12 @@ from cortorch.experiments.ring.recording import record_ring
 from cortorch.experiments.synchrony.config import AnalyzeConfig
 from cortorch.experiments.synchrony.measures import Pairs, SkippedError, Tuning
 
-_FOR_BOTH = ("sample_rate", "time_unit", "units_table", "unit_column", "time_column")  # the spontaneous recording too
-_MAIN_ONLY = ("trials", "positions", "trials_table", "onset_column", "stimulus_column", "category_column")
+# The spontaneous recording gets these too.
+_FOR_BOTH = ("sample_rate", "time_unit", "units_table", "unit_column", "time_column", "layout", "keep_units")
+_MAIN_ONLY = (
+    *("trials", "positions", "trials_table"),
+    *("trial_column", "onset_column", "stimulus_column", "category_column"),
+)
 
 
 class Study:
@@ -46,6 +50,7 @@ class Study:
             f"Tuning and synchrony: {Path(config.recording).name}", "", metrics, notes=notes, paper=LIN
         )
         self.report.read = list(dict.fromkeys(self.recording.summary + self.resting.summary))
+        self.report.read += dict.fromkeys(own.account.verdict for own in (self.recording, self.resting) if own.account)
         announce(self.report.read, notes)
         self.tuning: Tuning | None = None
         self.pairs: Pairs | None = None
