@@ -1,6 +1,7 @@
 """Where recurrence helps the visual memory: its error beside the feed-forward network's, on spoilt new views.
 
 Both learn the same clean photos. The unseen views are spoilt after alignment, so the landmarks stay right.
+The default learns at once. With --parts 20 it learns gradually, and people share the part columns' units.
 """
 
 from __future__ import annotations
@@ -15,8 +16,9 @@ from cortorch.experiments.memory.config import MemoryConfig
 from cortorch.experiments.memory.faces import load_faces
 from cortorch.experiments.memory.train import MemoryExperiment
 from cortorch.experiments.report import spread
+from cortorch.vision import FaceAlbum, FaceMemory
 
-options = arguments(__doc__, data="", layout="by-person", people=40, seeds=5, train_views=1)
+options = arguments(__doc__, data="", layout="by-person", people=40, seeds=5, train_views=1, parts=128)
 shared = {"data": options.data, "layout": options.layout, "people": options.people, "train_views": options.train_views}
 faces = load_faces(MemoryConfig(**shared))
 unseen = ~faces.trained(options.train_views)
@@ -29,6 +31,12 @@ def covered(rows: slice, columns: slice) -> Callable[[Tensor], Tensor]:
         return images
 
     return spoil
+
+
+def jets_of(model: FaceMemory, images: Tensor) -> Tensor:
+    if not isinstance(model, FaceAlbum):
+        return model.gabor(images, model.places(faces.landmarks[unseen]))
+    return torch.stack([model.pool(model._imagine(*own)) for own in zip(images, faces.landmarks[unseen], strict=True)])
 
 
 SPOILT = {
@@ -44,13 +52,13 @@ jets: dict[str, Tensor] = {}
 errors: dict[str, dict[bool, list[float]]] = {name: {True: [], False: []} for name in [*SPOILT, "half the jets hidden"]}
 for seed in range(options.seeds):
     for recurrent in (True, False):
-        config = MemoryConfig(seed=seed, recurrent=recurrent, **shared)
-        experiment = MemoryExperiment(config, torch.device("cpu"), faces)
+        config = MemoryConfig(seed=seed, recurrent=recurrent, parts=options.parts, **shared)
+        experiment = MemoryExperiment.for_config(config)(config, torch.device("cpu"), faces)
         experiment.run()
         model = experiment.model
-        jets = jets or {name: model.gabor(own, experiment.places[unseen]) for name, own in images.items()}
+        jets = jets or {name: jets_of(model, own) for name, own in images.items()}
         inputs = {name: model.encode(own) for name, own in jets.items()}
-        inputs["half the jets hidden"] = inputs["as they are"] * (torch.arange(config.points) % 2)[:, None]
+        inputs["half the jets hidden"] = inputs["as they are"] * (torch.arange(model.points) % 2)[:, None]
         for name, own in inputs.items():
             answers = model.persons()[model.memory.recall(own).identity]
             errors[name][recurrent].append(100 * float((answers != faces.person[unseen]).float().mean()))

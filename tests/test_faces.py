@@ -216,4 +216,4 @@ def test_a_format_1_config_keeps_its_defaults(tmp_path):
     with pytest.warns(RuntimeWarning, match="format_version = 2"):
         assert read_config(file, MemoryConfig(), "memory") == old
     file.write_text("sleep = 7")
-    assert read_config(file, MemoryConfig(), "memory") == MemoryConfig(sleep=7)
+    assert read_config(file, MemoryConfig(), "memory") == MemoryConfig(sleep=7, learning="gradual")

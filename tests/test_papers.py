@@ -47,9 +47,8 @@ def test_pathways_follow_their_theory(run):
 
 
 @pytest.mark.paper
-@pytest.mark.parametrize(("views", "unseen"), [(1, 0.18), (5, 0.1)])
+@pytest.mark.parametrize(("views", "unseen"), [(1, 0.12), (5, 0.03)])
 def test_the_memory_learns_real_faces(data, run, views, unseen, no_figures):
-    """From five views the error is 6.5 ± 0.9%, short of the 5% that is wanted. This bound only guards what there is."""
     metrics = run("train", "memory", "--data", data / "orl_faces", "--train-views", views)
     assert metrics["learning_error"] <= 0.05 and metrics["integrator_agreement"] >= 0.95
     assert metrics["unseen_error"] <= unseen

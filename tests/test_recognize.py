@@ -59,8 +59,20 @@ def test_a_new_person_is_named_and_the_old_weights_stay(drawn, tmp_path):
     names = [model.identify(photo.read(), photo.landmarks[None])[0].person for photo in photos[:18]]
     assert names == [photo.person for photo in photos[:15]] + ["new"] * 3
     model.train()(torch.stack([model.jets(photo.read(), photo.landmarks) for photo in photos[:3]]))  # it learns on
-    with pytest.raises(cortorch.InputError, match="knows 'new' already"):
-        model.add_person(" new", [photos[15].read()], [photos[15].landmarks])
+
+
+def test_a_gradual_memory_takes_more_photos_of_a_person_and_forgets_one(drawn):
+    model, photos = copy.deepcopy(drawn[0]), drawn[1]
+    first, second = model.people[:2]
+    model.add_person(f" {second}", [photos[15].read()], [photos[15].landmarks])
+    model.remove_person(first)
+    assert len(model.people) == 4
+    assert own_photos_named(model, [photos[0], photos[3], photos[16], photos[6]]) == [
+        None,
+        second,
+        second,
+        photos[6].person,
+    ]
 
 
 def test_a_memory_with_no_threshold_asks_for_one():
@@ -117,7 +129,7 @@ def test_add_person_changes_the_run_or_writes_another(three, tmp_path, refused):
     before = (run / "checkpoint.safetensors").read_bytes()
     Image.new("L", (90, 90)).save("wall.png")
     cortorch.save(torch.nn.Linear(1, 1), "other")
-    assert "knows 'dan' already" in refused("add-person", run, "dan", neutral)
+    assert "knows no 'dave'" in refused("remove-person", run, "dave")
     assert "wall.png: no face" in refused("add-person", run, "eve", "wall.png")
     assert "it is there already" in refused("recognize", run, neutral, "--out", "faces.csv")
     assert "no such file" in refused("recognize", run, "nowhere.jpg")
@@ -128,7 +140,7 @@ def test_add_person_changes_the_run_or_writes_another(three, tmp_path, refused):
 @pytest.mark.paper
 def test_london_strangers_are_turned_away_and_new_people_do_no_harm(data, run, tmp_path, no_figures):
     london = data / "london_faces"
-    metrics = run("train", "memory", "--data", london, "--layout", "by-view", "--people", 40)
+    metrics = run("train", "memory", "--data", london, "--layout", "by-view", "--people", 40, "--learning", "gradual")
     assert metrics["learning_error"] <= 0.05 and metrics["integrator_agreement"] >= 0.95
     model, smiles = cortorch.load(tmp_path / "out"), sorted((london / "smiling").iterdir())
     faces = [model.identify(read_image(path))[0] for path in smiles]

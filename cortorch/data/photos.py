@@ -19,6 +19,7 @@ from cortorch._util import checks as check
 from cortorch._util.files import PathLike, readable_name
 from cortorch._util.memory_limit import is_out_of_memory
 from cortorch._util.pictures import from_0_to_1, values_of
+from cortorch.data.signatures import refuse_stand_in
 from cortorch.functional._colour import luminance
 
 MAX_PIXELS = 80_000_000
@@ -201,6 +202,7 @@ def read_pixels(path: PathLike) -> np.ndarray:
     except PermissionError:
         raise check.fail(name, "you have no permission to read this picture.") from None
     except Exception as error:  # each of Pillow's formats has its own
+        refuse_stand_in(Path(path))
         if Path(path).suffix.lower() in _UNREADABLE:
             raise check.fail(name, "HEIC pictures cannot be read. Export it as JPEG or PNG.") from None
         raise check.fail(name, f"this picture is corrupt ({type(error).__name__}). Replace or remove it.") from None

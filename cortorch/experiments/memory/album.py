@@ -11,7 +11,7 @@ from cortorch.experiments.memory.config import MemoryConfig
 from cortorch.experiments.memory.faces import Faces
 from cortorch.experiments.memory.run import FaceRun
 from cortorch.experiments.report import Report
-from cortorch.vision import FaceAlbum
+from cortorch.vision import FaceAlbum, FaceMemory
 from cortorch.vision.face_album import ALBUM_FALSE_ALARMS, MOST_POINTS, photo_reader
 
 
@@ -40,6 +40,11 @@ class AlbumExperiment(FaceRun):
             backend=config.backend,
             generator=self.seed("noise"),
         )
+
+    def mismatch(self, saved: FaceMemory) -> str | None:
+        if isinstance(saved, FaceAlbum) and not torch.equal(saved.owners.cpu(), self.model.owners.cpu()):
+            return "photos have been added or removed since it was trained"
+        return super().mismatch(saved)
 
     def step(self, index: int) -> None:
         self.track(index, units=self.model.votes.shape[1], winner_activity=self.model.usual)
