@@ -1,7 +1,9 @@
 """Measures on weights, rates and spikes, and the theory of pathway capacity."""
 
+from cortorch.analysis._links import TuningLink
 from cortorch.analysis.categories import CategoryReadout, category_readout
 from cortorch.analysis.clusters import Clusters, ShuffleTest, cluster_consistency, cluster_tuning, match_probability
+from cortorch.analysis.decoding import Decoding, decode_stimulus
 from cortorch.analysis.fields import (
     differentiation,
     field_distance,
@@ -45,8 +47,14 @@ from cortorch.analysis.ring import (
     smooth_ring,
     weight_delay_correlation,
 )
+from cortorch.analysis.stimulus_sets import (
+    cluster_stability,
+    sparseness_consistency,
+    sparseness_control,
+    tuning_consistency,
+)
 from cortorch.analysis.synchrony import Synchrony, correlograms, jitter, synchrony_test
-from cortorch.analysis.synchrony_model import SynchronyModel, TuningLink, fit_synchrony_model, tuning_synchrony_link
+from cortorch.analysis.synchrony_model import SynchronyModel, fit_synchrony_model, tuning_synchrony_link
 from cortorch.analysis.theory import (
     Capacity,
     DefiniteCode,
@@ -69,12 +77,14 @@ from cortorch.analysis.tuning import (
     tuning_curves,
     z_scores,
 )
+from cortorch.analysis.units import UnitResponse, unit_responses
 from cortorch.analysis.winners import cluster_accuracy, win_shares
 
 __all__ = [
     "Capacity",
     "CategoryReadout",
     "Clusters",
+    "Decoding",
     "DefiniteCode",
     "ErrorRates",
     "Extrapolation",
@@ -86,14 +96,17 @@ __all__ = [
     "Synchrony",
     "SynchronyModel",
     "TuningLink",
+    "UnitResponse",
     "capacity",
     "category_readout",
     "cluster_accuracy",
     "cluster_consistency",
+    "cluster_stability",
     "cluster_tuning",
     "coincidence_histogram",
     "column_spacing",
     "correlograms",
+    "decode_stimulus",
     "definite_code",
     "differentiation",
     "error_rates",
@@ -133,12 +146,16 @@ __all__ = [
     "signal_coordination",
     "smooth_ring",
     "sparseness",
+    "sparseness_consistency",
+    "sparseness_control",
     "synchrony_test",
     "temporal_pca",
     "trial_rates",
+    "tuning_consistency",
     "tuning_correlation",
     "tuning_curves",
     "tuning_synchrony_link",
+    "unit_responses",
     "weight_delay_correlation",
     "win_shares",
     "worst_overlap",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -11,66 +11,105 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from cortorch._util import checks as check
-from cortorch._util.times import in_ms, library_of, trains_of_sorting
+from cortorch.functional.spikes import Spikes
 
 Data = Tensor | ArrayLike
+ROUNDING = 1e-12  #: values that differ by less than this share of their size are the same
 
 
-def as_double(owner: str, name: str, data: Data, shape: Sequence[int | str] = ("...",)) -> Tensor:
+def as_double(
+    owner: str, name: str, data: Data, shape: Sequence[int | str] = ("...",), *, may_be_empty: bool = False
+) -> Tensor:
     """`data` as a finite float64 CPU tensor of the given shape."""
+    if isinstance(data, Spikes):
+        raise check.fail(owner, f"{name} must be an array of numbers, got Spikes, whose fields are time, unit, trial.")
+    if np.ma.is_masked(data):
+        raise check.fail(owner, f"{name} has masked values. Leave those out, or fill them in.")
     if not isinstance(data, Tensor):
         try:
-            data = torch.from_numpy(np.array(data, dtype=np.float64))
+            data = torch.from_numpy(np.array(data, dtype=np.complex128 if np.iscomplexobj(data) else np.float64))
         except (TypeError, ValueError) as error:
             raise check.fail(owner, f"{name} must be an array of numbers ({error}).") from None
+    if data.is_complex():
+        raise check.fail(owner, f"{name} must be real, got complex numbers.")
     tensor = data.detach().cpu().double()
     check.shape(owner, name, tensor, shape)
     check.bounded(owner, name, tensor)
+    if not (tensor.numel() or may_be_empty):
+        raise check.fail(owner, f"{name} is empty: it has shape {tuple(tensor.shape)}.")
     return tensor
+
+
+def as_whole(owner: str, name: str, data: Data, shape: Sequence[int | str], low: float, high: float = np.inf) -> Tensor:
+    """`data` as whole numbers from `low` to `high`, such as the numbers of units. It may be empty."""
+    values = as_double(owner, name, data, shape, may_be_empty=True)
+    if not values.equal(values.round()):
+        raise check.fail(owner, f"{name} must hold whole numbers, got {values[values != values.round()][0]:g}.")
+    check.bounded(owner, name, values, low, high)
+    return values.long()
+
+
+def as_rates(owner: str, name: str, data: Data, shape: Sequence[int | str]) -> Tensor:
+    """`as_double` for a measure that means nothing if a value is negative."""
+    values = as_double(owner, name, data, shape)
+    check.bounded(owner, name, values, 0)
+    return values
+
+
+def centred(x: Tensor, dim: int) -> Tensor:
+    """`x` less its mean along `dim`. A constant gives exactly 0, and not what rounding leaves."""
+    rest = x - x.mean(dim, keepdim=True)
+    return rest * (rest.norm(dim=dim, keepdim=True) > ROUNDING * x.norm(dim=dim, keepdim=True))
+
+
+def varies(x: Tensor, dim: int) -> Tensor:
+    """Which lines along `dim` are not constant."""
+    return centred(x, dim).ne(0).any(dim)
 
 
 def standardise(x: Tensor, dim: int) -> Tensor:
     """`x` centred and scaled to unit length along `dim`, so that dot products are correlations. Constants give 0."""
-    centred = x - x.mean(dim, keepdim=True)
-    length = centred.norm(dim=dim, keepdim=True)
-    return torch.where(length > 1e-12 * x.norm(dim=dim, keepdim=True), centred / length, 0.0)
+    rest = centred(x, dim)
+    length = rest.norm(dim=dim, keepdim=True)
+    return torch.where(length > 0, rest / length, 0.0)
 
 
-def as_ms(owner: str, name: str, times: Data, shape: Sequence[int | str] = ("...",)) -> Tensor:
-    """`as_double` for times, which may carry a unit of their own."""
-    return as_double(owner, name, in_ms(owner, name, times), shape)
+def _label(value: Any) -> Any:
+    """A plain value that can be compared, or a tuple of them for a label with several factors."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return tuple(map(_label, value))
+    return float(f"{value:.14g}") if isinstance(value, float) else value  # 0.1 + 0.2 is 0.3
 
 
-def each_train(owner: str, trains: Any) -> list[Any]:
-    if "spikeinterface" in library_of(trains):
-        trains = trains_of_sorting(owner, trains)
-    elif hasattr(trains, "trains"):  # a network's Activity, or a Recording
-        trains = trains.trains() if callable(trains.trains) else trains.trains
-    return list(trains.values() if isinstance(trains, Mapping) else trains)
+def _is_missing(label: Any) -> bool:
+    if isinstance(label, tuple):
+        return any(map(_is_missing, label))
+    return label is None or (not isinstance(label, str) and str(label) in ("nan", "<NA>", "NaT"))
 
 
-def as_trains(owner: str, trains: Any) -> list[np.ndarray]:
-    """Sorted spike times in whole ns, from a list or dict of arrays in ms or of arrays with a unit of their own.
-
-    Those are Neo's, pynapple's and others'. An Activity or a SpikeInterface sorting will do for the whole.
-
-    Integers put a spike on the edge of a bin on the same side however late in the recording it is.
-    """
-    ticks = []
-    for index, train in enumerate(each_train(owner, trains)):
-        times = as_ms(owner, f"train {index}", train, ("spikes",))
-        check.bounded(owner, f"train {index}", times, -4e12, 4e12)
-        ticks.append(np.sort(to_ticks(times.numpy())))
-    return ticks
-
-
-def to_ticks(ms: Any) -> np.ndarray:
-    """Whole ns. Times as large as a calendar's are only good to the µs, and are rounded to that."""
-    ms = np.asarray(ms, float)
-    coarse = np.abs(ms).max(initial=0) > 1e9
-    return np.rint(ms * (1e3 if coarse else 1e6)).astype(np.int64) * (1000 if coarse else 1)
+def as_labels(owner: str, name: str, labels: Any) -> list[Any]:
+    """One label for each entry of a list or array, or for each row of a table."""
+    labels = labels.to_numpy() if hasattr(labels, "to_numpy") else labels
+    labels = labels.tolist() if hasattr(labels, "tolist") else labels
+    if isinstance(labels, str | Mapping | Set) or not isinstance(labels, Iterable):
+        raise check.fail(owner, f"{name} must be a list or array of labels, got {type(labels).__name__}.")
+    if not (each := list(map(_label, labels))):
+        raise check.fail(owner, f"{name} is empty.")
+    for index, label in enumerate(each):
+        if _is_missing(label):
+            raise check.fail(owner, f"{name} has no label at index {index}: {label}. Name it, or leave it out.")
+    return each
 
 
-def codes(labels: Any) -> np.ndarray:
-    """Labels of any kind as 0, 1 ... in sorted order."""
-    return np.unique(np.asarray(labels), return_inverse=True)[1]
+def codes(owner: str, name: str, labels: Any, length: int | None = None) -> np.ndarray:
+    """Labels of any kind as 0, 1 ... in sorted order. With a `length`, there must be one for each of so many units."""
+    each = as_labels(owner, name, labels)
+    if length not in (None, len(each)):
+        raise check.fail(owner, f"{name} must have one entry for each of the {length} units, got {len(each)}.")
+    try:
+        distinct = sorted(set(each))
+    except TypeError:  # numbers beside words, such as angles and "blank"
+        distinct = sorted(set(each), key=str)
+    number = {label: index for index, label in enumerate(distinct)}
+    return np.array([number[label] for label in each])

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from cortorch._util import checks as check
 from cortorch._util.random import Seed, draw_seed
-from cortorch.analysis._arrays import Data, as_double, codes
+from cortorch.analysis._arrays import Data, as_double, as_whole, codes
 
 
 class Clusters(NamedTuple):
@@ -22,7 +22,10 @@ class Clusters(NamedTuple):
 
 
 def cluster_tuning(tuning: Data, k: int | None = None, *, max_k: int = 8, generator: Seed = None) -> Clusters:
-    """k-means on `tuning` (units, stimuli). With no `k`, the BIC of equal round Gaussians chooses up to `max_k`."""
+    """k-means on `tuning` (units, stimuli). With no `k`, the BIC of equal round Gaussians chooses their number.
+
+    It tries up to `max_k`, and up to half the units. If the last is the best, no number has been found, and it warns.
+    """
     from sklearn.cluster import KMeans
 
     x, seed = as_double("cluster_tuning", "tuning", tuning, ("units", "stimuli")).numpy(), draw_seed(generator)
@@ -36,7 +39,11 @@ def cluster_tuning(tuning: Data, k: int | None = None, *, max_k: int = 8, genera
         variance = max(fit.inertia_ / (stimuli * max(units - size, 1)), 1e-12)
         deviance = units * stimuli * np.log(variance) + stimuli * (units - size) - 2 * members @ np.log(members / units)
         labels[size], bic[size] = fit.labels_, float(deviance + size * (stimuli + 1) * np.log(units))
-    return Clusters(torch.from_numpy(labels[min(bic, key=bic.__getitem__)]).long(), bic)
+    best = min(bic, key=bic.__getitem__)
+    if not k and best == max(bic):
+        advice = "The units may form more clusters, or none. Give k, or a larger max_k."
+        check.warn("cluster_tuning", f"the BIC is lowest at k = {best}, the largest that was tried. {advice}")
+    return Clusters(torch.from_numpy(labels[best]).long(), bic)
 
 
 class ShuffleTest(NamedTuple):
@@ -52,9 +59,7 @@ def _shuffle_test(
     owner: str, measure: Callable[[np.ndarray], float], labels: np.ndarray, groups: Any, shuffles: int, generator: Seed
 ) -> ShuffleTest:
     rng = np.random.default_rng(draw_seed(generator))
-    group = np.zeros(len(labels), int) if groups is None else codes(groups)
-    if group.shape != labels.shape:
-        raise check.fail(owner, f"groups must have one entry for each of the {len(labels)} units, got {len(group)}.")
+    group = np.zeros(len(labels), int) if groups is None else codes(owner, "groups", groups, len(labels))
     back = np.argsort(np.argsort(group, kind="stable"))
     orders = (
         np.lexsort([rng.random(len(labels)), group])[back] for _ in range(check.count(owner, "shuffles", shuffles))
@@ -75,7 +80,7 @@ def cluster_consistency(
     >>> cluster_consistency([0, 0, 1, 1], [1, 1, 0, 1]).value
     0.75
     """
-    first, second = codes(a), codes(b)
+    first, second = codes("cluster_consistency", "a", a), codes("cluster_consistency", "b", b)
     if first.shape != second.shape:
         raise check.fail("cluster_consistency", f"the two labellings have {len(first)} and {len(second)} units.")
     size = max(first.max(), second.max()) + 1
@@ -91,10 +96,12 @@ def match_probability(
     labels: Any, pairs: Data, *, groups: Any = None, shuffles: int = 200, generator: Seed = None
 ) -> ShuffleTest:
     """The share of `pairs` (pairs, 2), such as the synchronous ones, whose units have the same label."""
-    clusters, ends = codes(labels), as_double("match_probability", "pairs", pairs, ("pairs", 2))
+    clusters = codes("match_probability", "labels", labels)
+    ends = as_whole("match_probability", "pairs", pairs, ("pairs", 2), 0, len(clusters) - 1)
     check.count("match_probability", "the number of pairs", len(ends))
-    check.bounded("match_probability", "pairs", ends, 0, len(clusters) - 1)
-    first, second = ends.long().numpy().T
+    first, second = ends.numpy().T
+    if (first == second).any():
+        raise check.fail("match_probability", f"pairs joins unit {first[first == second][0]} with itself.")
     return _shuffle_test(
         "match_probability", lambda x: float(np.mean(x[first] == x[second])), clusters, groups, shuffles, generator
     )

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from cortorch._util import checks as check
-from cortorch.analysis._arrays import Data, as_double, standardise
+from cortorch.analysis._arrays import Data, as_double, as_rates, standardise
 
 
 def field_distance(weight: Data) -> Tensor:
@@ -25,14 +25,19 @@ def field_distance(weight: Data) -> Tensor:
 
 
 def differentiation(weight: Data) -> float:
-    """The mean distance between the fields of different units in a column (eq. 14)."""
-    distance = field_distance(weight)
-    return float(distance.mean()) * distance.shape[-1] / max(distance.shape[-1] - 1, 1)
+    """The mean distance between the fields of different units in a column (eq. 14).
+
+    A unit whose weights are all 0 has no field, and is left out.
+    """
+    fields = as_double("differentiation", "weight", weight, ("...", "units", "sources"))
+    live = fields.ne(0).any(-1)
+    pairs = live[..., None] & live[..., None, :] & ~torch.eye(live.shape[-1], dtype=torch.bool)
+    return float((field_distance(fields).mul(pairs).sum((-2, -1)) / pairs.sum((-2, -1))).nanmean().nan_to_num())
 
 
 def _evenness(owner: str, weight: Data, dim: int) -> float:
     """Rolls and Tovee's mean² / mean square along `dim`, over the lines that are not all 0."""
-    w = as_double(owner, "weight", weight, ("...", "units", "sources"))
+    w = as_rates(owner, "weight", weight, ("...", "units", "sources"))
     power = w.square().mean(dim)
     return float((w.mean(dim).square() / power)[power > 0].mean().nan_to_num(1.0))
 

@@ -13,10 +13,12 @@ from cortorch.analysis._arrays import Data, as_double
 from cortorch.analysis.responses import orientation_tuning
 
 _SAMPLES = 512  # along each side of a spectrum, at least
+_FINEST = 0.48  # repeats for each unit: the spectrum ends at 0.5
+_ROUGH = 40.0  # degrees between neighbours: a random map has 45
 
 
 class OrientationMap(NamedTuple):
-    preference: Tensor  #: (rows, columns) in radians, from 0 to π
+    preference: Tensor  #: (rows, columns) in radians, from 0 to π. It is 0 for a flat tuning curve.
     selectivity: Tensor  #: (rows, columns) 0 for a flat tuning curve, and 1 for a single orientation
 
 
@@ -28,7 +30,7 @@ def orientation_map(responses: Data, angles: Data) -> OrientationMap:
         example = "as 0, 45, 90 and 135 do. Leave out 180, which is 0 again"
         raise check.fail("orientation_map", f"angles must be in degrees, and cover 180 or 360 evenly, {example}.")
     preferred, selectivity = orientation_tuning(rates.flatten(1), angles)
-    return OrientationMap(preferred.deg2rad().view(rates.shape[1:]), selectivity.view(rates.shape[1:]))
+    return OrientationMap(preferred.nan_to_num().deg2rad().view(rates.shape[1:]), selectivity.view(rates.shape[1:]))
 
 
 def _doubled(owner: str, preference: Data) -> Tensor:
@@ -68,7 +70,7 @@ def pinwheels(preference: Data) -> Pinwheels:
 def column_spacing(preference: Data) -> float:
     """The distance, in units, after which the orientations repeat: the wavelength of the ring in the map's spectrum.
 
-    It is NaN if the map is too small to hold one whole repeat. For a map that is not smooth, it means nothing.
+    It is NaN if the map is too small to hold one whole repeat, or so rough that its units do not resolve one.
     """
     z = _doubled("column_spacing", preference)
     size = max(_SAMPLES, 2 * max(z.shape))
@@ -77,7 +79,7 @@ def column_spacing(preference: Data) -> float:
     frequency = torch.hypot(frequencies[:, None], frequencies).flatten()
     ring = (frequency * size).round().long()
     peak = float((ring.bincount(power) / ring.bincount().clamp(min=1))[: size // 2].argmax()) / size
-    if peak * max(z.shape) < 1:
+    if peak * max(z.shape) < 1 or peak > _FINEST or neighbour_step(preference) > _ROUGH:
         return math.nan
     for _ in range(5):  # the centre of the band around the peak is steadier than the peak
         weights = power / frequency.clamp(min=1e-9) * ((frequency - peak).abs() < peak / 2)

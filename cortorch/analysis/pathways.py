@@ -12,20 +12,31 @@ import torch
 from torch import Tensor
 
 from cortorch._util import checks as check
-from cortorch.analysis._arrays import Data, as_double
+from cortorch.analysis._arrays import Data, as_double, as_whole
 from cortorch.functional import pathways as theory
 
 
 def _overlap_rows(members: Tensor) -> Iterator[np.ndarray]:
-    check.shape("pathway_overlaps", "members", members, ("pathways", "neurons"))
-    table = members.cpu().numpy()
-    if table.dtype == bool:
-        matrix = scipy.sparse.csr_array(table).astype(np.int32)
+    owner = "pathway_overlaps"
+    check.shape(owner, "members", members, ("pathways", "neurons"))
+    if not members.numel():
+        raise check.fail(owner, "members is empty.")
+    table = members.detach().cpu().numpy()
+    could_be_lists = table.dtype.kind in "iu" and table.shape[1] <= 2
+    if table.dtype == bool or (table.min() >= 0 and table.max() <= 1 and not could_be_lists):
+        if table.dtype.kind == "f":
+            as_whole(owner, "members", table, table.shape, 0, 1)
+        matrix = scipy.sparse.csr_array(table != 0).astype(np.int32)
     else:
+        if table.dtype.kind == "f":
+            table = as_whole(owner, "members", table, table.shape, -1).numpy()
         neurons, starts = table[table >= 0], np.concatenate([[0], (table >= 0).sum(1).cumsum()])
         matrix = scipy.sparse.csr_array(
             (np.ones(len(neurons), np.int32), neurons, starts), (len(table), table.max() + 1)
         )
+        matrix.sum_duplicates()
+        if matrix.nnz < len(neurons):
+            raise check.fail(owner, "a row of members names one neuron twice. Pad shorter rows with -1.")
     transposed, rows = matrix.T.tocsr(), max(2**22 // len(table), 1)
     for first in range(0, len(table), rows):
         yield (matrix[first : first + rows] @ transposed).toarray()
@@ -34,7 +45,8 @@ def _overlap_rows(members: Tensor) -> Iterator[np.ndarray]:
 def pathway_overlaps(members: Tensor) -> Tensor:
     """The neurons that each two pathways share (pathways, pathways), with their sizes on the diagonal.
 
-    `members` is a population's own, or a boolean (pathways, neurons) matrix.
+    `members` is a population's own, which lists the neurons of each pathway, or a (pathways, neurons) matrix of
+    booleans or of 0 and 1.
 
     >>> pathway_overlaps(torch.tensor([[0, 1, 2], [2, 3, -1]])).tolist()
     [[3, 1], [1, 2]]
@@ -113,7 +125,7 @@ def extrapolate_slice(
     owner = "extrapolate_slice"
     places = as_double(owner, "positions", positions, ("neurons", 2))
     middles = as_double(owner, "centres", centres, ("pathways", 2))
-    belongs = as_double(owner, "members", members, (len(middles), len(places))) != 0
+    belongs = as_whole(owner, "members", members, (len(middles), len(places)), 0, 1).bool()
     low, high = places.aminmax(dim=0) if field is None else as_double(owner, "field", field, (2, 2))
     check.positive(owner, "radius", radius)
     check.positive(owner, "thickness", thickness)
@@ -159,6 +171,7 @@ def estimate_pathways(responses: Data, labels: Data) -> PathwayEstimate:
     signal = as_double(owner, "labels", labels, (len(spikes),))
     if bool((signal != signal.round()).any()) or len(signal.unique()) < 2:
         raise check.fail(owner, "labels must be whole numbers, and at least two must differ.")
+    check.bounded(owner, "labels", signal, -1)
     names = signal[signal >= 0].unique()
     shown = (signal == names[:, None]).double()
     present, trials = shown @ spikes, shown.sum(1, keepdim=True)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from cortorch._util import checks as check
-from cortorch.analysis._arrays import Data, as_double, standardise
+from cortorch.analysis._arrays import ROUNDING, Data, as_double, as_rates, standardise, varies
 
 
 def omnipotency(responses: Data, classes: Data) -> float:
@@ -26,6 +27,8 @@ def omnipotency(responses: Data, classes: Data) -> float:
     """
     rates = as_double("omnipotency", "responses", responses, ("functions", "stimuli", "units"))
     target = standardise(as_double("omnipotency", "classes", classes, (rates.shape[1],)), 0)
+    if not target.any():
+        raise check.fail("omnipotency", "classes are all the same, so there is no function to recover.")
     weights = torch.einsum("fsu,s->fu", standardise(rates, 1), target)
     weights[weights.abs() < 1e-5] = 0  # rounding, in a layer that hides the function exactly
     read_out = torch.einsum("fsu,fu->fs", rates, weights)
@@ -47,26 +50,37 @@ def pair_correlations(responses: Data) -> Tensor:
 
 
 def mean_squared_correlation(responses: Data) -> float:
-    """The mean of r² over all pairs of units, negative r included: the thesis's aveC."""
-    return float(pair_correlations(responses).square().mean())
+    """The mean of r² over all pairs of units, negative r included: the thesis's aveC.
+
+    A constant unit has no correlation, and is left out. With no pair left it is NaN.
+    """
+    rates = as_double("mean_squared_correlation", "responses", responses, ("stimuli", "units"))
+    squares, live = pair_correlations(rates).square(), int(varies(rates, 0).sum())
+    return float(squares.sum() / math.comb(live, 2))
 
 
 def field_centres(weight: Data, positions: Data) -> Tensor:
     """Each unit's field centre (units, 2): the mean of `positions` (inputs, 2) under `weight` (units, inputs).
 
     For a layer without such weights, pass its responses to single touches, and where they were.
+    A unit with no weight has no field. It is put in the middle, with a warning.
     """
-    weights = as_double("field_centres", "weight", weight, ("units", "inputs"))
-    check.bounded("field_centres", "weight", weights, 0)
+    weights = as_rates("field_centres", "weight", weight, ("units", "inputs"))
     places = as_double("field_centres", "positions", positions, (weights.shape[1], "dimensions"))
     total = weights.sum(1, keepdim=True)
+    if empty := int((total == 0).sum()):
+        check.warn("field_centres", f"{empty} units have weights of 0, and so no field. They are put in the middle.")
     return torch.where(total > 0, weights @ places / total, places.mean(0))
 
 
 def neighbour_distance(centres: Data, adjacent: Data) -> float:
     """The mean distance between the `centres` of units marked in `adjacent` (units, units): the thesis's aveD."""
     places = as_double("neighbour_distance", "centres", centres, ("units", "dimensions"))
-    first, second = as_double("neighbour_distance", "adjacent", adjacent, (len(places),) * 2).nonzero().T
+    marks = as_double("neighbour_distance", "adjacent", adjacent, (len(places),) * 2)
+    others = ~torch.eye(len(places), dtype=torch.bool)
+    if marks[others].all() and len(marks[others].unique()) > 1:
+        raise check.fail("neighbour_distance", "adjacent must be 0 for units that are not. Are these distances?")
+    first, second = (marks * others).nonzero().T
     if not len(first):
         raise check.fail("neighbour_distance", "no two units are adjacent.")
     return float((places[first] - places[second]).norm(dim=1).mean())
@@ -75,18 +89,40 @@ def neighbour_distance(centres: Data, adjacent: Data) -> float:
 class OrientationTuning(NamedTuple):
     """The first harmonic of tuning curves over 180 degrees."""
 
-    preferred: Tensor  #: in degrees, from 0 to 180
+    preferred: Tensor  #: in degrees, from 0 up to 180. It is NaN where the selectivity is 0.
     selectivity: Tensor  #: 1 minus the circular variance: 0 for a flat curve, 1 for a single orientation
 
 
+def _angle_weights(angles: Tensor) -> Tensor:
+    """Weights under which every orientation counts alike, however often it was shown and whatever its neighbours."""
+    thousandths = (1000 * angles).round().long()
+    directions, direction, repeats = (thousandths % 360_000).unique(return_inverse=True, return_counts=True)
+    distinct, orientation, ways = (directions % 180_000).unique(return_inverse=True, return_counts=True)
+    gaps = distinct.diff(append=distinct[:1] + 180_000).double() / 1000
+    arcs = (gaps + gaps.roll(1)).round(decimals=2)
+    weights = (arcs / ways)[orientation][direction] / repeats[direction]
+    # Uneven angles leave a flat curve a small first harmonic. The least change of the weights takes it away.
+    axes = torch.stack([(2 * angles).deg2rad().cos(), (2 * angles).deg2rad().sin()])
+    tilt = torch.linalg.pinv(axes * weights @ axes.T, rtol=1e-9) @ (axes @ weights)
+    weights = weights * (1 - tilt @ axes)
+    if gaps.max() > 90.01 or weights.min() < 1e-6:
+        problem = f"but they leave a gap of {gaps.max():g}"
+        raise check.fail("orientation_tuning", f"angles must be in degrees, and be spread over all 180, {problem}.")
+    return weights
+
+
 def orientation_tuning(responses: Data, angles: Data) -> OrientationTuning:
-    """Each unit's tuning, from `responses` (angles, units) to bars at evenly spaced `angles` in degrees.
+    """Each unit's tuning, from `responses` (angles, units) to bars at `angles` in degrees.
+
+    The angles may repeat, be uneven, and cover 180 or 360 degrees. Each is weighted by the arc that it stands for.
 
     >>> orientation_tuning([[0.0], [1.0], [0.0], [0.0]], [0, 45, 90, 135]).preferred
     tensor([45.], dtype=torch.float64)
     """
-    rates = as_double("orientation_tuning", "responses", responses, ("angles", "units"))
-    check.bounded("orientation_tuning", "responses", rates, 0)
-    doubled = 2 * as_double("orientation_tuning", "angles", angles, (len(rates),)).deg2rad()
+    rates = as_rates("orientation_tuning", "responses", responses, ("angles", "units"))
+    degrees = as_double("orientation_tuning", "angles", angles, (len(rates),))
+    rates, doubled = rates * _angle_weights(degrees)[:, None], 2 * degrees.deg2rad()
     vector = torch.complex(doubled.cos() @ rates, doubled.sin() @ rates)
-    return OrientationTuning(vector.angle().rad2deg() / 2 % 180, vector.abs() / rates.sum(0).clamp(min=1e-300))
+    tuned = vector.abs() > ROUNDING * rates.sum(0)
+    preferred = (vector.angle().rad2deg() / 2).round(decimals=10) % 180
+    return OrientationTuning(preferred.where(tuned, torch.nan), (vector.abs() / rates.sum(0)).where(tuned, 0.0))

@@ -7,11 +7,13 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from cortorch._util import checks as check
-from cortorch.analysis._arrays import Data, as_double, standardise
+from cortorch.analysis._arrays import ROUNDING, Data, as_double, as_rates, centred, standardise
+from cortorch.analysis._times import as_events, to_ticks
 from cortorch.functional import Spikes, ring_distance
 
 
@@ -31,7 +33,8 @@ def weight_delay_correlation(weight: Data, delays: Data) -> float:
 
 def ring_selectivity(rates: Data, centres: Data, near: float = 10, far: float = 25) -> float:
     """(near − far) / (near + far), of the mean rates within `near` and beyond `far` places of the stimulus."""
-    x = _rates("ring_selectivity", rates)
+    x = as_rates("ring_selectivity", "rates", rates, ("patterns", "neurons"))
+    check.number("ring_selectivity", "far", far, check.number("ring_selectivity", "near", near, 0))
     places = as_double("ring_selectivity", "centres", centres, (len(x),))
     distance = ring_distance(torch.arange(x.shape[1]), places[:, None], x.shape[1])
     if not (bool((distance <= near).any()) and bool((distance > far).any())):
@@ -41,13 +44,14 @@ def ring_selectivity(rates: Data, centres: Data, near: float = 10, far: float = 
 
 
 def smooth_ring(rates: Data, reach: int = 5) -> Tensor:
-    """The mean of each neuron and its `reach` neighbours on either side (eq. 8).
+    """The mean of each neuron and its `reach` neighbours on either side (eq. 8). On a small ring none counts twice.
 
     >>> smooth_ring([[3, 0, 0, 0]], reach=1)
     tensor([[1., 1., 0., 1.]], dtype=torch.float64)
     """
     x, reach = _rates("smooth_ring", rates), check.count("smooth_ring", "reach", reach, 0)
-    return torch.stack([x.roll(shift, 1) for shift in range(-reach, reach + 1)]).mean(0)
+    shifts = range(-reach, reach + 1)[: x.shape[1]]
+    return torch.stack([x.roll(shift, 1) for shift in shifts]).mean(0)
 
 
 def roughness(rates: Data, reach: int = 5) -> float:
@@ -59,18 +63,24 @@ def roughness(rates: Data, reach: int = 5) -> float:
 def ring_covariance(rates: Data) -> Tensor:
     """The covariance over patterns of neurons 0, 1 ... size/2 places apart, as a share of that at 0."""
     x = _rates("ring_covariance", rates)
-    power = torch.fft.rfft(x - x.mean(0)).abs().square().sum(0)
+    check.count("ring_covariance", "the number of patterns", len(x), 2)
+    power = torch.fft.rfft(centred(x, 0)).abs().square().sum(0)
     covariance = torch.fft.irfft(power, x.shape[1])[: x.shape[1] // 2 + 1]
     return _ratio(covariance, covariance[0])
 
 
 def map_error(rates: Data, centres: Data) -> float:
-    """The mean distance around the ring from the population vector to the stimulus."""
+    """The mean distance around the ring from the population vector to the stimulus.
+
+    A pattern that is silent or flat points nowhere. It counts as a guess does on average: a quarter of the ring.
+    """
     x = _rates("map_error", rates)
     size = x.shape[1]
     angle = 2 * math.pi / size * torch.arange(size, dtype=torch.float64)
-    decoded = torch.atan2(x @ angle.sin(), x @ angle.cos()) * size / (2 * math.pi)
-    return float(ring_distance(decoded, as_double("map_error", "centres", centres, (len(x),)), size).mean())
+    vector = torch.complex(x @ angle.cos(), x @ angle.sin())
+    decoded = vector.angle() * size / (2 * math.pi)
+    errors = ring_distance(decoded, as_double("map_error", "centres", centres, (len(x),)), size)
+    return float(errors.where(vector.abs() > ROUNDING * x.abs().sum(1), size / 4).mean())
 
 
 def coincidence_histogram(spikes: Spikes, size: int, window: float = 1.0) -> Tensor:
@@ -79,16 +89,13 @@ def coincidence_histogram(spikes: Spikes, size: int, window: float = 1.0) -> Ten
     >>> coincidence_histogram(Spikes([0.0, 0.5, 9.0], [0, 3, 1]), size=4)
     tensor([0, 1, 0])
     """
-    time = as_double("coincidence_histogram", "spikes.time", spikes.time, ("events",))
-    unit = as_double("coincidence_histogram", "spikes.unit", spikes.unit, time.shape).long()
-    check.bounded("coincidence_histogram", "spikes.unit", unit, 0, size - 1)
-    check.positive("coincidence_histogram", "window", window)
-    if spikes.trial is not None and len(time):
-        time = time + torch.as_tensor(spikes.trial).cpu() * (time.max() - time.min() + 2 * window)
-    time, order = time.sort()
-    unit, counts = unit[order], torch.zeros(size // 2 + 1, dtype=torch.long)
-    for gap in range(1, len(time)):
-        close = time[gap:] - time[:-gap] < window * (1 - 1e-6)
+    owner = "coincidence_histogram"
+    events = as_events(owner, spikes, size, check.positive(owner, "window", window))
+    order = np.lexsort([events.tick, events.trial])
+    tick, unit, trial = (torch.from_numpy(field[order]) for field in events)
+    counts = torch.zeros(size // 2 + 1, dtype=torch.long)
+    for gap in range(1, len(tick)):
+        close = (tick[gap:] - tick[:-gap] < int(to_ticks(window))) & (trial[gap:] == trial[:-gap])
         if not bool(close.any()):
             break
         counts += ring_distance(unit[gap:][close], unit[:-gap][close], size).bincount(minlength=len(counts))

@@ -1,8 +1,9 @@
 """Spike-time correlations of all pairs at once (Lin, Chen and Hung 2014).
 
 `trains` is a list or dict of arrays of spike times in ms, or of Neo's or pynapple's trains; or a SpikeInterface
-sorting; or the Activity of a spiking network's run. Pairs are in the
+sorting; or the Activity of a spiking network's run, whose trials are laid end to end. Pairs are in the
 order of ``torch.triu_indices(units, units, 1)``. At a positive lag the pair's *second* unit fires later.
+Bins and jitter windows are counted from time 0, or with trials the windows from each onset.
 """
 
 from __future__ import annotations
@@ -19,7 +20,8 @@ from torch import Tensor
 from cortorch._util import checks as check
 from cortorch._util.progress import progress
 from cortorch._util.random import Seed, draw_seed
-from cortorch.analysis._arrays import Data, as_ms, as_trains, codes, each_train, to_ticks
+from cortorch.analysis._arrays import Data, codes
+from cortorch.analysis._times import as_ms, as_trains, named_trains, to_ticks
 from cortorch.data import Trials
 from cortorch.engine.choice import load
 from cortorch.functional import to_steps
@@ -37,6 +39,8 @@ class _Binned:
         trials: Trials | None = None,
         observed: Data | None = None,
     ) -> None:
+        if trials is not None and not isinstance(trials, Trials):
+            raise check.fail(owner, f"trials must be a cortorch.data.Trials, got {type(trials).__name__}.")
         self.kernel = load("numba", "correlograms")
         ticks = as_trains(owner, trains)
         self.size, self.counts = len(ticks), np.array([len(train) for train in ticks], np.int64)
@@ -51,7 +55,10 @@ class _Binned:
         if trials is not None:
             self._pool(trials)
         if observed is not None:
-            self._keep_within(to_ticks(as_ms(owner, "observed", observed, ("intervals", 2)).numpy()))
+            intervals = to_ticks(as_ms(owner, "observed", observed, ("intervals", 2)))
+            if not len(intervals) or (intervals[:, 1] < intervals[:, 0]).any():
+                raise check.fail(owner, "observed needs at least one interval, and each must stop after it starts.")
+            self._keep_within(intervals)
             if trials is not None:
                 self._pool(trials)
 
@@ -72,7 +79,9 @@ class _Binned:
         self.starts = onset[trial] + number * self.window
         self.lengths = np.minimum(np.append(onset[1:], 2**62)[trial] - self.starts, self.window).astype(np.int32)
         inside = np.flatnonzero((number >= 0) & (self.starts < offset[trial]))
-        keys = np.stack([self.units, codes(trials.stimulus)[trial], number, self.lengths])[:, inside]
+        keys = np.stack([self.units, codes("Trials", "stimulus", trials.stimulus)[trial], number, self.lengths])[
+            :, inside
+        ]
         order = np.lexsort(keys)
         new = np.diff(keys[:, order], axis=1, prepend=-1).any(0)
         self.pooled, self.pool_start = inside[order], np.maximum.accumulate(np.arange(len(order)) * new)
@@ -103,7 +112,7 @@ def correlograms(trains: Any, max_lag: float = 50.0, bin_width: float = 1.0, *, 
     >>> correlograms([[10.0, 20.0], [12.0, 22.0]], max_lag=2).tolist()
     [[0, 0, 0, 0, 2]]
     """
-    reach = _reach("correlograms", len(each_train("correlograms", trains)), max_lag, bin_width, 4)
+    reach = _reach("correlograms", len(named_trains("correlograms", trains)), max_lag, bin_width, 4)
     spikes = _Binned("correlograms", trains, bin_width, bin_width)
     counts = spikes.count(spikes.bins, spikes.units, reach)
     return torch.from_numpy(counts / spikes.scale() if normalize else counts)
@@ -171,8 +180,10 @@ def synchrony_test(
     check.count(owner, "surrogates", surrogates)
     if check.count(owner, "smoothing", smoothing, 1, 1001) % 2 == 0:
         raise check.fail(owner, f"smoothing must be an odd number of bins, got {smoothing}.")
-    reach = _reach(owner, len(each_train(owner, trains)), max_lag, bin_width, surrogates + 40 + 4 * smoothing)
+    reach = _reach(owner, len(named_trains(owner, trains)), max_lag, bin_width, surrogates + 40 + 4 * smoothing)
     spikes, seed = _Binned(owner, trains, bin_width, window, trials, observed), draw_seed(generator)
+    if spikes.window < 2:
+        raise check.fail(owner, f"window ({window:g} ms) must hold two bins of {bin_width:g} ms, or no spike can move.")
     wide = max(reach + smoothing // 2, 2)
     # The halves meet at the edge of a window, so that no spike changes sides.
     middle = spikes.bins[[0, -1]].sum() // 2 if len(spikes.bins) else 0

@@ -13,7 +13,8 @@ import numpy as np
 
 from cortorch._util import checks as check
 from cortorch._util.random import Seed, draw_seed
-from cortorch.analysis._arrays import Data, as_double
+from cortorch.analysis._arrays import Data, as_double, as_whole
+from cortorch.analysis._links import TuningLink, as_distance, fisher, link_over_pairs
 
 _DISTANCE_BINS, _PAIRS_PER_BIN, _LEAST_PAIRS = 8, 100, 5
 
@@ -27,16 +28,18 @@ class _Pairs(NamedTuple):
     distance: np.ndarray
 
 
-def _pairs(owner: str, strength: Data, tuning: Data, distance: Data | None) -> _Pairs:
+def _pairs(owner: str, strength: Data, tuning: Data, distance: Data | None, among: Data | None = None) -> _Pairs:
     y = as_double(owner, "strength", strength, ("units", "units")).numpy()
     if y.shape[0] != y.shape[1]:
         raise check.fail(owner, f"strength must be square, got shape {y.shape}.")
-    r = as_double(owner, "tuning", tuning, y.shape).numpy()
-    d = np.zeros_like(y) if distance is None else as_double(owner, "distance", distance, y.shape).numpy()
-    at = np.nonzero(np.triu(y > 0, 1))
+    r = as_double(owner, "tuning", tuning, y.shape)
+    check.bounded(owner, "tuning, which is a correlation,", r.round(decimals=5), -1, 1)
+    d = as_distance(owner, distance, len(y))
+    chosen = True if among is None else as_whole(owner, "among", among, y.shape, 0, 1).bool().numpy()
+    at = np.nonzero(np.triu((y > 0) & chosen, 1))
     if len(at[0]) < 4 * _LEAST_PAIRS:
         raise check.fail(owner, f"it needs {4 * _LEAST_PAIRS} pairs with a strength above 0, and has {len(at[0])}.")
-    return _Pairs(len(y), at[0], at[1], np.log(y[at]), np.arctanh(np.clip(r[at], -0.999, 0.999)), d[at])
+    return _Pairs(len(y), at[0], at[1], np.log(y[at]), fisher(r.numpy()[at]), d[at])
 
 
 class SynchronyModel(NamedTuple):
@@ -93,38 +96,24 @@ def fit_synchrony_model(
     }
 
 
-class TuningLink(NamedTuple):
-    """A correlation over pairs, with 95% limits from resampling cells."""
-
-    r: float
-    low: float
-    high: float
-
-
 def tuning_synchrony_link(
-    strength: Data, tuning: Data, distance: Data | None = None, *, resamples: int = 1000, generator: Seed = None
+    strength: Data,
+    tuning: Data,
+    distance: Data | None = None,
+    *,
+    resamples: int = 1000,
+    generator: Seed = None,
+    among: Data | None = None,
 ) -> TuningLink:
     """The correlation of log strength with Fisher-transformed tuning correlation.
 
     With a `distance`, pairs are compared only with others about as far apart (up to 50 groups of 20 pairs
     or more), so no dependence on distance, straight or curved, can pass for a link.
+
+    Args:
+        among: boolean (units, units), the pairs to take. The significant ones give the paper's r_sig (fig. 4).
     """
-    owner, rng = "tuning_synchrony_link", np.random.default_rng(draw_seed(generator))
-    pairs = _pairs(owner, strength, tuning, distance)
-    levels = np.linspace(0, 1, min(len(pairs.first) // 20, 50) + 1)[1:-1]
-    group = np.searchsorted(np.unique(np.quantile(pairs.distance, levels)), pairs.distance)
-
-    def correlate(weight: np.ndarray) -> float:
-        def centred(x: np.ndarray) -> np.ndarray:
-            return x - (np.bincount(group, weight * x) / np.maximum(np.bincount(group, weight), 1e-300))[group]
-
-        along = centred(pairs.distance)  # and what slope is left inside the groups
-        along /= max(np.sqrt(weight @ along**2), 1e-9)
-        x, y = (v - along * (weight @ (along * v)) for v in (centred(pairs.tuning), centred(pairs.log_strength)))
-        return float(weight @ (x * y) / max(np.sqrt((weight @ x**2) * (weight @ y**2)), 1e-12))
-
-    draws = rng.multinomial(pairs.size, np.full(pairs.size, 1 / pairs.size), check.count(owner, "resamples", resamples))
-    low, high = np.quantile(
-        [correlate(1.0 * cells[pairs.first] * cells[pairs.second]) for cells in draws], [0.025, 0.975]
-    )
-    return TuningLink(correlate(np.ones(len(group))), float(low), float(high))
+    owner = "tuning_synchrony_link"
+    pairs = _pairs(owner, strength, tuning, distance, among)
+    ends = np.stack([pairs.first, pairs.second])
+    return link_over_pairs(owner, pairs.tuning, pairs.log_strength, ends, pairs.distance, resamples, generator)

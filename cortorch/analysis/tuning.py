@@ -10,19 +10,26 @@ import torch
 from torch import Tensor
 
 from cortorch._util import checks as check
-from cortorch.analysis._arrays import Data, as_double, as_ms, as_trains, codes, standardise, to_ticks
+from cortorch.analysis._arrays import Data, as_double, centred, codes, standardise, varies
+from cortorch.analysis._times import TICKS_PER_MS, as_ms, as_trains, to_ticks
+from cortorch.circuits.activity import Activity
 
 
 def trial_rates(trains: Any, starts: Data, stops: Data, bins: int = 1) -> Tensor:
     """Rates (units, trials, bins) in equal bins from each of `starts` up to each of `stops`, in ms.
 
+    The trials of an Activity lie one after another, each as long as the run.
+
     >>> trial_rates([[5.0, 100.0]], [0, 100], [100, 200]).flatten().tolist()
     [10.0, 10.0]
     """
     first = as_ms("trial_rates", "starts", starts, ("trials",)).numpy()
-    length = as_ms("trial_rates", "stops", stops, first.shape).numpy() - first
+    last = to_ticks(as_ms("trial_rates", "stops", stops, first.shape))
+    length = (last - to_ticks(first)) / TICKS_PER_MS
     if (length <= 0).any():
         raise check.fail("trial_rates", "each window must stop after it starts.")
+    if isinstance(trains, Activity) and ((first < 0) | (last > to_ticks(end := trains.trials * trains.duration))).any():
+        raise check.fail("trial_rates", f"each window must lie within the run, from 0 to {end:g} ms.")
     edges = to_ticks(first[:, None] + length[:, None] * np.linspace(0, 1, check.count("trial_rates", "bins", bins) + 1))
     counts = np.stack([np.diff(np.searchsorted(train, edges)) for train in as_trains("trial_rates", trains)])
     return torch.from_numpy(counts * (1000 * bins / length[:, None]))
@@ -31,8 +38,9 @@ def trial_rates(trains: Any, starts: Data, stops: Data, bins: int = 1) -> Tensor
 def _repeats(owner: str, rates: Data, stimuli: Sequence[Any]) -> tuple[Tensor, Tensor]:
     """The rates, and which stimulus (stimuli, trials) each trial showed."""
     x = as_double(owner, "rates", rates)
-    check.shape(owner, "rates", x, ("units", len(stimuli), *x.shape[2:]))
-    return x, torch.nn.functional.one_hot(torch.from_numpy(codes(stimuli))).T.double()
+    shown = torch.from_numpy(codes(owner, "stimuli", stimuli))
+    check.shape(owner, "rates", x, ("units", len(shown), *x.shape[2:]))
+    return x, torch.nn.functional.one_hot(shown).T.double()
 
 
 def _mean(rates: Tensor, chosen: Tensor) -> Tensor:
@@ -42,12 +50,14 @@ def _mean(rates: Tensor, chosen: Tensor) -> Tensor:
 def tuning_curves(rates: Data, stimuli: Sequence[Any], baseline: Data | None = None) -> Tensor:
     """The mean of `rates` (units, trials, ...) for each of the sorted distinct `stimuli`.
 
+    A stimulus with several factors is a tuple, or a row of a table. Words are sorted as words, so "135" is before "45".
     The mean of each unit's `baseline` (units, ...) is taken away: one number a unit, not one a stimulus.
 
     >>> tuning_curves([[1, 5, 3]], ["a", "b", "a"], baseline=[[0, 2]]).tolist()
     [[1.0, 4.0]]
     """
     curves = _mean(*_repeats("tuning_curves", rates, stimuli))
+    curves = torch.where(varies(curves, 1)[:, None], curves, curves[:, :1])  # rounding must not pass for tuning
     if baseline is None:
         return curves
     rest = as_double("tuning_curves", "baseline", baseline)
@@ -63,8 +73,7 @@ def z_scores(tuning: Data) -> Tensor:
 
 def temporal_pca(tuning: Data) -> Tensor:
     """Each unit's `tuning` (units, stimuli, bins) along its first component over time, signed to rise with the rate."""
-    x = as_double("temporal_pca", "tuning", tuning, ("units", "stimuli", "bins"))
-    x = x - x.mean(1, keepdim=True)
+    x = centred(as_double("temporal_pca", "tuning", tuning, ("units", "stimuli", "bins")), 1)
     axis = torch.linalg.svd(x, full_matrices=False).Vh[:, 0]
     return torch.einsum("usb,ub->us", x, axis * torch.where(axis.sum(1, keepdim=True) < 0, -1, 1))
 
@@ -75,6 +84,7 @@ def reliability(rates: Data, stimuli: Sequence[Any]) -> Tensor:
     A positive one is corrected to the full number of repeats by the Spearman-Brown formula, 2r / (1 + r).
     """
     x, shown = _repeats("reliability", rates, stimuli)
+    check.shape("reliability", "rates", x, ("units", "trials"))
     shown = shown[shown.sum(1) >= 2]
     if len(shown) < 3:
         raise check.fail("reliability", "it needs three stimuli that were each shown twice.")
@@ -85,6 +95,8 @@ def reliability(rates: Data, stimuli: Sequence[Any]) -> Tensor:
 
 def sparseness(tuning: Data) -> Tensor:
     """(1 − mean² / mean square) / (1 − 1/n) of rates (units, stimuli): 0 if all are alike, 1 for one stimulus only.
+
+    A silent unit has 0.
 
     >>> sparseness([[1, 1, 1], [0, 6, 0]]).round(decimals=9).tolist()
     [0.0, 1.0]
@@ -99,4 +111,6 @@ def sparseness(tuning: Data) -> Tensor:
 def tuning_correlation(tuning: Data) -> Tensor:
     """Pearson's r (units, units) between the curves `tuning` (units, stimuli). A flat curve gives 0."""
     scores = standardise(as_double("tuning_correlation", "tuning", tuning, ("units", "stimuli")), 1)
+    if scores.shape[1] < 3:
+        check.warn("tuning_correlation", "with fewer than 3 stimuli, r can only be −1, 0 or 1.")
     return (scores @ scores.T).clamp(-1, 1)

@@ -12,6 +12,7 @@ from cortorch.plot.layer4 import (
 from cortorch.plot.maps import map_animation, orientation_map
 from cortorch.plot.spikes import matrices, raster, traces, weight_histograms, wiring
 from cortorch.plot.synchrony import cluster_maps, pair_correlogram, tuning_against_synchrony
+from cortorch.plot.units import unit_responses
 
 __all__ = [
     "cluster_maps",
@@ -29,6 +30,7 @@ __all__ = [
     "receptive_fields",
     "traces",
     "tuning_against_synchrony",
+    "unit_responses",
     "weight_histograms",
     "wiring",
 ]

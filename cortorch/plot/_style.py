@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
@@ -59,6 +61,19 @@ def label(ax: Axes, title: str = "", x: str = "", y: str = "", legend: bool = Fa
     ax.set_ylabel(y)
     if legend:
         ax.legend(fontsize=8, edgecolor="none", framealpha=0.85)
+
+
+def shortened(name: str, most: int = 20) -> str:
+    """With its middle left out, because names often differ only at the end."""
+    return name if len(name) <= most else f"{name[: most // 2 - 1]}…{name[-(most // 2) :]}"
+
+
+def name_ticks(axis: Axis, names: Sequence[str], places: Any = None, most: int = 40, **options: Any) -> None:
+    """Put `names` at `places`, or at 0, 1 ... Of more than `most`, evenly spaced ones are shown."""
+    every = -(-len(names) // most)
+    places = np.arange(len(names)) if places is None else places
+    axis.set_ticks(places[::every], [shortened(name) for name in names[::every]], **options)
+    as_written(*(tick.label1 for tick in axis.get_major_ticks()))
 
 
 def heatmap(ax: Axes, values: Any, unit: str, **options: Any) -> None:

@@ -84,20 +84,31 @@ def correlation_histogram(correlations: Mapping[str, Any]) -> Figure:
     return figure
 
 
+def _tuning_rows(ax: Axes, title: str, responses: Any, angles: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Draw a row for each unit. It returns the rates over each unit's highest, and their angles, in rising order."""
+    rates, degrees = array(responses), array(angles)
+    if rates.ndim != 2 or degrees.shape != rates.shape[:1]:
+        raise check.fail("orientation_curves", f"responses must have shape ({len(degrees)}, units), got {rates.shape}.")
+    rates, degrees = rates[degrees.argsort()] / np.maximum(rates.max(0), 1e-30), np.sort(degrees)
+    rows = rates[:, np.argsort(rates.argmax(0))].T
+    mesh = ax.pcolormesh(degrees, np.arange(len(rows)), rows, vmin=0, vmax=1, shading="nearest", rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label="rate / the unit's highest")
+    label(ax, title, "bar orientation (degrees)", "minicolumn, by preference")
+    return rates, degrees
+
+
+def tuning_by_method(responses: Mapping[str, Any], angles: Any) -> Figure:
+    """A panel of tuning curves for each named set of `responses` (angles, units)."""
+    figure, axes = panels("Orientation tuning, by how it is measured", 1, len(responses), (4.0, 3.8))
+    for ax, (name, rates) in zip(axes, responses.items(), strict=True):
+        _tuning_rows(ax, name, rates, angles)
+    return figure
+
+
 def orientation_curves(responses: Any, angles: Any, positions: Any) -> Figure:
     """Tuning curves from `responses` (angles, units): flat, and as bars of that length at each unit's place."""
-    rates, degrees, places = array(responses), array(angles), array(positions)
-    rates = rates / np.maximum(rates.max(0), 1e-30)
     figure, (left, right) = panels("Orientation tuning to a bar on each field's centre", 1, 2, (5.0, 4.4))
-    image = left.imshow(
-        rates[:, np.argsort(rates.argmax(0))].T,
-        aspect="auto",
-        origin="lower",
-        interpolation="nearest",
-        extent=(degrees[0], degrees[-1], 0, rates.shape[1]),
-    )
-    figure.colorbar(image, ax=left, label="rate / the unit's highest")
-    label(left, "", "bar orientation (degrees)", "minicolumn, by preference")
+    (rates, degrees), places = _tuning_rows(left, "", responses, angles), array(positions)
     around = np.deg2rad(np.concatenate([degrees, degrees + 180]))
     outlines = places[:, None] + 0.48 * np.tile(rates.T, 2)[..., None] * np.stack([np.cos(around), np.sin(around)], 1)
     right.add_collection(PolyCollection(outlines, color=BLUE, lw=0.3))

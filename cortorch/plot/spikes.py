@@ -6,25 +6,56 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import nn
 
 from cortorch._util import checks as check
-from cortorch.circuits import Projection
+from cortorch.circuits import Activity, Projection
+from cortorch.functional import Spikes
 from cortorch.nn import Synapse
-from cortorch.plot._style import BLUE, array, heatmap, label, panels
+from cortorch.plot._style import BLUE, GREY, array, heatmap, label, panels
 
 _PIXELS, _PANELS = 400, 24
+_LINED = 40  # trials that get lines between them
 
 
-def raster(spikes: Mapping[str, Any], title: str = "Spikes", columns: int = 2) -> Figure:
-    """A panel for each named list of events (times in ms, units)."""
-    columns = min(columns, len(spikes))
-    figure, axes = panels(title, -(-len(spikes) // columns), columns, (5.0, 2.8))
-    for ax, (name, events) in zip(axes, spikes.items(), strict=False):
-        ax.plot(array(events[0]), array(events[1]), "|", color=BLUE, markersize=2, rasterized=True)
-        label(ax, name, "time (ms)", "unit")
-    for ax in axes[len(spikes) :]:
+def _draw_events(ax: Axes, name: str, events: Any, size: int = 0, trials: int = 0) -> None:
+    """The counts are the least that is drawn. The events may show more."""
+    fields = [array(field) for field in events if field is not None] if np.iterable(events) else []
+    if len(fields) not in (2, 3) or any(field.ndim != 1 or field.shape != fields[0].shape for field in fields):
+        wanted = "Spikes, or arrays of times and of units with one entry for each spike"
+        raise check.fail("raster", f"{name!r} must be {wanted}. For a dense raster, use to_events.")
+    time, unit, trial = (*fields, np.zeros(0))[:3]
+    if (unit % 1).any() or (trial % 1).any():
+        raise check.fail(
+            "raster", f"the units of {name!r} must be whole numbers. Give times, units and perhaps trials."
+        )
+    size, trials = max(size, int(unit.max(initial=0)) + 1), max(trials, int(trial.max(initial=0)) + 1)
+    rows = unit if trials == 1 else trial - 0.5 + (unit + 0.5) / size
+    ax.plot(time, rows, "|", color=BLUE, markersize=2, rasterized=True)
+    label(ax, name, "time (ms)", "unit" if trials == 1 else "trial (each has a row for every unit)")
+    if trials > 1:
+        ax.set_ylim(-0.5, trials - 0.5)
+        ax.locator_params(axis="y", integer=True)
+        for between in range(1, trials if trials <= _LINED else 0):
+            ax.axhline(between - 0.5, color=GREY, lw=0.5)
+
+
+def raster(spikes: Mapping[str, Any] | Activity, title: str = "Spikes", columns: int = 2) -> Figure:
+    """A panel for each named list of events (times in ms, units, and perhaps trials), or each population of a run.
+
+    Trials are drawn one above another.
+    """
+    sizes, trials = (spikes.sizes, spikes.trials) if isinstance(spikes, Activity) else ({}, 0)
+    named = spikes.spikes if isinstance(spikes, Activity) else {"": spikes} if isinstance(spikes, Spikes) else spikes
+    if not isinstance(named, Mapping) or not named:
+        raise check.fail("raster", "give an Activity with spikes, or at least one population's Spikes by name.")
+    columns = min(columns, len(named))
+    figure, axes = panels(title, -(-len(named) // columns), columns, (5.0, 2.8))
+    for ax, (name, events) in zip(axes, named.items(), strict=False):
+        _draw_events(ax, name, events, sizes.get(name, 0), trials)
+    for ax in axes[len(named) :]:
         ax.set_visible(False)
     return figure
 
@@ -50,13 +81,15 @@ def traces(values: Mapping[str, Any], interval: float = 0.1, title: str = "Trace
     """
     figure, axes = panels(title, len(values), 1, (8.0, 2.2), sharex=True)
     courses = {name: array(recorded) for name, recorded in values.items()}
+    trials = {name: len(own) for name, own in courses.items() if own.ndim == 3 and len(own) > 1}
     courses = {name: own[0] if own.ndim == 3 else own.reshape(len(own), -1) for name, own in courses.items()}
     longest = max(map(len, courses.values())) * interval
     scale, unit = (1000, "s") if longest >= 10_000 else (1, "ms")
     for ax, (name, course) in zip(axes, courses.items(), strict=True):
         ax.plot(interval / scale * np.arange(1, len(course) + 1), course[:, :most], linewidth=1)
-        cut = f"the first {most} of {course.shape[1]:,}" if course.shape[1] > most else ""
-        label(ax, cut, y=name)
+        cuts = [f"the first {most} of {course.shape[1]:,}"] if course.shape[1] > most else []
+        cuts += [f"the first of {trials[name]:,} trials"] if name in trials else []
+        label(ax, ", in ".join(cuts), y=name)
     axes[-1].set_xlabel(f"time ({unit})")
     return figure
 

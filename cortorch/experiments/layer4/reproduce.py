@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from cortorch.experiments.glossary import GONG
+from cortorch.experiments.layer4 import orientation
 from cortorch.experiments.layer4.config import Layer4Config
 from cortorch.experiments.layer4.train import (
     MEASURES,
@@ -65,6 +66,7 @@ STAGES: dict[str, tuple[dict[str, Any], tuple[float | None, ...]]] = {  # settin
     "1994 model": (_OLDER, (0.055, 0.200, 4.269)),
     "optimum": ({}, (0.497, 0.039, 5.120)),
 }
+_ORIENTED = ("optimum", "1994 model")  # the stages whose orientation tuning the thesis compares
 ABLATIONS: dict[str, tuple[dict[str, Any], tuple[float | None, ...]]] = {
     "fixed inhibition at radius 2": ({"fixed_radius": 2.0}, (0.140, None, None)),
     "anti-Hebbian on proximal": ({"plastic_site": "proximal"}, (0.139, None, None)),
@@ -96,7 +98,8 @@ class Layer4Reproduction(Reproduction):
     def job(self, setting: Any, seed: int) -> Mapping[str, Tensor | float]:
         experiment = Layer4Experiment(self.configure(Layer4Config, seed, **setting), self.device)
         experiment.run()
-        return experiment.measure()
+        oriented = setting in [STAGES[name][0] for name in _ORIENTED]
+        return experiment.measure() | (orientation.tuning_curves(experiment) if oriented else {})
 
     def report(self, results: Results) -> Report:
         caption = f"Ours is the mean ± standard deviation over {self.config.seeds} seeds."
@@ -137,4 +140,20 @@ class Layer4Reproduction(Reproduction):
             *state_pictures({name: results[name][0] for name in STAGES}),
             *state_pictures({name: results[name][0] for name in ABLATIONS}, "ablation_"),
         ]
-        return Report("Layer 4: Gong (2008) reproduced", verdict, metrics, tables, pictures, paper=GONG)
+        report = Report("Layer 4: Gong (2008) reproduced", verdict, metrics, tables, pictures, paper=GONG)
+        _add_orientation(report, {name: results[name] for name in _ORIENTED}, caption)
+        return report
+
+
+def _add_orientation(report: Report, results: Results, caption: str) -> None:
+    if not all("tuning by program" in result for runs in results.values() for result in runs):
+        report.notes.append("An earlier release ran some of these jobs. Run anew for the table of orientation tuning.")
+        return
+    table, means = orientation.side_by_side(results, caption)
+    text, program = (means["optimum"][method]["selectivity"] for method in ("text", "program"))
+    report.verdict += (
+        f" Orientation selectivity is {text:.2f} by the text's method, and {program:.2f} by the program's."
+    )
+    report.metrics["orientation"] = means
+    report.tables.append(table)
+    report.pictures.insert(3, orientation.picture(results["optimum"][0]))

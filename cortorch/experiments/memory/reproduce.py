@@ -13,6 +13,8 @@ from cortorch.experiments.glossary import JITSEV
 from cortorch.experiments.memory import pictures
 from cortorch.experiments.memory.config import MemoryConfig
 from cortorch.experiments.memory.faces import by_view, load_faces
+from cortorch.experiments.memory.paper_protocol import protocol_errors
+from cortorch.experiments.memory.paper_tables import FEED_FORWARD, RECURRENT, learning_speed, two_protocols
 from cortorch.experiments.memory.train import MemoryExperiment
 from cortorch.experiments.report import Report, Table, spread
 from cortorch.experiments.reproduction import ReproduceConfig, Reproduction, Results, over_seeds
@@ -40,7 +42,7 @@ _FORMAT_1: dict[str, dict[str, Any]] = {
     "bottom-up strength 1": {"bottom_up_strength": 1.0},
     "lateral and top-down strength 1": {"lateral_strength": 1.0, "top_down_strength": 1.0},
 }
-_MEASURES = ("learning_error", "unseen_error", "nearest_neighbour_error", "half_hidden_error")
+_MEASURES = ("learning_error", "unseen_error", "paper_protocol_error", "nearest_neighbour_error", "half_hidden_error")
 _TABLE_1 = [  # the paper's errors in %, on the AR faces
     ["recurrent", "0.10", "6.06", "4.02", "1.64", "13.41", "8.74"],
     ["feed-forward", "0.07", "5.72", "3.75", "1.75", "18.42", "13.68"],
@@ -95,24 +97,40 @@ class MemoryReproduction(Reproduction):
         return {
             "recurrent": base,
             "feed-forward": {**base, "recurrent": False},
-            "closest reading, recurrent": paper,
-            "closest reading, feed-forward": {**paper, "recurrent": False},
+            RECURRENT: paper,
+            FEED_FORWARD: {**paper, "recurrent": False},
             **{f"recurrent with {name}": base | own for name, own in departures.items() if self.config.departures},
         }
 
     def job(self, setting: Any, seed: int) -> Mapping[str, Tensor | float]:
         experiment = MemoryExperiment(self.configure(MemoryConfig, seed, **setting), self.device, self.faces)
         experiment.run()
-        return experiment.measure()
+        result, model = dict(experiment.measure()), experiment.model
+        inputs, rounds = model.encode(experiment.jets), experiment.seed("the paper's protocol")
+        result["wrong_by_protocol"] = wrong = protocol_errors(model.memory, model.persons(), inputs, self.faces, rounds)
+        if not experiment.trained.all():
+            result["paper_protocol_error"] = float(wrong[~experiment.trained].mean())
+        return result
+
+    def _by_view(self, results: Results, measure: str, how: str, caption: str) -> Table:
+        trained = self.faces.trained(1)
+        views = {name: by_view(self.faces, trained, over_seeds(runs, measure).T) for name, runs in results.items()}
+        rows = [[name, *(spread(100 * w.double().mean(0), 1) for w in found.values())] for name, found in views.items()]
+        return Table(f"Error by view (%), {how}", ["", *views["recurrent"]], rows, caption)
 
     def report(self, results: Results) -> Report:
-        for result in (result for runs in results.values() for result in runs):
+        jobs = [result for runs in results.values() for result in runs]
+        for result in jobs:
             result.setdefault("cycles_per_step", torch.tensor(250))  # as in every job that the first release wrote
-        trained = self.faces.trained(1)
-        measures = [name for name in _MEASURES if name in results["recurrent"][0]]
+        measures = [name for name in _MEASURES if all(name in result for result in jobs)]
         caption = f"Mean ± standard deviation over {self.config.seeds} seeds, on {len(self.faces.people)} people."
-        views = {name: by_view(self.faces, trained, over_seeds(runs, "wrong").T) for name, runs in results.items()}
-        rows = [[name, *(spread(100 * w.double().mean(0), 1) for w in found.values())] for name, found in views.items()]
+        notes, findings = list(self.faces.notes), [learning_speed(results)]
+        views = [self._by_view(results, "wrong", "with everything frozen", caption)]
+        if "paper_protocol_error" in measures:
+            findings.insert(0, two_protocols(results))
+            views.append(self._by_view(results, "wrong_by_protocol", "by the paper's protocol", caption))
+        elif "unseen_error" in measures:
+            notes.append("An earlier release ran some of these jobs. Run anew to score by the paper's protocol too.")
         overall = [
             [
                 name,
@@ -124,7 +142,8 @@ class MemoryReproduction(Reproduction):
         paper_views = ["", "original", "smiling", "sad", "duplicate", "duplicate, smiling", "duplicate, sad"]
         tables = [
             Table("Errors (%)", ["", *(m.replace("_", " ") for m in measures), "winner activity"], overall, caption),
-            Table("Error by view (%), with everything frozen", ["", *views["recurrent"]], rows, caption),
+            *(finding.table for finding in findings),
+            *views,
             Table(
                 "The paper's table 1 (%)",
                 paper_views,
@@ -135,25 +154,23 @@ class MemoryReproduction(Reproduction):
         means = {name: {m: float(over_seeds(runs, m).mean()) for m in measures} for name, runs in results.items()}
         judged = "unseen_error" if "unseen_error" in measures else "learning_error"
         verdict = (
-            f"The {judged.replace('_', ' ')} is "
+            f"The {judged.replace('_', ' ')}{', with everything frozen,' * (judged == 'unseen_error')} is "
             + ", ".join(f"{means[name][judged]:.1%} ({name})" for name in list(means)[:4])
-            + "."
+            + ". "
+            + " ".join(finding.sentence for finding in findings)
         )
-        first = results["closest reading, recurrent"][0]
+        first = results[RECURRENT][0]
         drawn = [
             pictures.rhythm_picture(),
             pictures.error_picture({name: results[name] for name in list(results)[:4]}),
             *pictures.development(first),
             *pictures.cycles(first),
         ]
-        notes = [
-            *self.faces.notes,
-            "The figures after the learning error show the closest reading, recurrent, with the first seed.",
-        ]
+        notes.append("The figures after the learning error show the closest reading, recurrent, with the first seed.")
         return Report(
             "Visual memory: Jitsev and von der Malsburg (2009) reproduced",
             verdict,
-            {**means["recurrent"], "settings": means},
+            {**means["recurrent"], "settings": means, **findings[-1].metrics},
             tables,
             drawn,
             notes,

@@ -73,7 +73,7 @@ def criteria(results: Results) -> list[tuple[str, Tensor, float, float]]:
     def of(setting: str, measure: str) -> Tensor:
         return over_seeds(results[setting], measure)
 
-    ratio = of(ROUGH, "roughness").mean() / of(SMOOTH, "roughness").mean()
+    ratio = of(ROUGH, "roughness") / of(SMOOTH, "roughness")
     gap = of(SMOOTH, "lag1_covariance") - of(ROUGH, "lag1_covariance")
     return [
         ("II: weight–delay correlation", of(SECTION_II, "weight_delay_correlation"), -math.inf, -0.8),
@@ -83,7 +83,7 @@ def criteria(results: Results) -> list[tuple[str, Tensor, float, float]]:
         ("II: change in first-spike latency (ms)", of(SECTION_II, "latency_change"), -math.inf, -0.2),
         ("No inhibition: selectivity", of(NO_INHIBITION, "selectivity"), -math.inf, 0.05),
         ("No inhibition: w / w_max, longest delays", of(NO_INHIBITION, "longest_quartile_weight"), 0.9, math.inf),
-        ("IV: mean roughness, (1, 3) over (3, 1)", ratio[None], 1.4, math.inf),
+        ("IV: roughness, (1, 3) over (3, 1)", ratio, 1.4, math.inf),
         ("IV: lag-1 covariance, (3, 1) minus (1, 3)", gap, 0.1, math.inf),
         ("IV: map error (neurons)", torch.cat([of(SMOOTH, "map_error"), of(ROUGH, "map_error")]), -math.inf, 4.0),
     ]

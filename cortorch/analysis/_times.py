@@ -1,0 +1,119 @@
+"""Spike times as whole ns, or *ticks*. A spike on the edge of a bin then stays on one side, however late it is."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cortorch._util import checks as check
+from cortorch._util.times import in_ms, library_of, trains_of_sorting
+from cortorch.analysis._arrays import Data, as_double, as_whole
+from cortorch.circuits.activity import Activity
+from cortorch.functional.spikes import Spikes
+
+TICKS_PER_MS = 10**6
+_LATEST = 4e12  # ms: the difference of two such times still fits in 64 bits
+_COARSE = 0.25  # ms: times that are less exact than this get a warning
+_EPSILON = {"float32": 2.0**-23, "float16": 2.0**-10, "bfloat16": 2.0**-7}
+
+
+def _as_meant(ms: np.ndarray, epsilon: float) -> np.ndarray:
+    """The shortest decimals that short floats can stand for. In float32, 0.7 is held as 0.69999999."""
+    error = epsilon * np.abs(ms)
+    error = np.where(error < 0.02, error, error / 2)  # where digits are scarce, allow for one rounding only
+    meant = ms
+    for decimals in range(6, -1, -1):
+        rounded = ms.round(decimals)
+        meant = np.where(np.abs(rounded - ms) <= error, rounded, meant)
+    return meant
+
+
+def as_ms(owner: str, name: str, times: Data, shape: Sequence[int | str] = ("...",), bin_width: float = 1.0) -> Tensor:
+    """`as_double` for times, which may carry a unit of their own, or be short floats."""
+    one = times[0] if isinstance(times, list | tuple) and times else times
+    dtype = str(getattr(one, "dtype", "")).removeprefix("torch.")
+    if dtype == "bool":
+        raise check.fail(owner, f"{name} must be times, got booleans. to_events turns a dense raster into times.")
+    plain = times if isinstance(times, Spikes) else in_ms(owner, name, times)
+    ms = as_double(owner, name, plain, shape, may_be_empty=True)
+    check.bounded(owner, name, ms, -_LATEST, _LATEST)
+    if dtype not in _EPSILON or not ms.numel():
+        return ms
+    if (error := _EPSILON[dtype] * float(ms.abs().max())) > min(_COARSE, bin_width):
+        check.warn(owner, f"times in {dtype} have a precision of only {error:.2g} ms here. Keep them in float64.")
+    return torch.from_numpy(_as_meant(ms.numpy(), _EPSILON[dtype]))
+
+
+def to_ticks(ms: Any) -> np.ndarray:
+    """Times as large as a calendar's are only good to the µs, and are rounded to that."""
+    ms = np.asarray(ms, float)
+    step = np.where(np.abs(ms) > 1e9, 1000, 1)
+    return np.rint(ms * (TICKS_PER_MS / step)).astype(np.int64) * step
+
+
+class Events(NamedTuple):
+    """A population's spikes, checked."""
+
+    tick: np.ndarray
+    unit: np.ndarray
+    trial: np.ndarray
+
+
+def as_events(owner: str, spikes: Spikes, size: int, bin_width: float = 1.0) -> Events:
+    if not isinstance(spikes, Spikes):
+        raise check.fail(
+            owner, f"give one population's Spikes, such as activity.spikes['E'], got {type(spikes).__name__}."
+        )
+    time = as_ms(owner, "spikes.time", spikes.time, ("events",), bin_width)
+    unit = as_whole(owner, "unit", spikes.unit, time.shape, 0, check.count(owner, "size", size) - 1)
+    trial = torch.zeros_like(unit) if spikes.trial is None else as_whole(owner, "trial", spikes.trial, time.shape, 0)
+    return Events(to_ticks(time), unit.numpy(), trial.numpy())
+
+
+def _are_events(given: Any) -> bool:
+    """Whether these are Spikes, or their first fields, as ``spikes[:2]`` gives them."""
+    if isinstance(given, Spikes):
+        return True
+    if not (isinstance(given, tuple) and len(given) in (2, 3) and all(hasattr(field, "dtype") for field in given)):
+        return False
+    time, unit = given[:2]
+    return time.shape == unit.shape and "float" in str(time.dtype) and "int" in str(unit.dtype)
+
+
+def named_trains(owner: str, trains: Any) -> dict[Any, Any]:
+    """Each unit's times as they were given, by its name or else its number."""
+    if isinstance(trains, Activity):
+        names = [f"{name} {unit}" for name in trains.spikes for unit in range(trains.sizes[name])]
+        return dict(zip(names, trains.trains(), strict=True))
+    if "spikeinterface" in library_of(trains):
+        trains = trains_of_sorting(owner, trains)
+    elif hasattr(trains, "trains"):  # a Recording
+        trains = trains.trains() if callable(trains.trains) else trains.trains
+    if isinstance(trains, str) or not isinstance(trains, Iterable):
+        raise check.fail(owner, f"trains must hold an array of spike times for each unit, got {type(trains).__name__}.")
+    named = dict(trains.items() if isinstance(trains, Mapping) else enumerate(trains))
+    if _are_events(trains) or any(map(_are_events, named.values())):
+        advice = "Give the run's Activity, or activity.trains('E') for one population."
+        raise check.fail(owner, f"it takes a train for each unit, and Spikes do not say how many there are. {advice}")
+    if not named:
+        raise check.fail(owner, "trains is empty.")
+    return named
+
+
+def as_trains(owner: str, trains: Any) -> list[np.ndarray]:
+    """Each unit's sorted ticks, from a list or dict of arrays in ms or of arrays with a unit of their own.
+
+    Those are Neo's, pynapple's and others'. An Activity or a SpikeInterface sorting will do for the whole.
+    """
+    ticks = []
+    for name, train in named_trains(owner, trains).items():
+        times = as_ms(owner, f"train {name}", train, ("spikes",))
+        if len(times) > 10 and times.min() == 0 and times.equal(times.round()) and times.eq(0).double().mean() > 0.5:
+            advice = "to_events turns a dense raster into times."
+            raise check.fail(owner, f"train {name} is mostly 0, so it holds counts in bins and not times. {advice}")
+        ticks.append(np.sort(to_ticks(times)))
+    return ticks
