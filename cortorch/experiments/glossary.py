@@ -81,6 +81,7 @@ _MEMORY = {
     "winner_activity": "The winning units' mean activity at the end of a cycle, on the training photos.",
     "unknown_threshold": "The least confidence at which a face is given a name.",
     "unseen_error": "The share of the photos that were not learned from which are recalled as someone else.",
+    "paper_protocol_error": "The same by the paper's protocol, in which the thresholds go on adapting during the test.",
     "nearest_neighbour_error": "The same for a baseline, which takes the training photo with the most similar code.",
     "nearest_imagined_error": "The same for a baseline that searches the averaged patterns which the memory was shown.",
     "unseen_named_rightly": "The share of the unseen photos that get the right name and pass the threshold.",
@@ -123,6 +124,10 @@ _FRONT_END = {
 }
 _SYNCHRONY = {
     "units": "How many units were read.",
+    "units_tuned": "Those whose rate differs between the stimuli, at p < 0.01 by Kruskal and Wallis's test.",
+    "decoding_accuracy": "The share of held-out single trials whose stimulus is named rightly, as a mean over stimuli.",
+    "decoding_shuffled": "The same with shuffled stimuli, which is the level of chance.",
+    "decoding_p": "The share of the shuffles that do as well.",
     "pairs_tested": "The pairs of units that were recorded together, and have enough spikes.",
     "pairs_significant": "Those that fire within a few ms of each other more often than all their jittered copies do.",
     "pairs_by_chance": "How many pairs would pass that test, at most, if none were synchronous.",
@@ -132,7 +137,11 @@ _SYNCHRONY = {
     "tuning_link": "The correlation over pairs between how synchronous they are and how alike their tuning is.",
     "tuning_link_beyond_distance": "The same, with the effect of the distance between the units taken out.",
     "tuning_link_beyond_chance": "The same, with each pair's synchrony also taken relative to its chance level.",
+    "tuning_link_significant": "The correlation of synchrony with tuning among the significant pairs alone (r_sig).",
     "clusters": "The number of clusters of tuning that fits best, by the Bayesian information criterion.",
+    "tuning_consistency": "The correlation over pairs between how alike their tuning is in one set of stimuli and in "
+    "the other. Where positions are known, the effect of distance is taken out.",
+    "sparseness_consistency": "The correlation over units between their sparseness in the two sets of stimuli.",
     "readout_accuracy": "The share of held-out stimuli whose category a linear read-out of all units gets right.",
     "readout_shuffled": "The same with shuffled categories, which is the level of chance.",
 }

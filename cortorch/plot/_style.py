@@ -33,10 +33,15 @@ def array(data: Any) -> np.ndarray:
 
 
 def panels(
-    title: str, rows: int = 1, columns: int = 1, size: tuple[float, float] = (4.6, 3.5), **options: Any
+    title: str,
+    rows: int = 1,
+    columns: int = 1,
+    size: tuple[float, float] = (4.6, 3.5),
+    layout: str | None = "constrained",
+    **options: Any,
 ) -> tuple[Figure, list[Axes]]:
     """A titled figure, and its axes in reading order. `size` is one panel's, in inches."""
-    figure = _Figure(figsize=(max(size[0] * columns, 6.0), size[1] * rows + 0.4), layout="constrained")
+    figure = _Figure(figsize=(max(size[0] * columns, 6.0), size[1] * rows + 0.4), layout=layout)
     figure.suptitle(title, fontweight="bold", parse_math=False)
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
     for ax in axes:

@@ -73,9 +73,9 @@ def unit_responses(responses: Mapping[str, Any], title: str = "Units") -> Figure
     if len(responses) > _MOST_UNITS:
         title += f" (the first {_MOST_UNITS} of {len(responses):,})"
     drawn = list(responses.items())[:_MOST_UNITS]
-    figure, axes = panels(title, len(drawn), 3)
+    figure, axes = panels(title, len(drawn), 3, layout=None)  # finding a layout would take most of the time
     height = _ROW * len(drawn) + _TOP + _BOTTOM
-    figure.set(layout_engine="none", size_inches=(11, height))  # finding a layout would take most of the time
+    figure.set_size_inches(11, height)
     figure.subplots_adjust(0.13, _BOTTOM / height, 0.98, 1 - _TOP / height, wspace=0.22, hspace=0.42)
     figure.texts[0].set_y(1 - 0.1 / height)
     for row, (name, response) in enumerate(drawn):

@@ -37,8 +37,8 @@ def two_protocols(results: Results) -> Finding:
     )
     header = ["", "everything frozen", "the paper's protocol", "difference"]
     sentence = (
-        f"By the paper's protocol, in which the thresholds go on adapting, the closest reading has {means[FEED_FORWARD]}"
-        f" feed-forward, and {means[RECURRENT]} recurrent."
+        f"By the paper's protocol, in which the thresholds go on adapting, the closest reading has "
+        f"{means[FEED_FORWARD]} feed-forward, and {means[RECURRENT]} recurrent."
     )
     return Finding(Table("Unseen error (%) by the two protocols", header, rows, caption), sentence, {})
 

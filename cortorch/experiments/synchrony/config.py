@@ -54,8 +54,20 @@ class AnalyzeConfig:
     """Units this close in x share a penetration, and in y a depth, in micrometres."""
     seed: int = 0
     """Fixes the surrogates, shuffles and splits."""
+    baseline_start: float = 0.0
+    """Where a baseline of your own begins, in ms after the onset. The paper has 30."""
+    baseline_stop: float = 0.0
+    """Where it ends. The paper has 80. If both are 0, --baseline counts."""
+    first_set: str = ""
+    """Stimuli or categories, with commas between them; * stands for any text. By default, every second stimulus."""
+    second_set: str = ""
+    """Those that they are compared with. By default, all the others."""
+    arrays: str = ""
+    """A table with unit and array columns. Each electrode array is then analysed by itself, as in the paper."""
+    units_drawn: int = 200
+    """The most units that get a raster, a PSTH and a tuning curve. The most clearly tuned are taken."""
 
-    paths = ("recording", "trials", "positions", "spontaneous")
+    paths = ("recording", "trials", "positions", "spontaneous", "arrays")
 
     def __post_init__(self) -> None:
         for name, low in (("min_spikes", 1), ("surrogates", 1), ("smoothing", 1), ("temporal_bins", 1), ("seed", 0)):
@@ -66,3 +78,16 @@ class AnalyzeConfig:
         check.number("config", "response_start", self.response_start)
         if self.response_stop:
             check.number("config", "response_stop", self.response_stop, self.response_start, above=True)
+        start, stop = self.baseline_window()
+        check.number("config", "baseline_stop", stop, check.number("config", "baseline_start", start), above=True)
+        check.count("config", "units_drawn", self.units_drawn, 0)
+        if self.second_set and not self.first_set:
+            raise check.fail("config", "--second-set needs --first-set.")
+
+    def baseline_window(self) -> tuple[float, float]:
+        """In ms after the onset."""
+        return (
+            (self.baseline_start, self.baseline_stop)
+            if self.baseline_start or self.baseline_stop
+            else (-self.baseline, 0)
+        )

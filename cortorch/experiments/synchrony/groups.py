@@ -1,7 +1,8 @@
-"""Groups of units: clusters, their match to synchrony, and the read-out (figs. 5-7)."""
+"""Groups of units: clusters, and their match to synchrony (figs. 5 and 6)."""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,22 +10,23 @@ import numpy as np
 import torch
 
 from cortorch import analysis
-from cortorch._util.progress import progress
+from cortorch.experiments.report import Table
+from cortorch.experiments.synchrony import sets
 from cortorch.experiments.synchrony.measures import SkippedError
 from cortorch.experiments.synchrony.study import Study
 from cortorch.plot import synchrony as figures
 from cortorch.plot.charts import Chart, curves
 
-_MAX_K = 8
+MAX_K = 8
 
 
-def _labels(study: Study, k: int | None, stimuli: slice = slice(None)) -> torch.Tensor:
+def _labels(study: Study, k: int, stimuli: slice | torch.Tensor = slice(None)) -> torch.Tensor:
     scores = analysis.z_scores(study.tuned().scores[:, stimuli])
-    return analysis.cluster_tuning(scores, k, max_k=_MAX_K, generator=study.seed("clusters")).labels
+    return analysis.cluster_tuning(scores, k, generator=study.seed("clusters")).labels
 
 
 def _sizes(study: Study) -> list[int]:
-    return list(range(2, min(_MAX_K, len(study.tuned(4).names) // 2) + 1))
+    return list(range(2, min(MAX_K, len(study.tuned(4).names) // 2) + 1))
 
 
 def _shuffles(study: Study, test: Callable[[int, Any], analysis.ShuffleTest], name: str) -> dict[str, list[float]]:
@@ -42,37 +44,75 @@ def _shuffles(study: Study, test: Callable[[int, Any], analysis.ShuffleTest], na
     return series
 
 
-def cluster(study: Study) -> None:
-    tuning, halves = study.tuned(4), (slice(0, None, 2), slice(1, None, 2))
-    bic = analysis.cluster_tuning(tuning.scores, max_k=_MAX_K, generator=study.seed("clusters")).bic
-    study.report.metrics["clusters"] = best = min(bic, key=bic.__getitem__)
-    charts = [Chart(list(bic), {"BIC": list(bic.values())}, "clusters k", "BIC", "The lowest is chosen")]
-    maps = {"all stimuli": _labels(study, best)}
-    if len(tuning.stimuli) >= 6:
-        sets = {k: [_labels(study, k, half) for half in halves] for k in {*_sizes(study), best}}
-        series = _shuffles(
-            study,
-            lambda k, groups: analysis.cluster_consistency(*sets[k], groups=groups, generator=study.seed("shuffle")),
-            "cluster consistency",
+def _count(study: Study) -> tuple[int, Chart]:
+    """The number of clusters with the lowest BIC. It is reported only if the search went beyond it."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # the note below says it
+        bic = analysis.cluster_tuning(study.tuned(4).scores, max_k=MAX_K, generator=study.seed("clusters")).bic
+    best = min(bic, key=bic.__getitem__)
+    study.report.metrics["clusters"] = best if best < max(bic) else None
+    if best == max(bic):
+        study.report.notes.append(
+            f"No number of clusters was found: the BIC is lowest at {best}, the largest that was tried. The units may "
+            f"form more clusters, or none. The figures use {best}."
         )
-        charts.append(
-            Chart(_sizes(study), series, "clusters k", "units that keep their label (J)", "Two sets of stimuli")
-        )
-        maps |= dict(zip(("first set", "second set"), sets[best], strict=True))
-    else:
-        study.report.notes.append("Skipped cluster consistency: it needs 6 stimuli.")
-    study.picture(
-        "clusters",
-        curves("k-means on tuning", charts),
-        "The two sets take the stimuli in turn, sorted by name (fig. 5C).",
+    return best, Chart(list(bic), {"BIC": list(bic.values())}, "clusters k", "BIC", "The lowest fits best")
+
+
+def _agreement(study: Study, name: str, title: str, test: Callable[[int, Any], analysis.ShuffleTest]) -> Chart:
+    return Chart(_sizes(study), _shuffles(study, test, name), "clusters k", "units that keep their label (J)", title)
+
+
+def _between_sets(study: Study, best: int, charts: list[Chart], maps: dict[str, torch.Tensor]) -> None:
+    named, seed = sets.two_sets(study), study.seed("clusters")
+    first, second = (study.tuned().scores[:, own] for own in named.values())
+
+    def test(k: int, groups: Any) -> analysis.ShuffleTest:
+        return analysis.cluster_stability(first, second, k, groups=groups, generator=seed)
+
+    charts.append(_agreement(study, "cluster consistency", "Two sets of stimuli", test))
+    maps |= {name: _labels(study, best, own) for name, own in named.items()}
+
+
+def _against_sparseness(study: Study, charts: list[Chart]) -> None:
+    def test(k: int, groups: Any) -> analysis.ShuffleTest:
+        return analysis.sparseness_control(study.tuned().rates, k, groups=groups, generator=study.seed("clusters"))
+
+    charts.append(_agreement(study, "sparseness control", "Clusters of tuning against those of sparseness", test))
+
+
+def _table(study: Study, k: int) -> None:
+    titles = {
+        "cluster_consistency": "between the two sets of stimuli",
+        "sparseness_control": "with clusters of sparseness",
+    }
+    rows = [
+        [title, scope, *by_k[k].values()]
+        for name, title in titles.items()
+        for scope, by_k in study.report.metrics.get(name, {}).items()
+    ]
+    header = ["agreement", "shuffled within", "J", "mean of shuffles", "95% of shuffles", "p"]
+    caption = (
+        f"{sets.how_chosen(study)} (fig. 5). If the clusters agree with those of sparseness, they may only sort the "
+        "units by their width of tuning."
     )
+    study.report.tables += [Table(f"How stable {k} clusters are", header, rows, caption)] if rows else []
+
+
+def cluster(study: Study) -> None:
+    tuning, (best, chart) = study.tuned(4), _count(study)
+    charts, maps = [chart], {"all stimuli": _labels(study, best)}
+    study.attempt("cluster consistency", _between_sets, best, charts, maps)
+    study.attempt("clusters by sparseness", _against_sparseness, charts)
+    _table(study, max(best, 2))
+    study.picture("clusters", curves("k-means on tuning", charts, 3), f"{sets.how_chosen(study)} (fig. 5C).")
     if study.sites():
         links = np.argwhere(np.triu(study.linked("significant"))) if study.pairs else ()
-        figure = figures.cluster_maps(maps, [study.recording.positions[name] for name in tuning.names], links)
+        places = [study.recording.positions[name] for name in tuning.names]
+        figure = figures.cluster_maps(maps, places, links, tuning.names)
         study.picture(
             "cluster_maps",
             figure,
-            "Marks are not matched between panels. Lines join up to 300 synchronous pairs (figs. 5A and 6A).",
+            "Marks are not matched between panels. Lines join up to 300 synchronous pairs (figs. 5A, 5B and 6A).",
         )
 
 
@@ -97,62 +137,3 @@ def match(study: Study) -> None:
         curves("Do synchronous pairs share a cluster?", [chart]),
         f"Over {len(together):,} synchronous pairs (fig. 6).",
     )
-
-
-def read_out(study: Study) -> None:
-    tuning, trials = study.tuned(), study.recording.trials
-    if trials is None or trials.category is None:
-        raise SkippedError("the trials have no category column")
-    of = dict(zip(trials.stimulus, trials.category, strict=True))
-    categories, sizes = [of[name] for name in tuning.stimuli], list(range(1, min(_MAX_K, len(tuning.names)) + 1))
-
-    def run(method: str, k: int, groups: Any = None) -> analysis.CategoryReadout:
-        return analysis.category_readout(
-            tuning.scores, categories, method, k, groups=groups, generator=study.seed("read-out")
-        )
-
-    every, rng = run("all", 1), np.random.default_rng(study.seed("labels"))
-    kinds: dict[str, tuple[str, Any]] = {
-        name: (name, None) for name in ("kmeans", "random", "choristers", "correlated", "soloists")
-    }
-    kinds |= {kind: ("groups", groups) for kind, groups in study.sites().items()}
-    accuracy = {
-        name: [100 * float(run(method, k, groups).accuracy.mean()) for k in sizes]
-        for name, (method, groups) in progress(kinds.items(), desc="read-out")
-    }
-    shuffled = np.mean(
-        [
-            analysis.category_readout(tuning.scores, rng.permutation(categories), "all", runs=1, generator=i).accuracy
-            for i in range(100)
-        ]
-    )
-    levels = {"all units": 100 * float(every.accuracy.mean()), "shuffled labels": 100 * float(shuffled)}
-    flat = {name: [value] * len(sizes) for name, value in levels.items()}
-    single = ("choristers", "correlated", "soloists")
-    charts = [
-        Chart(
-            sizes,
-            {name: y for name, y in accuracy.items() if (name in single) == alone} | flat,
-            across,
-            "unseen stimuli correct (%)",
-            title,
-        )
-        for alone, across, title in ((False, "groups k", "Averages of groups"), (True, "units k", "Single units"))
-    ]
-    names = sorted(set(categories))
-    study.picture(
-        "readout",
-        curves("Reading out the category", charts),
-        f"The mean of 20 runs. Chance is {100 / len(names):.1f}% (fig. 7A and C).",
-    )
-    study.picture(
-        "confusion",
-        figures.confusion_matrix(run("kmeans", sizes[-1]).confusion, names, f"Read-out from {sizes[-1]} clusters"),
-        "Fig. 7B.",
-    )
-    by_k = {name: [value / 100 for value in values] for name, values in accuracy.items()}
-    study.report.metrics |= {
-        "readout_accuracy": levels["all units"] / 100,
-        "readout_shuffled": float(shuffled),
-        "readout_by_k": by_k,
-    }

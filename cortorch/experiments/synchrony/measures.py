@@ -14,7 +14,7 @@ from torch import Tensor
 from cortorch import analysis
 from cortorch._util.progress import progress
 from cortorch._util.random import derive
-from cortorch.data import Recording
+from cortorch.data import Recording, Trials
 from cortorch.data.recordings.units import common, covers
 from cortorch.experiments.synchrony.config import AnalyzeConfig
 
@@ -47,6 +47,29 @@ def groups_of(recording: Recording, names: Iterable[str]) -> list[Group]:
     return list(groups.values())
 
 
+def covered(recording: Recording, group: Group, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """The trials in which the group was recorded, from each one's `first` to its `last` moment."""
+    assert recording.trials is not None
+    if group.members[0] in recording.intervals:
+        return covers(group.intervals, first, last)
+    onset, (begin, end) = recording.trials.onset, group.intervals[0]
+    return (onset >= begin) & (onset < end)  # its session's trials
+
+
+def response_window(trials: Trials, config: AnalyzeConfig) -> tuple[np.ndarray, np.ndarray]:
+    stop = trials.onset + config.response_stop if config.response_stop else trials.offset
+    return trials.onset + config.response_start, stop
+
+
+def baseline_rates(recording: Recording, group: Group, which: np.ndarray, config: AnalyzeConfig) -> Tensor | None:
+    """The group's rates (units, trials, 1) in the baseline of the trials `which`, as far as that was recorded."""
+    assert recording.trials is not None
+    start, stop = (recording.trials.onset + edge for edge in config.baseline_window())
+    if not (which := which & covered(recording, group, start, stop)).any():
+        return None
+    return analysis.trial_rates([recording.trains[name] for name in group.members], start[which], stop[which])
+
+
 def _apart(places: Mapping[str, tuple[float, ...]], names: list[str], axes: slice, wrap: float | None) -> np.ndarray:
     width = max(map(len, places.values()), default=2)
     points = np.array([places.get(name, [np.nan] * width) for name in names], float).reshape(-1, width)
@@ -76,36 +99,38 @@ class Tuning:
     flat: list[str]  #: units left out, for not responding
     absent: list[str]  #: units left out, for not being recorded under all the stimuli
 
+    def of(self, units: np.ndarray) -> Tuning:
+        """That of the units at these places."""
+        names, steady = [self.names[unit] for unit in units], self.reliability
+        return Tuning(
+            names, self.stimuli, self.rates[units], self.scores[units], steady[units] if len(steady) else steady, [], []
+        )
 
-def _shared_stimuli(seen: list[set[str]], sizes: list[int]) -> set[str]:
+
+def shared_stimuli(seen: list[set[str]], sizes: list[int], least: int = 3) -> set[str]:
     """Those that every group saw. If that loses most of them, the set that keeps the most responses."""
     shared = set.intersection(*seen)
-    if len(shared) >= max(3, max(map(len, seen)) / 2):
+    if len(shared) >= max(least, max(map(len, seen)) / 2):
         return shared
 
     def kept(stimuli: set[str]) -> int:
         return len(stimuli) * sum(size for own, size in zip(seen, sizes, strict=True) if stimuli <= own)
 
-    return max((stimuli for stimuli in [shared, *seen] if len(stimuli) >= 3), key=kept, default=shared)
+    return max((stimuli for stimuli in [shared, *seen] if len(stimuli) >= least), key=kept, default=shared)
 
 
 def measure_tuning(recording: Recording, config: AnalyzeConfig) -> Tuning:
     if (trials := recording.trials) is None:
         raise SkippedError("there are no trials (see --trials)")
     groups, labels = groups_of(recording, recording.trains), np.array(trials.stimulus)
-    start = trials.onset + config.response_start
-    stop = trials.onset + config.response_stop if config.response_stop else trials.offset
-
-    def observed(group: Group, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-        if group.members[0] in recording.intervals:
-            return covers(group.intervals, first, last)
-        return (trials.onset >= group.intervals[0, 0]) & (trials.onset < group.intervals[0, 1])  # its session's trials
-
-    during = [observed(group, start, stop) for group in groups]
+    start, stop = response_window(trials, config)
+    during = [covered(recording, group, start, stop) for group in groups]
     seen = [set(labels[which].tolist()) for which in during]
-    stimuli = sorted(_shared_stimuli(seen, [len(group.members) for group in groups]))
+    stimuli = sorted(shared_stimuli(seen, [len(group.members) for group in groups]))
     if len(stimuli) < 3:
-        raise SkippedError(f"it needs 3 stimuli that all units saw, and there are {len(stimuli)}")
+        raise SkippedError(
+            f"a correlation between tuning curves needs 3 stimuli that all units saw, and there are {len(stimuli)}"
+        )
     names, rates, curves, reliable, absent = [], [], [], [torch.zeros(0)], []
     for group, which, own in zip(groups, during, seen, strict=True):
         if not own >= set(stimuli):
@@ -114,8 +139,7 @@ def measure_tuning(recording: Recording, config: AnalyzeConfig) -> Tuning:
         which, trains = which & np.isin(labels, stimuli), [recording.trains[name] for name in group.members]
         shown = labels[which].tolist()
         binned = analysis.trial_rates(trains, start[which], stop[which], config.temporal_bins)
-        before = trials.onset[which & observed(group, trials.onset - config.baseline, trials.onset)]
-        rest = analysis.trial_rates(trains, before - config.baseline, before) if len(before) else None
+        rest = baseline_rates(recording, group, which, config)
         names += group.members
         rates.append(analysis.tuning_curves(binned.mean(2), shown))
         curves.append(analysis.temporal_pca(analysis.tuning_curves(binned, shown, rest)))

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from cortorch import analysis, plot
+from cortorch import analysis
 from cortorch._util.files import inert
-from cortorch.data.photos import listed
+from cortorch.data.photos import listed, natural_key
 from cortorch.experiments.report import Table
 from cortorch.experiments.synchrony import measures
-from cortorch.experiments.synchrony.study import Study
+from cortorch.experiments.synchrony.study import Study, limits
 from cortorch.plot import synchrony as figures
 
 _COLUMNS = [
@@ -48,10 +48,9 @@ def tune(study: Study) -> None:
         figures.histograms("Tuning", values, "units"),
         "Reliability compares even with odd repeats (fig. 2).",
     )
-    matrix = {"": analysis.tuning_correlation(tuning.scores)}
-    figure = plot.matrices(
-        matrix, "Tuning correlation", "unit, in order", "unit, in order", "r", vmin=-1, vmax=1, cmap="RdBu_r"
-    )
+    at = [tuning.names.index(name) for name in sorted(tuning.names, key=natural_key)]
+    matrix, names = analysis.tuning_correlation(tuning.scores[at]), [tuning.names[unit] for unit in at]
+    figure = figures.unit_matrix("Tuning correlation", matrix, names, "r", vmin=-1, vmax=1, cmap="RdBu_r")
     study.picture("tuning_matrix", figure, "Fig. 4D.")
 
 
@@ -92,10 +91,8 @@ def synchronise(study: Study) -> None:
     )
     figure = figures.pair_correlogram(trains, best.lags, best.raw[0], best.predictor[0], best.ceiling[0])
     study.picture("pair", figure, "The test looks within ±5.5 ms, in each half of the recording (fig. 3).")
-    matrix = {"": np.where(pairs.tested | pairs.tested.T, pairs.strength + pairs.strength.T, np.nan)}
-    figure = plot.matrices(
-        matrix, "Synchrony strength", "tested unit, in order", "tested unit, in order", "coincidences / √(N₁N₂)"
-    )
+    matrix = np.where(pairs.tested | pairs.tested.T, pairs.strength + pairs.strength.T, np.nan)
+    figure = figures.unit_matrix("Synchrony strength", matrix, pairs.names, "coincidences / √(N₁N₂)")
     study.picture("synchrony_matrix", figure, "White was not tested (fig. 4E).")
     if np.isfinite(pairs.distance[pairs.sound]).any() and study.tuning is None:
         columns = (m[pairs.sound] for m in (pairs.strength, pairs.significant, pairs.distance))
@@ -127,12 +124,23 @@ def relate(study: Study) -> None:
     scopes["tuning_link_beyond_chance"] = ("Taken also relative to each pair's chance level, it", ratio, distance)
     for name, (scope, values, control) in scopes.items():
         link = analysis.tuning_synchrony_link(values, similar, control, generator=study.seed("link"))
-        study.report.metrics |= {name: link.r, f"{name}_limits": [link.low, link.high]}
-        answer = "rises" if link.low > 0 else "falls" if link.high < 0 else "does not clearly change"
-        limits = f"r = {link.r:.2f}, 95% limits {link.low:.2f} to {link.high:.2f}"
-        study.findings.append(f"{scope} {answer} with tuning correlation ({limits}).")
+        _state(study, name, scope, link)
+    study.attempt(
+        "the link among significant pairs", _among_significant, study.linked("strength"), similar, significant
+    )
     for title, chosen in (("all pairs", strength), ("significant pairs", strength * significant)):
         study.attempt(f"the model of {title}", _model, title, chosen, similar, apart)
+
+
+def _state(study: Study, name: str, scope: str, link: analysis.TuningLink) -> None:
+    study.link(name, link)
+    answer = "rises" if link.low > 0 else "falls" if link.high < 0 else "does not clearly change"
+    study.findings.append(f"{scope} {answer} with tuning correlation ({limits(link)}).")
+
+
+def _among_significant(study: Study, strength: np.ndarray, similar: np.ndarray, significant: np.ndarray) -> None:
+    link = analysis.tuning_synchrony_link(strength, similar, among=significant, generator=study.seed("link"))
+    _state(study, "tuning_link_significant", "Among the significant pairs alone, it", link)
 
 
 def _model(study: Study, title: str, strength: np.ndarray, similar: np.ndarray, apart: dict[str, np.ndarray]) -> None:
