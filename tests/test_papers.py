@@ -35,9 +35,8 @@ def test_the_ring_meets_every_criterion_and_can_be_analysed(run, tmp_path):
     metrics = run("reproduce", "ring")
     assert metrics["criteria_met"] == metrics["criteria"] == 10
     run("train", "ring", "--recurrent", "--width", 0.3, "--jitter", 1, "--delay-spread", 3, out="ring")
-    assert (
-        run("analyze", tmp_path / "ring", "--surrogates", 60, out="pairs")["tuning_link_beyond_distance_limits"][0] > 0
-    )
+    found = run("analyze", tmp_path / "ring", "--surrogates", 60, "--units-drawn", 4, out="pairs")
+    assert found["tuning_link_beyond_distance_limits"][0] > 0 and found["decoding_accuracy"] > 0.5
 
 
 @pytest.mark.slow

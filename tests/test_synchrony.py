@@ -253,7 +253,7 @@ def test_the_command_with_trials_and_positions_finds_what_was_planted(tmp_path, 
     ],
 )
 def test_the_command_runs_on_every_real_recording(data, run, name, pairs):
-    metrics = run("analyze", data / name, "--sample-rate", 30000)
+    metrics = run("analyze", data / name, "--sample-rate", 30000, "--units-drawn", 4)
     assert metrics["pairs_tested"] == pairs
     if "zhang" in name:
         assert len(read_recording(data / name).trains) == 132

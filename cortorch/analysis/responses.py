@@ -101,14 +101,16 @@ def _angle_weights(angles: Tensor) -> Tensor:
     gaps = distinct.diff(append=distinct[:1] + 180_000).double() / 1000
     arcs = (gaps + gaps.roll(1)).round(decimals=2)
     weights = (arcs / ways)[orientation][direction] / repeats[direction]
-    # Uneven angles leave a flat curve a small first harmonic. The least change of the weights takes it away.
-    axes = torch.stack([(2 * angles).deg2rad().cos(), (2 * angles).deg2rad().sin()])
-    tilt = torch.linalg.pinv(axes * weights @ axes.T, rtol=1e-9) @ (axes @ weights)
-    weights = weights * (1 - tilt @ axes)
-    if gaps.max() > 90.01 or weights.min() < 1e-6:
-        problem = f"but they leave a gap of {gaps.max():g}"
-        raise check.fail("orientation_tuning", f"angles must be in degrees, and be spread over all 180, {problem}.")
-    return weights
+    # At uneven angles the harmonics leak into one another. The least change of the weights that stops the first makes
+    # a flat curve's selectivity 0. Stopping the second as well, where there are angles enough, makes a cosine's exact.
+    for harmonics in ([2, 4], [2]):
+        phases = torch.tensor(harmonics)[:, None] * angles.deg2rad()
+        axes = torch.cat([phases.cos(), phases.sin()])
+        tilt = torch.linalg.pinv(axes * weights @ axes.T, rtol=1e-9) @ (axes @ weights)
+        if gaps.max() < 90.01 and (1 - tilt @ axes).min() > 0.01:
+            return weights * (1 - tilt @ axes)
+    problem = f"but they leave a gap of {gaps.max():g}"
+    raise check.fail("orientation_tuning", f"angles must be in degrees, and be spread over all 180, {problem}.")
 
 
 def orientation_tuning(responses: Data, angles: Data) -> OrientationTuning:

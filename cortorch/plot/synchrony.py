@@ -28,7 +28,7 @@ def histograms(title: str, values: Mapping[str, Any], counted: str) -> Figure:
     """A histogram for each entry, whose name labels its x axis."""
     figure, axes = panels(title, 1, len(values), (4.2, 3.0))
     for ax, (name, data) in zip(axes, values.items(), strict=True):
-        ax.hist(array(data), bins=20, color=BLUE)
+        ax.hist(array(data).round(9), bins=20, color=BLUE)  # a range of mere rounding errors has no room for bins
         label(ax, "", name, counted)
     return figure
 

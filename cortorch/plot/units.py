@@ -26,6 +26,15 @@ def _numbers(stimuli: Sequence[str]) -> np.ndarray | None:
     return values if len(gaps) and np.isfinite(gaps).all() and gaps.min() > gaps.max() / 8 else None
 
 
+def _longest(stimuli: Sequence[str]) -> int:
+    return max(len(shortened(name)) for name in stimuli)
+
+
+def _names_that_fit(stimuli: Sequence[str]) -> int:
+    """Side by side, under one panel."""
+    return 54 // (_longest(stimuli) + 2)
+
+
 def _raster(ax: Axes, response: Any) -> None:
     shown = array(response.shown)
     row = np.argsort(np.argsort(shown, kind="stable"))[array(response.spike_trial)]
@@ -36,6 +45,7 @@ def _raster(ax: Axes, response: Any) -> None:
         ax.hlines(ends[:-1], *array(response.edges)[[0, -1]], color=GREY, lw=0.3)
     name_ticks(ax.yaxis, response.stimuli, ends - np.bincount(shown) / 2, most=7, fontsize=7)
     ax.set_ylim(-0.5, len(shown) - 0.5)
+    ax.set_ylabel("trials, by stimulus", fontsize=9)
 
 
 def _psth(ax: Axes, response: Any) -> None:
@@ -48,17 +58,20 @@ def _psth(ax: Axes, response: Any) -> None:
     if len(tuning) > 1:
         for place, colour in zip(tuning.argsort()[[-1, 0]], (RED, BLUE), strict=True):
             ax.stairs(rates[place], edges, color=colour, baseline=None, label=f" {shortened(response.stimuli[place])}")
-    as_written(*ax.legend(fontsize=7, loc="upper right", edgecolor="none", framealpha=0.7).get_texts())
+    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 0.97), "ncols": 3, "columnspacing": 1, "handlelength": 1}
+    as_written(*ax.legend(fontsize=7, frameon=False, **above).get_texts())
 
 
-def _tuning(ax: Axes, response: Any) -> None:
+def _tuning(ax: Axes, response: Any, has_room: bool) -> None:
+    """With room below it, more of the names are written."""
     numbers = _numbers(response.stimuli)
     places = np.arange(len(response.stimuli)) if numbers is None else numbers
     mean, error = array(response.tuning), array(response.error)
     ax.vlines(places, mean - error, mean + error, color=BLUE, lw=1)
     ax.plot(places, mean, "o" if numbers is None else "o-", color=BLUE, markersize=3, lw=1)
-    longest = min(max(map(len, response.stimuli)), 20)
-    name_ticks(ax.xaxis, response.stimuli, places, most=60 // (longest + 2), fontsize=7)
+    fit = _names_that_fit(response.stimuli)
+    upright = has_room and fit < len(places)
+    name_ticks(ax.xaxis, response.stimuli, places, most=24 if upright else fit, rotation=90 * upright, fontsize=7)
     ax.margins(x=0.5 / len(places) + 0.02)
 
 
@@ -74,15 +87,17 @@ def unit_responses(responses: Mapping[str, Any], title: str = "Units") -> Figure
         title += f" (the first {_MOST_UNITS} of {len(responses):,})"
     drawn = list(responses.items())[:_MOST_UNITS]
     figure, axes = panels(title, len(drawn), 3, layout=None)  # finding a layout would take most of the time
-    height = _ROW * len(drawn) + _TOP + _BOTTOM
+    last = drawn[-1][1].stimuli
+    bottom = _BOTTOM + 0.06 * _longest(last) * (_names_that_fit(last) < len(last))
+    height = _ROW * len(drawn) + _TOP + bottom
     figure.set_size_inches(11, height)
-    figure.subplots_adjust(0.13, _BOTTOM / height, 0.98, 1 - _TOP / height, wspace=0.22, hspace=0.42)
+    figure.subplots_adjust(0.13, bottom / height, 0.98, 1 - _TOP / height, wspace=0.25, hspace=0.42)
     figure.texts[0].set_y(1 - 0.1 / height)
     for row, (name, response) in enumerate(drawn):
         raster, psth, tuning = axes[3 * row : 3 * row + 3]
         _raster(raster, response)
         _psth(psth, response)
-        _tuning(tuning, response)
+        _tuning(tuning, response, has_room=row == len(drawn) - 1)
         as_written(raster.set_title(f"unit {shortened(name, 40)}", fontsize=10, fontweight="bold", loc="left", y=1))
         for ax in (raster, psth):
             ax.set_xlim(*array(response.edges)[[0, -1]])
