@@ -80,7 +80,13 @@ def test_times_too_coarse_for_their_bins_are_named():
 
 @pytest.mark.parametrize(
     "angles",
-    [np.linspace(0, 180, 5), np.linspace(0, 360, 9), [0, 15, 30, 45, 90, 135], [0, 0, 0, 60, 120], [-90, -30, 30]],
+    [
+        np.linspace(0, 180, 5),
+        np.linspace(0, 360, 9),
+        [0, 20, 45, 80, 100, 125, 160],
+        [0, 0, 0, 60, 120],
+        [-90, -30, 30],
+    ],
 )
 def test_orientation_tuning_weights_its_angles(angles):
     angles = np.array(angles)
@@ -91,6 +97,11 @@ def test_orientation_tuning_weights_its_angles(angles):
     assert preferred[:2].isnan().all() and selectivity[:3].tolist() == pytest.approx([0, 0, 1])
     assert preferred[2].item() == pytest.approx(angles[1] % 180)
     assert (preferred[3].item(), selectivity[3].item()) == pytest.approx((40, 0.5))
+
+
+def test_very_uneven_angles_are_named_and_a_flat_curve_is_still_flat():
+    with pytest.warns(RuntimeWarning, match="angles are so uneven"):
+        assert analysis.orientation_tuning(SQUARE[:6], [0, 15, 30, 45, 90, 135]).selectivity.max() == 0
 
 
 def test_a_direction_that_is_listed_twice_counts_once():

@@ -198,7 +198,7 @@ def test_the_report_has_units_and_decoding_for_two_stimuli_and_takes_the_papers_
 
 
 def test_units_of_separate_sessions_are_decoded_together_and_only_in_their_own_trials(analysed, tmp_path):
-    recording = planted([[200, 0, 0], [0, 200, 0]], ["a", "b", "c"])
+    recording = planted([[900, 0, 0], [0, 900, 0]], ["a", "b", "c"])
     for name, (start, stop) in {"u0": (0, 5700), "u1": (5700, 11_000)}.items():
         train = recording.trains[name]
         recording.trains[name], recording.intervals[name] = (

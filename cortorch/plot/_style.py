@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -37,7 +37,7 @@ def panels(
     rows: int = 1,
     columns: int = 1,
     size: tuple[float, float] = (4.6, 3.5),
-    layout: str | None = "constrained",
+    layout: Literal["constrained"] | None = "constrained",
     **options: Any,
 ) -> tuple[Figure, list[Axes]]:
     """A titled figure, and its axes in reading order. `size` is one panel's, in inches."""

@@ -117,6 +117,6 @@ def set_against_set(values: Mapping[str, tuple[Any, Any]], sets: Sequence[str]) 
     for ax, (name, (first, second)) in zip(axes, values.items(), strict=True):
         ax.plot(array(first), array(second), ".", color=BLUE, markersize=6 if len(first) < 300 else 2, rasterized=True)
         ax.axline((0, 0), slope=1, color=GREY, lw=0.8)
-        label(ax, name, *(shortened(each, 44) for each in sets))
+        label(ax, name, shortened(sets[0], 44), shortened(sets[1], 44))
         as_written(ax.xaxis.label, ax.yaxis.label)
     return figure

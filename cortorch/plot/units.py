@@ -58,8 +58,10 @@ def _psth(ax: Axes, response: Any) -> None:
     if len(tuning) > 1:
         for place, colour in zip(tuning.argsort()[[-1, 0]], (RED, BLUE), strict=True):
             ax.stairs(rates[place], edges, color=colour, baseline=None, label=f" {shortened(response.stimuli[place])}")
-    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 0.97), "ncols": 3, "columnspacing": 1, "handlelength": 1}
-    as_written(*ax.legend(fontsize=7, frameon=False, **above).get_texts())
+    legend = ax.legend(
+        loc="lower center", bbox_to_anchor=(0.5, 0.97), ncols=3, fontsize=7, frameon=False, handlelength=1
+    )
+    as_written(*legend.get_texts())
 
 
 def _tuning(ax: Axes, response: Any, has_room: bool) -> None:

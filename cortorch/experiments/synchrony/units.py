@@ -118,7 +118,7 @@ def _tabulate(study: Study, units: dict[str, Measured]) -> None:
         array = {"array": study.arrays[name]} if study.arrays else {}
         tuning = _tuning(units[name]) if name in units else {}
         records.append({"unit": name, **array, **_firing(recording, name, (min(ends), max(ends))), **tuning})
-    columns = list(max(records, key=len))
+    columns = list(dict.fromkeys(column for record in records for column in record))
     rows = [[record.get(column) for column in columns] for record in records]
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([columns, *(map(_cell, row) for row in rows)])
@@ -146,7 +146,7 @@ def describe(study: Study, units: dict[str, Measured]) -> list[Picture]:
         study.report.notes.append(
             f"Of {len(units):,} units, the {len(clearest):,} most clearly tuned are drawn (see --units-drawn)."
         )
-    names, pages = [name for name in units if name in clearest], []
+    names, pages = [name for name in units if name in clearest], list[Picture]()
     for first in range(0, len(names), _ON_A_PAGE):
         own = {name: units[name].response for name in names[first : first + _ON_A_PAGE]}
         figure = plot.unit_responses(own, f"Responses of units {first + 1} to {first + len(own)} of {len(names)}")
