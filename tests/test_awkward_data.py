@@ -66,6 +66,7 @@ def test_a_spike_on_an_edge_counts_in_the_bin_that_starts_there(dtype, clock):
 def test_edges_hold_for_products_in_float32_thirds_and_a_calendars_clock():
     assert analysis.psth(in_unit_0(torch.arange(1000) * 0.1), 1, 0, 100, bin_width=np.float32(0.1)).y.std() == 0
     assert analysis.psth(in_unit_0(np.arange(3000) / 30), 1, 0, 100, bin_width=1 / 30).y.std() < 1e-6
+    assert analysis.psth(in_unit_0(torch.arange(3000) / 30), 1, 0, 100, bin_width=1 / 30).y.std() < 1e-6
     late = analysis.psth(in_unit_0(1.7e12 + np.arange(1000) / 10), 1, 1.7e12, 1.7e12 + 100, bin_width=0.1)
     assert late.y.tolist() == [10_000] * 1000
 
@@ -73,6 +74,12 @@ def test_edges_hold_for_products_in_float32_thirds_and_a_calendars_clock():
 def test_times_too_coarse_for_their_bins_are_named():
     with pytest.warns(RuntimeWarning, match="float32.*precision"):
         analysis.correlograms(torch.tensor([[8e6], [8e6 + 1]]))
+
+
+def test_the_end_of_one_trial_does_not_meet_the_start_of_the_next(activity):
+    each = [analysis.correlograms(activity.trains(trial=trial), 30) for trial in range(3)]
+    assert analysis.correlograms(activity, 30).equal(sum(each)) and activity.duration == 100
+    assert analysis.correlograms(activity.trains(), 30).sum() > sum(each).sum()
 
 
 # Degenerate curves
@@ -168,6 +175,22 @@ def test_a_matrix_of_members_need_not_be_boolean():
 
 def test_a_unit_is_not_its_own_neighbour():
     assert analysis.neighbour_distance([[0.0], [3.0]], np.ones((2, 2))) == 3
+
+
+DOUBTED = [
+    ("table of time and unit", lambda: analysis.correlograms(np.stack([np.arange(40) / 3, np.arange(40) % 2]))),
+    ("table of time and unit", lambda: analysis.correlograms(np.stack([np.arange(40) / 3, np.arange(40) % 2], 1))),
+    ("almost no spikes", lambda: analysis.synchrony_test([np.arange(90.0), [1e6]], surrogates=1)),
+    ("fewer than 3 stimuli", lambda: analysis.tuning_correlation([[1, 2], [4, 3]])),
+    ("no field", lambda: analysis.field_centres([[0, 0]], np.eye(2))),
+    ("same for every pair", lambda: analysis.fit_synchrony_model(torch.rand(12, 12), np.ones((12, 12)), splits=1)),
+]
+
+
+@pytest.mark.parametrize(("doubt", "call"), DOUBTED, ids=[doubt for doubt, _ in DOUBTED])
+def test_what_is_seldom_meant_is_named(doubt, call):
+    with pytest.warns(RuntimeWarning, match=doubt):
+        call()
 
 
 REFUSED = [

@@ -21,6 +21,16 @@ _COARSE = 0.25  # ms: times that are less exact than this get a warning
 _EPSILON = {"float32": 2.0**-23, "float16": 2.0**-10, "bfloat16": 2.0**-7}
 
 
+def _dtype(times: Any) -> str:
+    one = times[0] if isinstance(times, list | tuple) and times else times
+    return str(getattr(one, "dtype", "")).removeprefix("torch.")
+
+
+def rounding_of(times: Any) -> float:
+    """The relative error of times that are held as short floats, and 0 for others."""
+    return _EPSILON.get(_dtype(times), 0.0)
+
+
 def _as_meant(ms: np.ndarray, epsilon: float) -> np.ndarray:
     """The shortest decimals that short floats can stand for. In float32, 0.7 is held as 0.69999999."""
     error = epsilon * np.abs(ms)
@@ -34,8 +44,7 @@ def _as_meant(ms: np.ndarray, epsilon: float) -> np.ndarray:
 
 def as_ms(owner: str, name: str, times: Data, shape: Sequence[int | str] = ("...",), bin_width: float = 1.0) -> Tensor:
     """`as_double` for times, which may carry a unit of their own, or be short floats."""
-    one = times[0] if isinstance(times, list | tuple) and times else times
-    dtype = str(getattr(one, "dtype", "")).removeprefix("torch.")
+    dtype = _dtype(times)
     if dtype == "bool":
         raise check.fail(owner, f"{name} must be times, got booleans. to_events turns a dense raster into times.")
     plain = times if isinstance(times, Spikes) else in_ms(owner, name, times)
@@ -84,6 +93,16 @@ def _are_events(given: Any) -> bool:
     return time.shape == unit.shape and "float" in str(time.dtype) and "int" in str(unit.dtype)
 
 
+def _is_table(given: Any) -> bool:
+    """Whether an array has a few long lines, of which one holds the same few whole numbers again and again."""
+    if getattr(given, "ndim", 0) != 2 or min(given.shape) not in (2, 3) or max(given.shape) < 20:
+        return False
+    lines = np.asarray(given.detach().cpu().double() if isinstance(given, Tensor) else given, float)
+    lines = lines if len(lines) <= 3 else lines.T
+    repeating = [not (line % 1).any() and len(np.unique(line)) <= len(line) / 2 for line in lines]
+    return any(repeating) and not all(repeating)
+
+
 def named_trains(owner: str, trains: Any) -> dict[Any, Any]:
     """Each unit's times as they were given, by its name or else its number."""
     if isinstance(trains, Activity):
@@ -99,6 +118,10 @@ def named_trains(owner: str, trains: Any) -> dict[Any, Any]:
     if _are_events(trains) or any(map(_are_events, named.values())):
         advice = "Give the run's Activity, or activity.trains('E') for one population."
         raise check.fail(owner, f"it takes a train for each unit, and Spikes do not say how many there are. {advice}")
+    if _is_table(trains):
+        check.warn(
+            owner, "each row of trains is taken as one unit's times, but it looks like a table of time and unit."
+        )
     if not named:
         raise check.fail(owner, "trains is empty.")
     return named

@@ -8,6 +8,7 @@ Bins and jitter windows are counted from time 0, or with trials the windows from
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -22,6 +23,7 @@ from cortorch._util.progress import progress
 from cortorch._util.random import Seed, draw_seed
 from cortorch.analysis._arrays import Data, codes
 from cortorch.analysis._times import as_ms, as_trains, named_trains, to_ticks
+from cortorch.circuits.activity import Activity
 from cortorch.data import Trials
 from cortorch.engine.choice import load
 from cortorch.functional import to_steps
@@ -107,12 +109,16 @@ def _reach(owner: str, units: int, max_lag: float, bin_width: float, copies: int
 def correlograms(trains: Any, max_lag: float = 50.0, bin_width: float = 1.0, *, normalize: bool = False) -> Tensor:
     """Cross-correlograms (pairs, lags) from −`max_lag` to `max_lag` ms, of trains binned from time 0.
 
-    They are counts, or with `normalize`, counts over √(N₁N₂). Here the second unit fires 2 ms later:
+    An Activity gives the sum over its trials. They are counts, or with `normalize`, counts over √(N₁N₂).
+    Here the second unit fires 2 ms later:
 
     >>> correlograms([[10.0, 20.0], [12.0, 22.0]], max_lag=2).tolist()
     [[0, 0, 0, 0, 2]]
     """
     reach = _reach("correlograms", len(named_trains("correlograms", trains)), max_lag, bin_width, 4)
+    if isinstance(trains, Activity):
+        trains = copy.copy(trains)  # with room between the trials, so that no spike meets one of the next
+        trains.duration = (to_steps(trains.duration, bin_width) + reach + 2) * bin_width
     spikes = _Binned("correlograms", trains, bin_width, bin_width)
     counts = spikes.count(spikes.bins, spikes.units, reach)
     return torch.from_numpy(counts / spikes.scale() if normalize else counts)
@@ -188,6 +194,11 @@ def synchrony_test(
     # The halves meet at the edge of a window, so that no spike changes sides.
     middle = spikes.bins[[0, -1]].sum() // 2 if len(spikes.bins) else 0
     cut = np.searchsorted(spikes.starts, middle, "right")
+    if min(cut, len(spikes.bins) - cut) < len(spikes.bins) // 20:
+        advice = "Leave out stray spikes and long gaps, or give `observed`."
+        check.warn(owner, f"one half of the recording has almost no spikes, so few pairs can pass in both. {advice}")
+    if trials is None and isinstance(trains, Activity) and trains.trials > 1:
+        check.warn(owner, "what is locked to the start of the run's trials will pass for synchrony. Give `trials`.")
 
     def halves(bins: np.ndarray, units: np.ndarray) -> np.ndarray:
         return np.stack([spikes.count(bins[part], units[part], wide) for part in (slice(cut), slice(cut, None))])

@@ -63,6 +63,9 @@ def fit_synchrony_model(
     owner, rng = "fit_synchrony_model", np.random.default_rng(draw_seed(generator))
     pairs = _pairs(owner, strength, tuning, distance)
     factors = {"offset": np.ones_like(pairs.tuning), "tuning": pairs.tuning, "distance": pairs.distance}
+    for name in ("tuning", "distance")[: 1 if distance is None else 2]:
+        if np.ptp(factors[name]) < 1e-12:
+            check.warn(owner, f"{name} is the same for every pair, so its coefficient means nothing.")
     models = {"tuning": ["offset", "tuning"]}
     if distance is not None:
         models |= {"distance": ["offset", "distance"], "both": list(factors)}

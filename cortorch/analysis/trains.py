@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from cortorch._util import checks as check
-from cortorch.analysis._times import TICKS_PER_MS, Events, as_events, as_ms, to_ticks
+from cortorch.analysis._times import TICKS_PER_MS, Events, as_events, as_ms, rounding_of, to_ticks
 from cortorch.circuits.activity import Activity
 from cortorch.functional.spikes import Spikes
 
@@ -120,7 +120,9 @@ def _binned(
         raise check.fail(owner, f"bin_width must be at most {length:g}, the time from start to stop, got {width:g}.")
     check.fits(owner, f"{bins:,} bins", 32 * bins * trials)
     edges = start + width * np.arange(bins + 1)
-    place = np.searchsorted(to_ticks(edges), tick, "right") - 1
+    # Short floats are read as decimals, which a width such as 1/3 has not. Its edges allow for their rounding instead.
+    slack = 2 * rounding_of(spikes.time) if isinstance(spikes, Spikes) and round(width, 6) != width else 0
+    place = np.searchsorted(to_ticks(edges - slack * np.abs(edges)), tick, "right") - 1
     counts = np.bincount((trial * bins + place)[place < bins], minlength=trials * bins).reshape(trials, bins)
     return Curve(torch.from_numpy(edges[:-1] + width / 2), torch.from_numpy(counts * 1000 / (width * size)))
 

@@ -55,7 +55,7 @@ def tuning_against_synchrony(tuning: Any, strength: Any, significant: Any, dista
     across = {"tuning correlation": tuning, "distance (mm)": distance}
     across = {name: array(values) for name, values in across.items() if values is not None}
     figure, axes = panels("Synchrony of pairs", 1, len(across), sharey=True)
-    y, chosen = array(strength), array(significant)
+    y, chosen = array(strength), array(significant).astype(bool)
     for ax, (name, x) in zip(axes, across.items(), strict=True):
         for text, which, colour, marker in (("other", ~chosen, GREY, "."), ("significant", chosen, RED, "+")):
             ax.plot(

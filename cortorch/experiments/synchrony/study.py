@@ -68,7 +68,11 @@ class Study:
 
     def _read(self, path: str, **extra: Any) -> Recording:
         if (Path(path) / "config.toml").exists():
-            return record_ring(Path(path), self.config.seed)
+            ring = record_ring(Path(path), self.config.seed)
+            ring.notes.append(
+                "A stimulus is a place on the ring. The categories are sectors, made up for the read-out."
+            )
+            return ring
         return read_recording(path, **{name: getattr(self.config, name) for name in _FOR_BOTH}, **extra)
 
     def seed(self, *labels: object) -> int:
