@@ -149,7 +149,7 @@ def describe(study: Study, units: dict[str, Measured]) -> list[Picture]:
     names, pages = [name for name in units if name in clearest], list[Picture]()
     for first in range(0, len(names), _ON_A_PAGE):
         own = {name: units[name].response for name in names[first : first + _ON_A_PAGE]}
-        figure = plot.unit_responses(own, f"Responses of units {first + 1} to {first + len(own)} of {len(names)}")
+        figure = plot.unit_responses(own, f"The units' responses, page {len(pages) + 1}")
         caption = (
             "Left, every trial's spikes, in order of stimulus. Middle, the PSTH under the stimuli with the highest "
             "and the lowest rate. Right, the mean rate in the response window, with its standard error."
