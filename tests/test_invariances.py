@@ -66,6 +66,7 @@ def of_trains(trains, clock=0.0):
     responses = list(analysis.unit_responses(trains, trials, start=10.3, stop=60.1, before=20).values())
     each = [torch.stack([getattr(unit, field) for unit in responses]) for field in ("rates", "psth", "error")]
     each += [analysis.trial_rates(trains, onsets + 0.3, onsets + 90.3, 9), torch.tensor([unit.p for unit in responses])]
+    each.append(torch.tensor([list(row.values())[1:] for row in analysis.unit_table(trains)]))
     test = analysis.synchrony_test(trains, trials=trials, surrogates=2, generator=0)
     pairs = [by_pair(values, len(trains)) for values in (analysis.correlograms(trains, 5), test.raw)]
     return each, pairs, analysis.decode_stimulus(each[0], STIMULI, shuffles=1, generator=0).confusion

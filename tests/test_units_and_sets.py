@@ -29,6 +29,13 @@ def test_a_units_response_is_counted_by_hand():
     assert unit.p == pytest.approx(stats.kruskal([25], [0], [75, 50]).pvalue)
 
 
+def test_the_table_counts_observed_time_only():
+    (row,) = analysis.unit_table({"a": [-5, 1, 2, 4, 50, 101, 104]}, observed={"a": [[0, 10], [100, 110]]})
+    assert (row["spikes"], row["rate_hz"], row["short_intervals_percent"]) == (5, 250, pytest.approx(100 / 3))
+    with pytest.raises(InputError, match="must be in order"):
+        analysis.unit_table([[1.0]], observed={"0": [[5, 9], [0, 6]]})
+
+
 def test_a_networks_activity_with_two_stimuli_is_described_drawn_and_decoded():
     rates = torch.tensor([[150.0, 20, 0], [20, 150, 0]]).repeat(6, 1)
     net = SpikingNetwork({}, {"E": PoissonSource(3)}, [], generator=0, backend="torch", dt=1.0)
@@ -37,6 +44,9 @@ def test_a_networks_activity_with_two_stimuli_is_described_drawn_and_decoded():
     assert {name: unit.preferred for name, unit in units.items()} == {"E 0": "135", "E 1": "45", "E 2": None}
     assert units["E 0"].p < 0.01 and units["E 2"].p == 1
     assert sum(len(unit.spike_time) for unit in units.values()) == len(activity.spikes["E"].time)
+    table, window = analysis.unit_table(activity, units), (activity, 3, 0, 200)
+    np.testing.assert_allclose([row["rate_hz"] for row in table], analysis.firing_rates(*window))
+    np.testing.assert_allclose([row["interval_cv"] for row in table], analysis.interval_cv(*window))
     found = analysis.decode_stimulus(activity, stimuli, shuffles=50, generator=0)
     assert found.confusion.tolist() == [[6, 0], [0, 6]] and found.p < 0.05
     raster, psth, tuning = plot.unit_responses(units).axes[:3]

@@ -77,6 +77,7 @@ from cortorch.analysis.tuning import (
     tuning_curves,
     z_scores,
 )
+from cortorch.analysis.unit_summary import unit_table
 from cortorch.analysis.units import UnitResponse, unit_responses
 from cortorch.analysis.winners import cluster_accuracy, win_shares
 
@@ -156,6 +157,7 @@ __all__ = [
     "tuning_curves",
     "tuning_synchrony_link",
     "unit_responses",
+    "unit_table",
     "weight_delay_correlation",
     "win_shares",
     "worst_overlap",

@@ -17,7 +17,7 @@ from cortorch._util.files import inert
 from cortorch.analysis._stimuli import in_order
 from cortorch.data import Recording, Trials
 from cortorch.data.photos import listed
-from cortorch.data.recordings.units import common, covers, merged
+from cortorch.data.recordings.units import common, merged
 from cortorch.experiments.report import Picture, Table
 from cortorch.experiments.synchrony import measures
 from cortorch.experiments.synchrony.study import Study
@@ -25,14 +25,14 @@ from cortorch.plot.synchrony import confusion_matrix
 
 _ON_A_PAGE, _IN_THE_TABLE, _SHUFFLES = 8, 200, 100
 _TUNED = 0.01  # the p-value below which a unit counts as tuned
-_SHORT = 2.0  # ms: one neuron seldom fires twice in this time
 _HEADINGS = {
     "rate_hz": "rate (Hz)",
     "interval_cv": "interval CV",
     "short_intervals_percent": "intervals < 2 ms (%)",
     "baseline_hz": "baseline (Hz)",
     "preferred": "preferred stimulus",
-    "evoked_hz": "its rate above baseline (Hz)",
+    "preferred_hz": "its rate (Hz)",
+    "evoked_hz": "preferred above baseline (Hz)",
 }
 
 
@@ -70,36 +70,18 @@ def measure(study: Study) -> dict[str, Measured]:
     return {name: found[name] for name in recording.trains if name in found}
 
 
-def _firing(recording: Recording, name: str, span: tuple[float, float]) -> dict[str, float]:
-    """Over the time in which the unit was recorded. An interval that spans a gap in it does not count."""
-    train, when = recording.trains[name], measures.when(recording, name)
-    when = np.where(np.isinf(when), span, when)
-    if name in recording.observed and name not in recording.intervals and (trials := recording.trials):
-        when = common(when, merged(np.stack([trials.onset, trials.offset], 1)))  # nothing says what lies between them
-        train = train[covers(when, train, train)]
-    gaps = np.diff(train)[np.diff(np.searchsorted(when[:, 0], train, "right")) == 0]
-    seconds = float(np.diff(when).sum()) / 1000
-    return {
-        "spikes": len(train),
-        "rate_hz": len(train) / seconds if seconds > 0 else math.nan,
-        "interval_cv": float(gaps.std() / gaps.mean()) if len(gaps) >= 4 and gaps.any() else math.nan,
-        "short_intervals_percent": 100 * float(np.mean(gaps.round(3) < _SHORT)) if len(gaps) else math.nan,
-    }
-
-
-def _tuning(unit: Measured) -> dict[str, object]:
-    response = unit.response
-    repeated = int((response.shown.bincount() >= 2).sum())
-    return {
-        "baseline_hz": unit.baseline,
-        "preferred": response.preferred,
-        "evoked_hz": float(response.tuning.max()) - unit.baseline,
-        "p": response.p,
-        "sparseness": float(analysis.sparseness(response.tuning[None])) if len(response.stimuli) > 1 else None,
-        "reliability": float(analysis.reliability(response.rates[None], response.shown.tolist()))
-        if repeated >= 3
-        else None,
-    }
+def _observed(recording: Recording) -> dict[str, np.ndarray]:
+    """When each unit was recorded. Where that is not known, it is from the first spike or trial to the last."""
+    trials = recording.trials
+    shown = merged(np.stack([trials.onset, trials.offset], 1)) if trials else np.zeros((0, 2))
+    ends = np.concatenate([shown.ravel(), *recording.trains.values()])
+    observed, span = {}, (ends.min(), ends.max())
+    for name in recording.trains:
+        when = measures.when(recording, name)
+        if trials and name in recording.observed and name not in recording.intervals:
+            when = common(when, shown)  # sessions laid end to end: nothing says what lies between their trials
+        observed[name] = merged(np.where(np.isinf(when), span, when))
+    return observed
 
 
 def _cell(value: object) -> str:
@@ -110,14 +92,13 @@ def _cell(value: object) -> str:
 
 def _tabulate(study: Study, units: dict[str, Measured]) -> None:
     recording = study.recording
-    ends = [time for train in recording.trains.values() for time in (*train[:1], *train[-1:])]
-    if recording.trials:
-        ends += [recording.trials.onset[0], recording.trials.offset.max()]
-    records: list[dict[str, object]] = []
-    for name in recording.trains:
-        array = {"array": study.arrays[name]} if study.arrays else {}
-        tuning = _tuning(units[name]) if name in units else {}
-        records.append({"unit": name, **array, **_firing(recording, name, (min(ends), max(ends))), **tuning})
+    responses = {name: unit.response for name, unit in units.items()}
+    records = analysis.unit_table(recording, responses, observed=_observed(recording))
+    for record in records:
+        if unit := units.get(record["unit"]):
+            record |= {"baseline_hz": unit.baseline, "evoked_hz": record["preferred_hz"] - unit.baseline}
+        if study.arrays:
+            record["array"] = study.arrays[record["unit"]]
     columns = list(dict.fromkeys(column for record in records for column in record))
     rows = [[record.get(column) for column in columns] for record in records]
     text = io.StringIO()
