@@ -89,7 +89,7 @@ def test_layer4_is_sharply_tuned_by_the_programs_method_alone():
     experiment = Layer4Experiment(Layer4Config(), CPU)
     experiment.run()
     text, _, program = map(orientation.sharpness, orientation.tuning_curves(experiment).values())
-    assert text.selectivity < 0.35 and program.selectivity > 0.6 and program.width < 50
+    assert text.selectivity < 0.35 and program.selectivity > 0.6 and program.width < text.width / 2
 
 
 def test_the_rings_roughness_is_judged_seed_by_seed():
