@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import io
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
@@ -31,10 +33,15 @@ def array(data: Any) -> np.ndarray:
 
 
 def panels(
-    title: str, rows: int = 1, columns: int = 1, size: tuple[float, float] = (4.6, 3.5), **options: Any
+    title: str,
+    rows: int = 1,
+    columns: int = 1,
+    size: tuple[float, float] = (4.6, 3.5),
+    layout: Literal["constrained"] | None = "constrained",
+    **options: Any,
 ) -> tuple[Figure, list[Axes]]:
     """A titled figure, and its axes in reading order. `size` is one panel's, in inches."""
-    figure = _Figure(figsize=(max(size[0] * columns, 6.0), size[1] * rows + 0.4), layout="constrained")
+    figure = _Figure(figsize=(max(size[0] * columns, 6.0), size[1] * rows + 0.4), layout=layout)
     figure.suptitle(title, fontweight="bold", parse_math=False)
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
     for ax in axes:
@@ -59,6 +66,19 @@ def label(ax: Axes, title: str = "", x: str = "", y: str = "", legend: bool = Fa
     ax.set_ylabel(y)
     if legend:
         ax.legend(fontsize=8, edgecolor="none", framealpha=0.85)
+
+
+def shortened(name: str, most: int = 20) -> str:
+    """With its middle left out, because names often differ only at the end."""
+    return name if len(name) <= most else f"{name[: most // 2 - 1]}…{name[-(most // 2) :]}"
+
+
+def name_ticks(axis: Axis, names: Sequence[str], places: Any = None, most: int = 40, **options: Any) -> None:
+    """Put `names` at `places`, or at 0, 1 ... Of more than `most`, evenly spaced ones are shown."""
+    every = -(-len(names) // most)
+    places = np.arange(len(names)) if places is None else places
+    axis.set_ticks(places[::every], [shortened(name) for name in names[::every]], **options)
+    as_written(*(tick.label1 for tick in axis.get_major_ticks()))
 
 
 def heatmap(ax: Axes, values: Any, unit: str, **options: Any) -> None:
