@@ -27,7 +27,7 @@ from cortorch.experiments.manifest import changes, manifest_of
 
 _MANIFEST, _PREPARED = "data_digests.json", "prepared.safetensors"
 SWEEP, FAILURE = "sweep.toml", "error.txt"
-_RESULTS = ("metrics.json", "report.html", "pairs.csv", "map.npz")
+_RESULTS = ("metrics.json", "report.html", "pairs.csv", "units.csv", "map.npz")
 _FILES = (*_RESULTS, checkpoint.FILE_NAME, "config.toml", _MANIFEST, _PREPARED)
 
 

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cortorch._util import checks as check
-from cortorch.data._cells import MISSING, Labels, joined
-from cortorch.data._headings import key_of
+from cortorch.data._cells import MISSING, Labels, joined, labels
 from cortorch.data.recording import Recording, Trials
 from cortorch.data.recordings.options import Options, TimeUnit, time_unit_of
 from cortorch.data.recordings.units import merged
@@ -48,6 +47,12 @@ _STIMULUS_RANKS = (
 STIMULUS_NAMES = tuple(name for rank in _STIMULUS_RANKS for name in rank)
 SESSION_NAMES = ("session", "session_id", "recording", "recording_id", "segment_index", "segment", "animal", "subject")
 _PAIRS = (("contrast_left", "contrast_right"), ("gabor_stimulus_side", "gabor_stimulus_contrast"))  # IBL's
+# Further properties of what was shown. Trials that differ in one are different stimuli.
+_FACTOR_NAMES = (
+    *("temporal_frequency", "spatial_frequency", "tf", "sf", "phase", "speed", "size", "coherence"),
+    *("colour", "color", "luminance", "intensity", "concentration", "eye"),
+)
+_BLANK_NAMES = ("blank_sweep", "blank", "is_blank", "blank_trial")
 _CATEGORY_NAMES = ("category", "class", "trial_category", "stimulus_category", "stim_category")
 
 
@@ -87,6 +92,26 @@ def _possible(table: Table) -> list[int]:
     return [p for p in range(len(table.headings)) if 1 < len(table.labels(p).names) <= max(len(table.lines) // 2, 2)]
 
 
+def _with_factors(table: Table, places: list[int]) -> list[int]:
+    """`places`, and the columns of further factors that part their stimuli into ones that are still repeated."""
+
+    def count(chosen: list[int]) -> int:
+        return len(joined([table.labels(place) for place in chosen], "\0").names)
+
+    for factor in table.find(_FACTOR_NAMES):
+        if count(places) < count([*places, factor]) <= len(table.lines) // 2:
+            places = [*places, factor]
+    return places
+
+
+def _with_blanks(table: Table, stimuli: Stimuli) -> Stimuli:
+    """Trials that are marked as blank get that name, whatever their other columns hold."""
+    if (place := table.first(_BLANK_NAMES)) is None or not (blank := table.labels(place).where({"1", "true"})).any():
+        return stimuli
+    names = labels(np.where(blank, "blank", stimuli.labels.each()).tolist())
+    return Stimuli(names, stimuli.missing & ~blank, [*stimuli.places, place])
+
+
 def stimuli_of(table: Table, options: Options) -> Stimuli:
     def varies(place: int) -> bool:
         return len({name.casefold() for name in table.labels(place).names} - (MISSING - {"none"})) > 1
@@ -96,14 +121,14 @@ def stimuli_of(table: Table, options: Options) -> Stimuli:
     elif pair := next((pair for pair in _PAIRS if all(table.find([name]) for name in pair)), None):
         places = [table.find([name])[0] for name in pair]
     elif (place := table.only("--stimulus-column", _STIMULUS_RANKS, table.same_groups, varies)) is not None:
-        places = [place]
+        places = _with_factors(table, [place])
     else:
         choices = table.quoted(_possible(table)) or table.quoted(range(len(table.headings)))
         raise check.fail(table.owner, f"no column 'stimulus'. Name it with --stimulus-column. It could be: {choices}.")
     table.note_lookalikes(places)
     parts = [table.labels(place) for place in places]
     missing = np.all([part.where(MISSING - {"none"}) for part in parts], 0)
-    return Stimuli(joined(parts, " "), missing, places)
+    return _with_blanks(table, Stimuli(joined(parts, " "), missing, places))
 
 
 def categories_of(
@@ -175,8 +200,6 @@ def read_trials(table: Table, options: Options, recording: Recording, fixed: Tim
         raise check.fail(table.owner, "every trial must have a stimulus and end after it starts, and none does.")
     category = categories_of(table, options, stimuli.labels, rows, notes)
     shown = stimuli.labels.take(rows).each()
-    if category is None and key_of(columns) == "trialdirectiondeg":  # opposite directions, one orientation
-        category = [f"{float(name) % 180:g}" for name in shown]
     recording.trials = Trials(onset[rows], offset[rows], shown, category)
     if (recording.trials.offset[:-2] > recording.trials.onset[2:]).sum() > (len(shown) - 2) / 2 > 0:
         notes.append("Most trials last beyond the next two. If that is not so, give their ends a unit: duration (ms).")
