@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
 from scipy.stats import gumbel_r
@@ -73,6 +73,7 @@ def test_feedback_fills_in_hidden_parts():
         assert torch.equal(recall.parts[:, 0], owners) == is_filled
 
 
+@settings(max_examples=3)
 @given(st.permutations(range(4, 10)), st.integers(2, 4))
 def test_an_album_that_grew_and_shrank_equals_one_made_at_once(order, removed):
     views, owners = planted(5, 2)

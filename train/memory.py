@@ -1,4 +1,4 @@
-"""Train a visual memory. Copy this and change it. It takes configs/memory*.toml; see --help."""
+"""Train a visual memory gradually. Copy this and change it. It takes configs/memory*.toml; see --help."""
 
 import functools
 import math
@@ -9,7 +9,7 @@ import torch
 import cortorch
 from cortorch.data import Photo
 from cortorch.training import Job, main
-from cortorch.vision import FaceMemory, find_landmarks
+from cortorch.vision import FaceMemory, find_faces
 
 
 @functools.cache  # the runs of a sweep share what it has found
@@ -17,9 +17,11 @@ def photos_in(data: str) -> list[Photo]:
     photos = []
     for photo in cortorch.data.list_photos(data) if data else cortorch.data.generate_faces(10, generator=0):
         try:
-            landmarks = find_landmarks(photo.read()) if photo.landmarks is None else photo.landmarks
-            photos.append(photo._replace(landmarks=landmarks))
-        except cortorch.InputError as error:  # it cannot be read, or shows no face
+            faces = find_faces(photo.read()) if photo.landmarks is None else [photo.landmarks]
+            if len(faces) != 1:
+                raise cortorch.InputError(f"it shows {len(faces)} faces.")
+            photos.append(photo._replace(landmarks=faces[0]))
+        except cortorch.InputError as error:  # that, or it cannot be read
             print(f"skipped {photo.source}: {error}")
     return photos
 

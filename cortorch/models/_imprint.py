@@ -10,9 +10,10 @@ from torch.nn.functional import normalize
 
 from cortorch.models.visual_memory import VisualMemory
 
-# Chosen on ORL. The identity column is driven gently, so that it adds up graded evidence before it decides.
-_PART_STRENGTH, _IDENTITY_STRENGTH = 2.0, 0.3
-_PART_COMPETITION = 4.0
+# The identity column competes twice as hard as the parts. So it decides while their activity is still graded, and adds
+# up all their evidence. With more drive or feedback, a few well-matched parts would decide alone.
+_STRENGTHS = {"bottom_up_strength": 0.5, "top_down_strength": 0.3}
+_IDENTITY_STRENGTH, _IDENTITY_COMPETITION = 1.0, 4.0
 _BACKGROUND = 1e-3  # at any size, so that more patterns change no unit's equation
 
 
@@ -25,15 +26,14 @@ def imprinted(patterns: Tensor, **options: Any) -> VisualMemory:
     """
     units, landmarks, features = patterns.shape
     options |= {"lateral": False, "device": patterns.device, "dtype": patterns.dtype}
-    memory = VisualMemory(landmarks, features, units, units, bottom_up_strength=_PART_STRENGTH, **options)
+    memory = VisualMemory(landmarks, features, units, units, **_STRENGTHS, **options)
     own = torch.eye(units, device=patterns.device, dtype=patterns.dtype)
     inputs = dict(zip(memory.inputs, patterns.unbind(1), strict=True))
     for link in memory.projections:
         link.synapse.weight.copy_(normalize(torch.cat([inputs.get(name, own) for name in link.source], 1), dim=1))
         if link.target == "identity":
             link.synapse.strength = _IDENTITY_STRENGTH
-    for name, column in memory.columns.items():
+    for column in memory.columns.values():
         column.background = _BACKGROUND
-        if name != "identity":
-            column.competition = _PART_COMPETITION
+    memory.columns["identity"].competition = _IDENTITY_COMPETITION
     return memory

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from cortorch._util import checks as check
 from cortorch._util.progress import progress
 from cortorch.data.arrays import read_arrays
-from cortorch.data.photos import noting_failure, pictures_under, read_image, skipped_note
+from cortorch.data.photos import PICTURE_SUFFIXES, noting_failure, pictures_under, read_image, skipped_note
 from cortorch.functional._colour import luminance
 
 _PATCHES, _PHOTOS, _SIDE = 100_000, 2000, 256  # at most
@@ -99,6 +99,8 @@ def _of_images(path: Path, array: np.ndarray | None, side: int) -> Samples:
 
 def read_samples(data: str, side: int) -> Samples:
     path = Path(data).expanduser()
+    if path.is_file() and path.suffix.lower() not in (".npy", ".npz", *PICTURE_SUFFIXES):
+        raise check.fail(data, "give photos, or an array as .npy or .npz. Save a table with numpy.save.")
     array = _array(path) if path.suffix.lower() in (".npy", ".npz") else None
     if array is not None and not array.size:
         raise check.fail(data, "the array is empty.")
