@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 
-.PHONY: demo test test-long test-papers test-compiled lint docs install
+.PHONY: demo test test-long test-papers test-compiled test-lowest lint docs install
 
 demo: $(READY)
 	$(BIN)/cortorch train layer4
@@ -22,6 +22,14 @@ test-papers: $(READY)
 # The GPU's code as Triton compiles it, on a simulator. It needs g++, and no GPU.
 test-compiled: $(READY)
 	TRITON_INTERPRET=0 CUDA_VISIBLE_DEVICES= $(BIN)/pytest -q -n 2 -m compiled tests/compiled
+
+# The everyday tests with the lowest versions that pyproject.toml allows, in an environment of their own. It needs Python 3.11.
+LOWEST ?= .venv-lowest
+test-lowest:
+	test -x $(LOWEST)/bin/pip || $(PYTHON) -m venv $(LOWEST)
+	$(PYTHON) tools/lowest.py > $(LOWEST)/lowest.txt
+	$(LOWEST)/bin/pip install --quiet --requirement $(LOWEST)/lowest.txt --editable ".[dev,tensorboard]"
+	$(LOWEST)/bin/pytest -q -n 2
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 _register_former_modules()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "InputError",
     "analysis",

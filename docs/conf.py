@@ -4,7 +4,8 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parent))
 
 project = "cortorch"
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.mathjax", "gallery"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "gallery", "mathml", "notebooks"]
+html_math_renderer = "mathml"
 autodoc_default_options = {"members": True, "exclude-members": "extra_repr"}
 autodoc_inherit_docstrings = False
 autodoc_typehints = "description"

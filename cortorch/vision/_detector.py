@@ -11,9 +11,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from cortorch._util import checks as check
+
 POSES = 5  #: the detector's filters: frontal, turned either way, and tilted either way
 _MARGIN = 24  # pixels added on each side, so that a face that fills the picture has room
 _IN_USE = threading.Lock()  # the detector keeps the picture in itself, and two threads in it crash the process
+
+
+class NoDetectorError(check.InputError, ImportError):
+    """dlib has no wheel for some platforms, and is not installed there."""
 
 
 class Box(NamedTuple):
@@ -27,8 +33,11 @@ class Box(NamedTuple):
 
 @functools.cache
 def _detector() -> Any:
-    import dlib
-
+    try:
+        import dlib
+    except ImportError as error:
+        advice = "Install it with `pip install dlib`, which needs CMake and a C++ compiler, or give the landmarks"
+        raise NoDetectorError(f"finding faces needs dlib, which cannot be imported ({error}). {advice}.") from None
     return dlib.get_frontal_face_detector()
 
 
