@@ -11,7 +11,8 @@ OUT = Path(__file__).parent / "gallery"
 _BLOCK = re.compile(r"```(python|py|sh)\n(.*?)```\n", re.S)
 _HOSTED = "on_a_gpu"  # the tutorial that is set up for a hosted GPU
 _INSTALL = """\
-# Where cortorch is not installed, upload its wheel beside this notebook. `pip wheel --no-deps .` makes one in a checkout.
+# Where cortorch is not installed, upload its wheel beside this notebook.
+# In a checkout, `pip wheel --no-deps .` makes one.
 import glob, importlib.util
 if not importlib.util.find_spec("cortorch"):
     (wheel,) = glob.glob("cortorch-*.whl")

@@ -68,9 +68,10 @@ def face_memory(seed, **options):
 def face_album(seed, **options):
     views = torch.rand(3, 2, 6, 40, generator=torch.Generator().manual_seed(seed), device="cpu", dtype=torch.float32)
     backend = options.pop("backend", "auto")
-    model = vision.FaceAlbum(["a", "b"], views, torch.tensor([0, 1, 1]), backend=backend, generator=seed)
+    with torch.device("cpu"):  # its constructor learns, and so needs values
+        model = vision.FaceAlbum(["a", "b"], views, torch.tensor([0, 1, 1]), backend=backend, generator=seed)
     model.memory.period = 1.0
-    return model.to(**options)
+    return model.to(**{"device": torch.get_default_device(), "dtype": torch.get_default_dtype()} | options)
 
 
 def competing(seed, **options):

@@ -13,7 +13,7 @@ _NEW_IN_FORMAT_2 = (
 #: The memory's settings that mean nothing unless it learns gradually, as it always did up to release ac89e30.
 GRADUAL_ONLY = (
     *("merge_views", "priming", "cycles", "cycles_per_person", "least_cycles", "window", "sleep", "keep_level"),
-    *("parts", "least_units", "code", "jitter", "order", "bottom_up_strength", "lateral_strength"),
+    *("points", "parts", "least_units", "code", "jitter", "order", "bottom_up_strength", "lateral_strength"),
     *("top_down_strength", "rate", "threshold_rate"),
 )
 MEMORY_DEFAULTS: dict[str, object] = {

@@ -17,7 +17,7 @@ from cortorch.vision._face_code import Code, correlations, person_means
 from cortorch.vision._images import Picture
 from cortorch.vision.face_memory import FaceMemory
 
-MOST_POINTS = 20
+_POINTS = 20
 ALBUM_FALSE_ALARMS = 0.04
 UNITS_A_PERSON = 10  #: at most. More photos than that share units.
 # These were chosen on ORL.
@@ -28,9 +28,9 @@ _DOUBT = 5  # with so many people, half of the strangers' variance is measured a
 _TRIED = 32  # patterns that the winners' usual activity is taken from
 
 
-def photo_reader(points: int) -> FaceMemory:
+def photo_reader() -> FaceMemory:
     """What takes photos to jets as an album does, before there is one."""
-    reader = FaceMemory(VisualMemory(points, 80, 2, 2, recurrent=False, generator=0), [])
+    reader = FaceMemory(VisualMemory(_POINTS, 80, 2, 2, recurrent=False, generator=0), [])
     reader.evens_light = True
     return reader
 
@@ -38,7 +38,7 @@ def photo_reader(points: int) -> FaceMemory:
 def _clusters(points: Tensor) -> Tensor:
     """A cluster's number for each of one person's photos."""
     if len(points) <= UNITS_A_PERSON:
-        return torch.arange(len(points))
+        return torch.arange(len(points), device="cpu")
     from scipy.cluster.hierarchy import fcluster, linkage
 
     found = fcluster(linkage(points.flatten(1).cpu().double().numpy(), "ward"), UNITS_A_PERSON, "maxclust")
@@ -55,7 +55,7 @@ def _patterns(roots: Tensor, owners: Tensor) -> tuple[Tensor, Tensor]:
         clusters = _clusters(own)
         patterns += [own[clusters == cluster].mean(0) for cluster in clusters.unique()]
         persons += [person] * len(clusters.unique())
-    return normalize(torch.stack(patterns), dim=2), torch.tensor(persons)
+    return normalize(torch.stack(patterns), dim=2), torch.tensor(persons, device="cpu")
 
 
 class FaceAlbum(FaceMemory):
@@ -123,7 +123,7 @@ class FaceAlbum(FaceMemory):
         """
         if not isinstance(photos, Mapping) or len(photos) < 2:
             raise check.fail("FaceAlbum", "give the photos of at least two people, as {name: [photo, ...], ...}.")
-        reader = photo_reader(MOST_POINTS)
+        reader = photo_reader()
         views = [reader._views_of(name, own, (landmarks or {}).get(name)) for name, own in photos.items()]
         owners = torch.arange(len(views)).repeat_interleave(torch.tensor([len(own) for own in views]))
         return cls(list(map(reader._checked_name, photos)), torch.cat(views), owners, **options)
@@ -175,7 +175,7 @@ class FaceAlbum(FaceMemory):
     def _add(self, name: str, views: Tensor) -> None:
         name = self._checked_name(name)
         people = self.people if name in self.people else [*self.people, name]
-        owners = torch.cat([self.owners.cpu(), torch.full((len(views),), people.index(name))])
+        owners = torch.cat([self.owners.cpu(), torch.full((len(views),), people.index(name), device="cpu")])
         self._learn(people, torch.cat([self.views, views[:, : self.views.shape[1]]]), owners)
 
     def remove_person(self, name: str) -> None:

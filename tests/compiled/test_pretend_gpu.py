@@ -95,6 +95,14 @@ def test_logging_makes_no_step_wait(gpu, monkeypatch, tmp_path):
     assert waits[0] == waits[-1] and [int(row[1]) for row in rows] == list(range(20))
 
 
+def test_an_album_learns_grows_and_shrinks_on_the_device(gpu, run, tmp_path, no_figures):
+    assert run("train", "memory", "--people", 3, "--device", "cuda", "--backend", "torch")["unseen_error"] == 0
+    model, photo = cortorch.load(tmp_path / "out", device="cuda"), cortorch.data.generate_faces(4, generator=0)[-1]
+    model.add_person("new", [photo.read()], [photo.landmarks])
+    model.remove_person(model.people[0])
+    assert model.views.is_cuda and model.identify(photo.read(), photo.landmarks[None])[0].person == "new"
+
+
 def test_the_face_pipeline_runs_whole(gpu, monkeypatch):
     jets, layer = cortorch.vision.GaborJets(stride=16), Layer4Conv2d(40, 4, 1)
     columns = cortorch.circuits.GammaLayer(2, 4, 3, integrator="coarse")

@@ -12,7 +12,7 @@ from cortorch.experiments.memory.faces import Faces
 from cortorch.experiments.memory.run import FaceRun
 from cortorch.experiments.report import Report
 from cortorch.vision import FaceAlbum, FaceMemory
-from cortorch.vision.face_album import ALBUM_FALSE_ALARMS, MOST_POINTS, photo_reader
+from cortorch.vision.face_album import ALBUM_FALSE_ALARMS, photo_reader
 
 
 class AlbumExperiment(FaceRun):
@@ -21,7 +21,7 @@ class AlbumExperiment(FaceRun):
 
     def __init__(self, config: MemoryConfig, device: torch.device, faces: Faces | None = None) -> None:
         super().__init__(config, device, faces)
-        faces, reader = self.faces, photo_reader(config.points or MOST_POINTS).to(device)
+        faces, reader = self.faces, photo_reader().to(device)
         self.places = reader.places(faces.landmarks)
         if config.imagine:
             photos = progress(range(len(faces.images)), desc="jets", unit="photo", leave=False)

@@ -27,11 +27,6 @@ class MemoryConfig(TrainConfig):
     """Pass over so many people first."""
     train_views: int = 1
     """Learn from each person's first so many photos. The others are for testing."""
-    learning: Literal["auto", "at-once", "gradual"] = "auto"
-    """at-once gives each photo a unit of its own, and is the more accurate. gradual is the paper's, over many cycles.
-    auto is at-once unless a setting is given that only gradual has, such as --cycles."""
-    false_alarms: float = 0.0
-    """The share of strangers' photos that may get a name. 0 takes 0.04, or 0.02 after gradual learning."""
     merge_views: bool = True
     """Learn a person's photos as their mean, and play down how they differ. This uses the labels."""
     priming: float = 0.0
@@ -48,8 +43,8 @@ class MemoryConfig(TrainConfig):
     """Cycles with no input at the end, for each of --train-views. Only the thresholds adapt in them."""
     keep_level: bool = True
     """Sleep evens out each column's thresholds, and leaves their mean as it was."""
-    points: int = 0
-    """Places on the face that get a column, from 6 (the paper's landmarks) to 20. 0 takes 20, or 16 if gradual."""
+    points: int = 16
+    """Places on the face that get a column, from 6 (the paper's landmarks) to 20. At once it takes 20."""
     parts: int = 128
     """Units in each of those columns, at most as many as in the identity column. The paper has 20."""
     least_units: int = 5
@@ -78,6 +73,11 @@ class MemoryConfig(TrainConfig):
     """Of the thresholds, per ms."""
     integrator: Integrator = "coarse"
     """coarse takes 50 steps a cycle and fast 125. literal is the paper's Euler method, with 1,250."""
+    learning: Literal["auto", "at-once", "gradual"] = "auto"
+    """at-once gives each photo a unit of its own, and is the more accurate. gradual is the paper's, over many cycles.
+    auto is at-once unless a setting is given that only gradual has, such as --cycles."""
+    false_alarms: float = 0.0
+    """The share of strangers' photos that may get a name. 0 takes 0.04, or 0.02 after gradual learning."""
 
     paths = ("data", "landmarks")
 
@@ -86,7 +86,7 @@ class MemoryConfig(TrainConfig):
         self.at_least(0, "people", "skip", "cycles", "cycles_per_person", "window", "sleep")
         self.at_least(1, "train_views", "least_cycles", "least_units")
         self.at_least(2, "parts")
-        check.count("config", "points", self.points or 6, 6, 20)
+        check.count("config", "points", self.points, 6, 20)
         check.number("config", "false_alarms", self.false_alarms, 0, 0.5)
         check.number("config", "jitter", self.jitter, 0, 16)
         check.number("config", "priming", self.priming, 0, 10)

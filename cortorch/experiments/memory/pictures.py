@@ -133,7 +133,9 @@ def cycles(result: Result) -> list[Picture]:
     steps = identity.shape[1]
     time = torch.arange(1, steps + 1) * _PERIOD / steps
     sequence = {"identity column": identity[:6].flatten(0, 1).T, "first part column": parts[:6, :, 0].flatten(0, 1).T}
-    figure = plot.matrices(sequence, "Six cycles of recall", f"step ({_PERIOD / steps:g} ms)", "unit", "activity", 2)
+    sequence = {name: values.clamp(max=1.5) for name, values in sequence.items()}  # a winner overshoots for a moment
+    step = f"step ({_PERIOD / steps:g} ms)"
+    figure = plot.matrices(sequence, "Six cycles of recall", step, "unit", "activity, up to 1.5", 2)
     names = ("a trained face", "a failed recall" if result["failure_is_real"] else "parts of several faces")
     winners = parts[-2:, -1:].argmax(3, keepdim=True).expand(-1, steps, -1, -1)
     signals = {kind: s.gather(3, winners)[..., 0] for kind, s in _named(result, "signal_").items()}

@@ -21,7 +21,6 @@ from cortorch.models import VisualMemory
 from cortorch.vision import FaceMemory
 from cortorch.vision.face_memory import FALSE_ALARMS, SIZE
 
-_POINTS = 16
 _JITTERED = 64  # copies of each training photo
 
 
@@ -73,7 +72,7 @@ class MemoryRun(FaceRun):
         faces, people = self.faces, len(self.faces.people)
         self.steps, self.cycles_per_step = config.steps(people), config.cycles_per_step(people)
         memory = VisualMemory(
-            config.points or _POINTS,
+            config.points,
             40 if config.code == "raw" else 80,
             min(config.parts, config.identities(people)),
             config.identities(people),
@@ -125,7 +124,7 @@ class MemoryRun(FaceRun):
         if config.data and not config.people:
             people = len({photo.person for photo in gather_photos(config)[0]})
         identities = config.identities(people)
-        parts = (config.points or _POINTS) * min(config.parts, identities)
+        parts = config.points * min(config.parts, identities)
         return work.cycle(parts * (identities + (parts + identities) * config.recurrent), parts + identities)
 
     def _turns(self, index: int) -> Tensor:
