@@ -108,6 +108,12 @@ ONE_READING = {
     "a line a unit": "# a comment\n\n" + lines_of(TRAINS),
     "named lines": lines_of(TRAINS, ",", "cell {},"),
     "numbered lines": lines_of(TRAINS, "\t", "{}\t"),
+    "lines after any numbers": lines_of([[k, *train] for k, train in zip((0, 4, 17), TRAINS, strict=True)]),
+    "rows filled with -1": {"spikes": filled(-1)},
+    "row numbers with no header": lines_of(filled(np.nan).T, ",", "{},"),
+    "row numbers under any name": "Spike #,a,b,c\n" + lines_of(filled(np.nan).T, ",", "{},"),
+    "R's wide table": '"a" "b" "c"\n' + lines_of(filled(np.nan).T, start='"{}" '),
+    "a Series with units for its index": ",0\n" + lines_of(np.c_[UNITS, TIMES], ","),
     "events among columns": "a\tb\tc\tStrobed\tRemarks\n" + lines_of(np.c_[filled(np.nan).T, np.arange(80)], "\t"),
 }
 
@@ -143,6 +149,7 @@ LAYER = np.where(UNITS < 3, "L2", "L4")
         (csv_of(time=TIMES % 3, timestamp=TIMES, unit=UNITS), {"time_column": "timestamp"}),
         (csv_of(unit=UNITS // 2, cluster=UNITS, time=TIMES), {"unit_column": "cluster"}),
         (csv_of(layer=LAYER, unit=(UNITS + 1) % 2, time=TIMES), {"unit_column": "layer,unit"}),
+        (csv_of(**{"": UNITS, "time": TIMES}), {"unit_column": "index"}),
     ],
 )
 def test_a_tie_is_refused_with_a_flag_that_settles_it(saved, content, right):
@@ -241,6 +248,8 @@ def neuralynx(records, **settings):
         ({"cell_metrics": {"waveforms": AXIS}}, "time has even steps"),
         ({"trials": {"spikes": cells(CUT)}}, "holds trials"),
         ({"spikes": CUT.ravel()}, "start again"),
+        (",a,b,c\n" + lines_of(filled(np.nan).T, ",", "{},") + "count,60,80,70\n", "got 'count'"),
+        (csv_of(begin=TRAINS[0], end=TRAINS[0] + 0.1), "not those of units"),
         ({"spikes": 1.0 * (RNG.random((5, 400)) < 0.05)}, "raster"),
         (csv_of(unit=[1, 2] * 50, time=np.arange(100) // 2 / 100, count=[0, 1] * 50), "axis of a signal or of bins"),
         (csv_of(trial=TRIAL, latency=CUT.ravel()), "no column 'unit'"),

@@ -198,7 +198,7 @@ def _from_vectors(contents: Contents, keys: list[str], options: Options) -> Reco
     def is_train(name: str) -> bool:
         if name not in vectors:
             return False
-        is_axis = series[name] in contents.timed and checks.is_even(vectors[name])
+        is_axis = checks.counts_up(vectors[name]) or (series[name] in contents.timed and checks.is_even(vectors[name]))
         return options.keeps(name) or (layouts.could_be_train(vectors[name]) and not is_axis)
 
     wanted = set(filter(options.keeps, vectors)) or series.keys() - other_times(series)

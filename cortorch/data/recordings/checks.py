@@ -27,6 +27,11 @@ def is_even(times: np.ndarray) -> bool:
     return True
 
 
+def counts_up(values: np.ndarray) -> bool:
+    """Whether these are 0, 1, 2 ... or 1, 2, 3 ..., as the numbers of rows are."""
+    return len(values) >= _ENOUGH and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
 def is_time_axis(series: Iterable[np.ndarray]) -> bool:
     """Whether all these series have the same even steps, as the axis of a waveform or of bins has."""
     steps = []

@@ -33,9 +33,10 @@ _NO_UNITS = (*cut_trials.TRIAL_NAMES, *trial_table.STIMULUS_NAMES, *trial_table.
 
 
 def _unpadded(values: np.ndarray) -> np.ndarray:
-    """Without the gaps, and without the zeros that fill up a short train in a matrix."""
+    """Without the gaps, and without the 0 or -1 that fills up a short train in a matrix."""
     values = values[~np.isnan(values)]
-    return values[: np.flatnonzero(values)[-1] + 1] if len(values) > 1 and values.max() > 0 == values[-1] else values
+    is_filled = len(values) > 1 and values[-1] in (0, -1) and values.max() > 0
+    return values[: np.flatnonzero(values != values[-1])[-1] + 1] if is_filled else values
 
 
 def _repeats(values: np.ndarray) -> bool:
@@ -78,6 +79,15 @@ def _counts_columns(cells: list[str]) -> bool:
     return len(given) > 2 and given == [str(number) for number in range(len(given))]
 
 
+def _start_with_names(rows: list[np.ndarray]) -> bool:
+    """Whether each starts with its unit's number: those count up, or are whole where times would hardly be."""
+    firsts = np.array([row[0] for row in rows if len(row)])
+    if len(firsts) < max(len(rows), 3) or (firsts % 1).any() or len(set(firsts)) < len(firsts):
+        return False
+    others = np.concatenate([_unpadded(row[1:]) for row in rows])
+    return bool((np.diff(firsts) == 1).all() or (others % 1 == 0).mean() ** len(rows) < 1e-4)
+
+
 def _lines(owner: str, text: str, options: Options) -> dict[str, np.ndarray]:
     """The numbers of each line, under the name that it starts with or else its count. Empty if they are no trains."""
     delimiter, names, rows = delimiter_of_numbers(owner, text), [], list[np.ndarray]()
@@ -95,9 +105,8 @@ def _lines(owner: str, text: str, options: Options) -> dict[str, np.ndarray]:
             return {}
         if options.layout == "auto" and not could_be_train(_unpadded(rows[-1][1:])):
             return {}
-    firsts = np.array([row[0] for row in rows if len(row)])
-    if not any(names) and len(rows) > 2 and (firsts % 1 == 0).all() and (np.diff(firsts) == 1).all():
-        names, rows = list(map(name_of, firsts)), [row[1:] for row in rows]  # each starts with its unit's number
+    if not any(names) and _start_with_names(rows):
+        names, rows = [name_of(row[0]) for row in rows], [row[1:] for row in rows]
     if not any(names):
         names = [str(number + 1) for number in range(len(rows))]
     return dict(zip(names, rows, strict=True)) if all(names) and len(set(names)) == len(names) else {}
@@ -172,18 +181,30 @@ def _one_column_a_unit(
     recording.notes += table.notes
     if len(trains) == 1:
         recording.notes.append("It has only one train, which was taken for one unit's spikes.")
+        if trains[0][:1].tolist() == [0]:
+            recording.notes.append("Its first spike is at 0. If that is the heading that pandas writes, delete it.")
     set_aside(recording, other_times(names), "their names are not those of units", options)
     return recording, units[0]
 
 
 def _without_margins(table: Table) -> Table:
-    """Without the index that pandas writes, or a column of remarks."""
-    keys = [parse(heading).key for heading in table.headings]
-    kept = [place for place, key in enumerate(keys) if key not in (_REMARKS if place else _ROW_NUMBERS)]
-    if not table.named or not kept:
+    """Without the columns that number the rows, as pandas and R write them, or that hold remarks."""
+
+    def is_margin(place: int) -> bool:
+        key = parse(table.headings[place]).key
+        if place > 1 or not all(map(is_number, spike_table.glance(table, place)[:1])):
+            return key in (_REMARKS if place else _ROW_NUMBERS)
+        if not place and key in _ROW_NUMBERS:  # an index that repeats may be the units. A row of sums is refused here.
+            return not _repeats(table.numbers(0, "the row's number", gaps=True))
+        return key in _REMARKS or (key not in TIME_NAMES and checks.counts_up(table.numbers(place, gaps=True)))
+
+    kept = [place for place in range(len(table.headings)) if table.turned or not is_margin(place)]
+    if len(kept) in (0, len(table.headings)):
         return table
+    if gone := [heading for place, heading in enumerate(table.headings) if heading and place not in kept]:
+        table.notes.append(f"Columns of row numbers or remarks, left out: {listed(gone)}.")
     headings, columns = ([own[place] for place in kept] for own in (table.headings, table.columns))
-    return Table(table.owner, headings, columns, table.lines, table.delimiter, table.notes)
+    return dataclasses.replace(table, headings=headings, columns=columns, _labels={})
 
 
 def _numbers(table: Table) -> list[np.ndarray]:
@@ -203,7 +224,7 @@ def _trains(table: Table, columns: list[np.ndarray]) -> list[np.ndarray]:
         if np.isnan(column[: len(train)]).any():
             table.notes.append(f"Column {heading!r} has empty cells among its times, which were passed over.")
         elif len(train) < np.isfinite(column).sum():
-            table.notes.append("Zeros after the last spike only fill up a train, and were left out.")
+            table.notes.append("Zeros or -1 after the last spike only fill up a train, and were left out.")
     sums = [np.isclose(train[-1], train[:-1].sum(), rtol=1e-5, atol=0) for train in trains if len(train) > 4]
     if sums and all(sums):
         raise check.fail(table.owner, "each column ends in its own sum. Delete that row.")
@@ -211,6 +232,8 @@ def _trains(table: Table, columns: list[np.ndarray]) -> list[np.ndarray]:
 
 
 def _read(table: Table, options: Options, fixed: TimeUnit | None) -> tuple[Recording, TimeUnit]:
+    if table.headings[:1] == [""] and options.unit_column == "index" and "index" not in table.headings:
+        table.headings[0] = "index"
     for flag, chosen in (("--unit-column", options.unit_column), ("--time-column", options.time_column)):
         if chosen:
             table.chosen(flag, chosen)
@@ -220,9 +243,13 @@ def _read(table: Table, options: Options, fixed: TimeUnit | None) -> tuple[Recor
     if options.layout == "auto" and table.find(UNIT_NAMES):
         raise _refusal(table, "no column 'time'")
     if options.layout == "auto" and table.find(TIME_NAMES) and len(table.headings) > 1:
+        if not table.headings[0]:
+            problem = "no column 'unit'. If the first column, which has no name, holds the units"
+            raise check.fail(table.owner, f"{problem}, give --unit-column index.")
         raise _refusal(table, "no column 'unit', so it holds only one unit, or a signal over time")
     columns = _numbers(table)
     if options.layout == "auto" and (pair := _unit_and_time(table, columns)):
+        table.headings = [heading or "index" for heading in table.headings]
         unit, time = (table.headings[place] for place in pair)
         if options.unit_column in ("", unit) and options.time_column in ("", time) and unit != time:
             table.notes.append(f"The columns have no telling names. Column {pair[0] + 1} was taken for the units.")

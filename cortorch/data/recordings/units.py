@@ -34,7 +34,7 @@ _NOT_NOISE = {"good", "sua", "single", "mua", "unsorted", "", "nan"}
 #: Words in the name of a series of times that is no spike train, and in that of one that is.
 OTHER_TIMES = re.compile(
     r"event|^evt|stim|trial|onset|offset|start|stop|trig|ttl|strobe|sync|marker|keyboard|frame|reward|lick|allfile"
-    r"|interval|waveform|_wf|_template|lfp|_ind$",
+    r"|interval|waveform|_wf|_template|lfp|_ind$|^(begin|end)",
     re.I,
 )
 SPIKE_WORDS = re.compile(r"spike|spk|unit|neuron|cell|clu|sig\d|^tt\d", re.I)
