@@ -114,6 +114,13 @@ ONE_READING = {
     "row numbers under any name": "Spike #,a,b,c\n" + lines_of(filled(np.nan).T, ",", "{},"),
     "R's wide table": '"a" "b" "c"\n' + lines_of(filled(np.nan).T, start='"{}" '),
     "a Series with units for its index": ",0\n" + lines_of(np.c_[UNITS, TIMES], ","),
+    "ms in a title": "Spike times in ms\n" + csv_of(unit=UNITS, time=1000 * TIMES),
+    "ms in a comment": "# time unit: ms\n" + lines_of(np.c_[UNITS, 1000 * TIMES], ","),
+    "ms in a comment over lines": "# times (ms)\n" + lines_of([1000 * train for train in TRAINS]),
+    "ms of something else": "# bin time 5 ms\n" + csv_of(unit=UNITS, time=TIMES),
+    "ms in a column": csv_of(neuron=UNITS, time=1000 * TIMES, unit=["ms"] * 210),
+    "ms in a field": {"s": {"times": cells([1000 * train for train in TRAINS]), "units": "ms"}},
+    "ms in an array": {"i": UNITS, "t": 1000 * TIMES, "time_unit": "ms"},
     "events among columns": "a\tb\tc\tStrobed\tRemarks\n" + lines_of(np.c_[filled(np.nan).T, np.arange(80)], "\t"),
 }
 
@@ -156,6 +163,12 @@ def test_a_tie_is_refused_with_a_flag_that_settles_it(saved, content, right):
     path = saved(content)
     assert right in offered(path)
     assert_trains(read_recording(path, **right))
+
+
+def test_nests_gdf_is_in_ms_however_short(saved):
+    path = saved(lines_of(np.c_[UNITS, TIMES], "\t"), "spikes.gdf")
+    assert_trains(read_recording(path), [train / 1000 for train in TRAINS])
+    assert_trains(read_recording(path, time_unit="s"))
 
 
 def test_rows_or_columns_when_both_rise(saved):
@@ -203,6 +216,7 @@ BY_TIME = TIMES.argsort()
         (csv_of(unit=UNITS, time=TIMES, quality=UNITS // 3), "'quality' says of them: 1 of '1', 2 of '0'"),
         (csv_of(unit=np.where(UNITS < 3, "a", "A"), time=TIMES), "'a' and 'A' count as two"),
         (lines_of(TRAINS[0][:, None]).replace(".", ","), "only one train"),
+        ("time (s)\n" + lines_of(TRAINS[0][:, None]).replace(".", ","), "only one train"),
     ],
 )
 def test_what_may_change_the_meaning_is_noted(saved, content, note):
@@ -248,6 +262,8 @@ def neuralynx(records, **settings):
         ({"cell_metrics": {"waveforms": AXIS}}, "time has even steps"),
         ({"trials": {"spikes": cells(CUT)}}, "holds trials"),
         ({"spikes": CUT.ravel()}, "start again"),
+        (csv_of("\t", unit=UNITS, time_ms=[f"{time:,}" for time in range(900, 3000, 10)]), "comma in '1,000'"),
+        (csv_of(";", unit=UNITS, time_ms=[f"{time:,}" for time in range(900, 3000, 10)]).replace(",", "."), "point in"),
         (",a,b,c\n" + lines_of(filled(np.nan).T, ",", "{},") + "count,60,80,70\n", "got 'count'"),
         (csv_of(begin=TRAINS[0], end=TRAINS[0] + 0.1), "not those of units"),
         ({"spikes": 1.0 * (RNG.random((5, 400)) < 0.05)}, "raster"),

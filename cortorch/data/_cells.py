@@ -14,6 +14,7 @@ import numpy as np
 from cortorch._util import checks as check
 
 MISSING = {"", "n/a", "na", "nan", "null", "none", "#n/a", "<na>"}
+_MANY = 50  # numbers with three decimals each. Among them, one with none is hardly chance.
 _SYMBOLS = str.maketrans(
     {"−": "-", "–": "-", "\xa0": None, "\u202f": None, "\u2009": None, " ": None, "'": None, "’": None}
 )
@@ -44,8 +45,18 @@ def _groups(mark: str, cells: Sequence[str], counts: bool) -> bool:
         return False
     if any(cell.count(mark) > 1 or ".,"[mark == "."] in cell for cell in cells):
         return True
-    unmarked = [cell for cell in cells if mark not in cell]
+    unmarked = [cell for cell in cells if mark not in cell and cell.casefold() not in MISSING]
     return counts and bool(unmarked) and all(len(cell) < 4 for cell in unmarked)
+
+
+def _refuse_doubtful(owner: str, what: str, cells: Sequence[str], lines: Sequence[int], delimiter: str) -> None:
+    """Refuse "1.250" among many such and a few small whole numbers, and "1,250" where commas part the cells."""
+    for mark in ",.":
+        is_likely = _groups(mark, cells, True) and sum(mark in cell for cell in cells) >= _MANY
+        if is_likely or (mark == delimiter and _may_group(mark, cells)):
+            at = next(i for i, cell in enumerate(cells) if mark in cell)
+            problem = f"the {'comma' if mark == ',' else 'point'} in {cells[at]!r} may mark thousands or decimals"
+            raise check.fail(owner, f"line {lines[at]}: {problem}. Write {what} without it.")
 
 
 def _careful(owner: str, what: str, cells: Sequence[str], lines: Sequence[int], delimiter: str, counts: bool) -> Any:
@@ -53,17 +64,15 @@ def _careful(owner: str, what: str, cells: Sequence[str], lines: Sequence[int], 
     grouping = next((mark for mark in ",." if _groups(mark, plain, counts and mark + delimiter != ".,")), None)
     if grouping:
         plain = [cell.replace(grouping, "") for cell in plain]
-    elif delimiter == "," and _may_group(",", plain):
-        at = next(i for i, cell in enumerate(plain) if "," in cell)
-        problem = f"the comma in {cells[at]!r} may mark thousands or decimals"
-        raise check.fail(owner, f"line {lines[at]}: {problem}. Write {what} without it.")
+    else:
+        _refuse_doubtful(owner, what, plain, lines, delimiter)
     values = np.full(len(plain), np.nan)
     for i, cell in enumerate(plain):
         try:
             values[i] = float(cell.replace(",", "."))
         except ValueError:
             if cell.casefold() not in MISSING:
-                raise check.fail(owner, f"line {lines[i]}: {what} must be a number, got {cells[i]!r}.") from None
+                raise check.fail(owner, f"line {lines[i]}: {what} must be a number, got {cells[i][:40]!r}.") from None
     return values
 
 
@@ -82,7 +91,9 @@ def numbers(
         cells = [name_of(cell) for cell in cells] if isinstance(cells, np.ndarray) else cells
         try:
             values = np.fromiter(map(float, cells), float, len(cells))
-            is_plain = not counts
+            whole = values % 1 == 0  # "1.250" may be 1250 only among whole numbers, and with no "0.250" or "1250"
+            is_plain = not counts and not (whole.any() and ((values >= 1) | whole).all() and values.max() < 1000)
+            is_plain = is_plain or (not counts and not _may_group(".", list(cells)))
         except ValueError:
             is_plain = False
         if not is_plain:

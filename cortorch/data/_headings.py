@@ -45,6 +45,12 @@ def _words(text: str) -> list[str]:
     return re.findall(r"[^\W_]+", spaced.casefold())
 
 
+def time_unit_in(word: str) -> str | None:
+    """The unit of time that this word spells, if any."""
+    unit = _UNITS.get(key_of(word))
+    return unit if unit in ("ns", "µs", "ms", "s", SAMPLES) else None
+
+
 def parse(text: str, known: Collection[str] = ()) -> Heading:
     """The name and the unit in "time (ms)", "time_ms", "timeMs" or "time in ms"; and in "timems" if time is `known`."""
     if bracketed := _BRACKETS.search(text):

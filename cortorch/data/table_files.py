@@ -179,11 +179,17 @@ def _head(owner: str, text: str, delimiter: str) -> list[tuple[int, list[str]]]:
     return rows
 
 
+def _first_lines(text: str, count: int) -> list[str]:
+    return text[:_HEAD_BYTES].split("\n", count)[:count]
+
+
 def _with_header(owner: str, text: str, is_header: IsHeader) -> Table | None:
     for delimiter in _delimiters_in(text):
         rows = _head(owner, text, delimiter)
         for index, (line, cells) in enumerate(rows):
             if is_header(cells):
+                if len(rows[-1][1]) < _width(cells) and _first_lines(text, line)[-1].startswith("#"):
+                    continue  # a comment that only has the words
                 starts = [later[0] for _, later in rows[index + 1 : index + 4] if any(later[len(cells) :])]
                 is_from_r = starts == ["1", "2", "3"] and delimiter != ","  # whose row numbers have no heading
                 return _below(owner, text, delimiter, [""] * is_from_r + cells, line)
@@ -193,8 +199,8 @@ def _with_header(owner: str, text: str, is_header: IsHeader) -> Table | None:
 def _delimiters_in(text: str) -> list[str]:
     """Those that could part its cells. With none it has one column, and any will do."""
     start = text[:_HEAD_BYTES]
-    if re.fullmatch(r"(\d+(,\d+)?\n?)++", start) and re.search(r",0\d", start):  # one column with decimal commas
-        return [";"]
+    if re.fullmatch(r"([^,\n]*\n)?(\d+(,\d+)?\n?)++", start) and re.search(r",0\d", start):
+        return [";"]  # one column with decimal commas
     return [delimiter for delimiter in DELIMITERS if delimiter in start] or [";"]
 
 
@@ -268,6 +274,8 @@ def find_table(
     if len(found) > 1:
         raise several(str(path), "sheets", flag, found)
     for name, table in found.items():
+        above = _first_lines(texts[name], max(table.lines[0] - 1 - table.named, 0) if table.lines else HEAD)
+        table.title = "\n".join(line for line in above if table.lines or line.startswith("#"))
         if others := [repr(other) for other, text in texts.items() if other != name and text]:
             table.notes.append(f"Of {Path(path).name}, sheet {name!r} was read, and not {', '.join(others)}.")
         if table.lines and table.lines[-1] == LAST_ROW < 2 * len(table.lines):

@@ -45,6 +45,7 @@ class Table:
     notes: list[str] = field(default_factory=list)
     named: bool = True  #: whether the file has headings at all
     turned: bool = False  #: whether each column was a row of its file. Those may differ in length.
+    title: str = ""  #: the lines above it
     _labels: dict[int, Labels] = field(default_factory=dict)
 
     @classmethod

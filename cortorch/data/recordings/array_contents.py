@@ -9,6 +9,7 @@ import numpy as np
 
 from cortorch.data.photos import listed
 from cortorch.data.recordings.cut_trials import TRIAL_NAMES
+from cortorch.data.recordings.options import TIME_UNIT_NAMES, Options, TimeUnit, stated_unit
 from cortorch.data.recordings.spike_table import TIME_NAMES
 from cortorch.data.tables import Table, places_of
 
@@ -91,6 +92,11 @@ class Contents:
         keys = [name for name, value in self.arrays.items() if is_vector(value) and kind(name) == kind(key)]
         self.used.update(keys if use else ())
         return Table.of(self.owner, {field_of(name): self.arrays[name] for name in keys})
+
+    def time_unit(self, key: str, options: Options) -> TimeUnit | None:
+        """The unit that a text such as `time_unit` names, in the struct of `key` or at the top of the file."""
+        near = [self.arrays[own] for own in self.find(TIME_UNIT_NAMES) if struct_of(own) in ("", struct_of(key))]
+        return stated_unit(self.owner, [own.item() for own in near if _is_text(own) and own.size == 1], options)
 
     def is_fieldtrip(self, struct: str) -> bool:
         fields = {field_of(key) for key in self.arrays if struct_of(key) == struct}

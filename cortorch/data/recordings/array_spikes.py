@@ -53,12 +53,13 @@ def _is_other(key: str) -> bool:
     return bool(OTHER_TIMES.search(_near(key)))
 
 
-def _from_trains(owner: str, source: str, heading: str, trains: Mapping[str, Any], options: Options) -> Recording:
+def _from_trains(contents: Contents, key: str, heading: str, trains: Mapping[str, Any], options: Options) -> Recording:
+    owner, source = contents.owner, repr(key) if key else "its arrays"
     for name, train in trains.items():
         if not is_numbers(train):
             advice = "Spikes that are cut into trials go in a table with the columns trial, unit and time."
             raise check.fail(owner, f"unit {name} of {source} is not a row of times. {advice}")
-    unit = time_unit_of(owner, heading, TIME_NAMES, options)
+    unit = time_unit_of(owner, heading, TIME_NAMES, options, contents.time_unit(key, options))
     recording = Recording({name: unit.ms * train.astype(float).ravel() for name, train in trains.items()})
     set_aside(recording, () if heading else other_times(trains), "their names are not those of units", options)
     layouts.settle_unit(owner, recording, unit, options)
@@ -110,7 +111,7 @@ def _from_cells(contents: Contents, key: str, options: Options) -> tuple[Recordi
         if not ids and options.units_table != key:
             advice = "If the cells are trials, give a table with unit, trial and time."
             contents.notes.append(f"Each cell of {key!r} was taken for a unit. {advice}")
-        return _from_trains(owner, repr(key), field, dict(zip(names, cells, strict=True)), options), names
+        return _from_trains(contents, key, field, dict(zip(names, cells, strict=True)), options), names
     each_cell = Labels(np.repeat(np.arange(len(cells)), [cell.size for cell in cells]), names)
     columns: dict[str, Any] = {field: all_times(cells), "unit": unit.values if unit else each_cell}
     cells_are_trials = trial is not None and is_vector(contents.arrays[trial.key]) and not ids
@@ -123,7 +124,7 @@ def _from_cells(contents: Contents, key: str, options: Options) -> tuple[Recordi
         if channel or not cells_are_trials:
             columns["array"] = channel.values if channel else each_cell
     named = dataclasses.replace(options, time_column=field, unit_column="", trial_column="")
-    fixed = SECONDS if is_fieldtrip and field == "time" else None
+    fixed = SECONDS if is_fieldtrip and field == "time" else contents.time_unit(key, options)
     recording = layouts.spikes_of(Table.of(f"{owner} [{key}]", columns), named, fixed)
     return recording, None if unit or cells_are_trials else names
 
@@ -132,8 +133,8 @@ def _from_matrix(contents: Contents, key: str, options: Options) -> Recording:
     options = dataclasses.replace(options, time_column="") if options.time_column in (key, field_of(key)) else options
     table = layouts.table_of_matrix(f"{contents.owner} [{key}]", contents.arrays[key], options)
     if field_of(key) != _WAVE_CLUS:
-        stated = time_unit_of(table.owner, field_of(key), TIME_NAMES, options)
-        return layouts.spikes_of(table, options, stated if stated.source == "heading" else None)
+        stated = time_unit_of(table.owner, field_of(key), TIME_NAMES, options, contents.time_unit(key, options))
+        return layouts.spikes_of(table, options, stated if stated.source in ("heading", "remark") else None)
     table.headings[:2] = ["cluster", "time (ms)"]
     recording = layouts.spikes_of(table, options)
     set_aside(recording, ["0"], "Wave_clus numbers the unsorted spikes 0", options)
@@ -205,13 +206,13 @@ def _from_vectors(contents: Contents, keys: list[str], options: Options) -> Reco
     if wanted and all(map(is_train, wanted)):
         contents.used.update(series[name] for name in vectors)
         heading = next(iter(vectors)) if len(vectors) == 1 else ""  # which may state the unit of time
-        recording = _from_trains(contents.owner, "its arrays", heading, vectors, options)
+        recording = _from_trains(contents, "", heading, vectors, options)
         if not options.keep_units and not all(name.isdigit() or SPIKE_WORDS.search(name) for name in wanted):
             recording.notes.append(f"Each array was taken for a unit: {listed(wanted)}. --keep-units chooses.")
         return recording
     if len(series) == len(vectors) == 2 and len(set(map(len, vectors.values()))) == 1:
         contents.used.update(keys)
-        return layouts.spikes_of(Table.of(contents.owner, vectors), options)
+        return layouts.spikes_of(Table.of(contents.owner, vectors), options, contents.time_unit(keys[0], options))
     return None
 
 
@@ -264,7 +265,8 @@ def spikes_in(contents: Contents, options: Options) -> tuple[Recording, Ids]:
             return _from_matrix(contents, key, options), None
         named = dataclasses.replace(options, time_column=field_of(key), unit_column=field_of(options.unit_column))
         if is_vector(arrays[key]) and spike_table.has_spikes(contents.table(key, use=False).headings, named):
-            return layouts.spikes_of(contents.table(key), named), _ids(contents, ("unit_ids", "cids"))
+            recording = layouts.spikes_of(contents.table(key), named, contents.time_unit(key, options))
+            return recording, _ids(contents, ("unit_ids", "cids"))
     if recording := _from_vectors(contents, large, options):
         return recording, None
     flaws = [flaw for key in large if (flaw := _flaw(contents, key))]

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import re
 from collections import Counter
 from pathlib import Path
 
@@ -18,7 +19,7 @@ from cortorch.data._headings import parse
 from cortorch.data.photos import listed
 from cortorch.data.recording import Recording
 from cortorch.data.recordings import checks, cut_trials, spike_table, trial_table
-from cortorch.data.recordings.options import Options, TimeUnit, time_unit_of
+from cortorch.data.recordings.options import TIME_UNIT_NAMES, Options, TimeUnit, stated_unit, time_unit_of
 from cortorch.data.recordings.spike_table import TIME_NAMES, has_spikes
 from cortorch.data.recordings.units import UNIT_NAMES, by_unit, other_times, set_aside
 from cortorch.data.table_files import delimiter_of_numbers, find_table, rows_of, table_of_numbers
@@ -26,6 +27,7 @@ from cortorch.data.tables import Table, several
 
 _ROW_NUMBERS = ("", "unnamed0", "index", "row")
 _REMARKS = ("remark", "remarks", "note", "notes", "comment", "comments")
+_UNIT_IN_TITLE = re.compile(r"\btime(?:s|stamps?)?(?:[ _](?:are|is|given|in|units?))*[ _:=(\[,;\t]+([^\W\d]+)", re.I)
 _FEWEST = 4  # spikes in a typical row. Shorter rows are as likely trials, or a table's.
 _NARROW = 10  # columns. The rows of such a table may rise by chance, as those of channel, unit and time do.
 _TALL = 200  # rows, after which that is settled
@@ -281,7 +283,9 @@ def settle_unit(owner: str, recording: Recording, unit: TimeUnit, options: Optio
 
 def spikes_of(table: Table, options: Options, fixed: TimeUnit | None = None) -> Recording:
     """`fixed` is the unit of time, if the format says it."""
-    recording, unit = _read(table, options, fixed)
+    columns = [set(spike_table.glance(table, place)) for place in table.find(TIME_UNIT_NAMES)]
+    words = _UNIT_IN_TITLE.findall(table.title) + [own.pop() for own in columns if len(own) == 1]
+    recording, unit = _read(table, options, fixed or stated_unit(table.owner, words, options))
     settle_unit(table.owner, recording, unit, options)
     return recording
 
@@ -293,5 +297,8 @@ def read_spike_table(path: Path, options: Options) -> Recording:
 
     otherwise = functools.partial(_from_text, options)
     if table := find_table(path, is_header, sheet=options.units_table, flag="--units-table", otherwise=otherwise):
+        if path.suffix == ".gdf" and not table.named and options.time_unit == "auto":
+            table.notes.append("NEST writes a .gdf in ms. If this one is in another unit, give --time-unit.")
+            return spikes_of(table, options, TimeUnit("ms", 1.0, "heading"))
         return spikes_of(table, options)
     raise check.fail(str(path), "it has no table with numbers. A table of spikes has the columns unit and time.")

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from cortorch._util import checks as check
-from cortorch.data._headings import LENGTHS, SAMPLES, TIMES, key_of, parse
+from cortorch.data._headings import LENGTHS, SAMPLES, TIMES, key_of, parse, time_unit_in
 
 TIME_UNITS = ("auto", "s", "ms", "us", SAMPLES)
 LAYOUTS = ("auto", "rows", "columns")
+TIME_UNIT_NAMES = ("time_unit", "time_units", "t_unit", "unit", "units")  #: of a column or an array that may say "ms"
 
 
 @dataclass(frozen=True)
@@ -52,11 +53,12 @@ class Options:
 class TimeUnit(NamedTuple):
     name: str
     ms: float  #: how long one is
-    source: str  #: "heading", "flag" or "assumed"
+    source: str  #: "heading", "remark", "flag" or "assumed"
 
     def __str__(self) -> str:
         name = f"samples at {1000 / self.ms:g} Hz" if self.name == SAMPLES else self.name
-        return name + {"flag": " (by --time-unit)", "assumed": " (assumed)"}.get(self.source, "")
+        why = {"flag": " (by --time-unit)", "remark": " (as the file says)", "assumed": " (assumed)"}
+        return name + why.get(self.source, "")
 
 
 SECONDS = TimeUnit("s", 1000.0, "heading")
@@ -88,6 +90,16 @@ def time_unit_of(
         advice = "Say which it is with --time-unit, or --time-unit samples --sample-rate HZ."
         raise check.fail(owner, f"the unit of {heading!r} is not one of {', '.join(TIMES)} or samples. {advice}")
     return SECONDS._replace(source="assumed")
+
+
+def stated_unit(owner: str, words: Iterable[str], options: Options) -> TimeUnit | None:
+    """The unit of time that a file names apart from its headings. --time-unit counts before it."""
+    names = sorted({name for word in words if (name := time_unit_in(word))})
+    if not names or options.time_unit != "auto":
+        return None
+    if len(names) > 1:
+        raise check.fail(owner, f"it names several units of time: {', '.join(names)}. Choose with --time-unit.")
+    return unit_named(owner, names[0], "remark", options.sample_rate)
 
 
 def length_unit_of(owner: str, heading: str, names: Iterable[str]) -> str | None:
