@@ -72,6 +72,7 @@ def offered(path):
 AXIS = {"filt": cells(RNG.normal(size=(3, 48))), "time": cells([np.linspace(-0.75, 1.6, 48)] * 3)}
 NEURONS = dict(zip(("sig001a", "sig002a", "sig002b"), TRAINS, strict=True))
 SAMPLES = [np.rint(10_000 * train) for train in TRAINS]
+STRUCTS = [{"times": train, "quality": "good"} for train in TRAINS] + [{"times": EVENTS**2, "quality": "noise"}]
 ONE_READING = {
     "CellExplorer's metrics": {"cell_metrics": {"waveforms": AXIS, "spikes": {"times": cells(TRAINS)}}},
     "CellExplorer's spikes": {"spikes": {"ts": cells(SAMPLES), "times": cells(TRAINS), "ids": cells(SAMPLES)[:, ::-1]}},
@@ -118,9 +119,17 @@ ONE_READING = {
     "ms in a comment": "# time unit: ms\n" + lines_of(np.c_[UNITS, 1000 * TIMES], ","),
     "ms in a comment over lines": "# times (ms)\n" + lines_of([1000 * train for train in TRAINS]),
     "ms of something else": "# bin time 5 ms\n" + csv_of(unit=UNITS, time=TIMES),
+    "PyNN's text": "# variable = spikes\n# dt = 0.1\n" + lines_of(np.c_[1000 * TIMES, UNITS], "\t"),
     "ms in a column": csv_of(neuron=UNITS, time=1000 * TIMES, unit=["ms"] * 210),
     "ms in a field": {"s": {"times": cells([1000 * train for train in TRAINS]), "units": "ms"}},
     "ms in an array": {"i": UNITS, "t": 1000 * TIMES, "time_unit": "ms"},
+    "noise under any heading": csv_of(unit=[*UNITS, 4], time=[*TIMES, 61], verdict=["fine"] * 210 + ["Noise"]),
+    "noise as a stimulus": csv_of(unit=UNITS, time=TIMES, sound=np.where(TIMES < 30, "tone", "noise")),
+    "noise as a level": csv_of(unit=UNITS, time=TIMES, noise=UNITS / 2),
+    "noise in any field": {"s": struct_array(times=[*TRAINS, EVENTS], verdict=["a", "a", "b", "noise"])},
+    "noise in a struct a unit": {f"unit{k}": own for k, own in enumerate(STRUCTS)},
+    "a struct in each cell": {"units": cells(STRUCTS)},
+    "events among rows": csv_of(unit=[*UNITS, "Event01"], time=[*TIMES, 61]),
     "events among columns": "a\tb\tc\tStrobed\tRemarks\n" + lines_of(np.c_[filled(np.nan).T, np.arange(80)], "\t"),
 }
 
@@ -262,6 +271,8 @@ def neuralynx(records, **settings):
         ({"cell_metrics": {"waveforms": AXIS}}, "time has even steps"),
         ({"trials": {"spikes": cells(CUT)}}, "holds trials"),
         ({"spikes": CUT.ravel()}, "start again"),
+        ({"spikes": cells(list(RNG.poisson(1, (3, 200))))}, "counts in bins"),
+        ({"spike_times": TIMES, "code": UNITS, "v": -TIMES}, "--time-column spike_times with --unit-column code"),
         (csv_of("\t", unit=UNITS, time_ms=[f"{time:,}" for time in range(900, 3000, 10)]), "comma in '1,000'"),
         (csv_of(";", unit=UNITS, time_ms=[f"{time:,}" for time in range(900, 3000, 10)]).replace(",", "."), "point in"),
         (",a,b,c\n" + lines_of(filled(np.nan).T, ",", "{},") + "count,60,80,70\n", "got 'count'"),
@@ -428,6 +439,18 @@ def test_a_sorters_files_under_alfs_names_and_noise_in_any_column(tmp_path):
     np.save(tmp_path / f"spikes.times.{uuid.UUID(int=1)}.npy", TIMES)
     with pytest.raises(InputError, match="several files"):
         read_recording(tmp_path)
+
+
+def test_noise_under_any_heading_in_phy_and_nwb(tmp_path):
+    times, units = np.r_[TIMES, 61], np.r_[UNITS, 4]
+    np.save(tmp_path / "spike_times.npy", np.rint(1e4 * times).astype(int))
+    np.save(tmp_path / "spike_clusters.npy", units)
+    (tmp_path / "cluster_info.tsv").write_text(csv_of("\t", cluster_id=[1, 4], verdict=["fine", "noise"]))
+    assert_trains(read_recording(tmp_path, sample_rate=1e4))
+    with h5py.File(tmp_path / "a.nwb", "w") as file:
+        file["units/id"], file["units/verdict"] = [1, 2, 3, 4], ["fine"] * 3 + ["noise"]
+        file["units/spike_times"], file["units/spike_times_index"] = times, [60, 140, 210, 211]
+    assert_trains(read_recording(tmp_path / "a.nwb"))
 
 
 def test_far_off_cells_cost_no_time_and_two_sheets_are_a_tie(tmp_path):

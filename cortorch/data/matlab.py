@@ -84,6 +84,11 @@ def _check_version_5(path: Path) -> None:
         _check_matrix(content, order)
 
 
+def _shared_fields(cells: np.ndarray) -> tuple[str, ...] | None:
+    fields = {cell.dtype.names if type(cell) is np.ndarray and cell.size == 1 else None for cell in cells}
+    return fields.pop() if len(fields) == 1 else None
+
+
 def _flatten(name: str, value: Any, depth: int = 0) -> Iterator[tuple[str, Any]]:
     """SciPy's values. A cell array is a list, and so is a field of a struct array."""
     if (
@@ -98,6 +103,9 @@ def _flatten(name: str, value: Any, depth: int = 0) -> Iterator[tuple[str, Any]]
     elif value.dtype.names:
         for own in value.dtype.names:
             yield f"{name}.{own}", list(value[own].ravel())
+    elif value.dtype.hasobject and value.size == max(value.shape) and (fields := _shared_fields(value.ravel())):
+        for own in fields:  # a struct in each cell is as good as a struct array
+            yield f"{name}.{own}", [cell.flat[0][own] for cell in value.ravel()]
     elif value.dtype.hasobject and value.size and value.size != max(value.shape):
         yield name, [row for row in value]  # noqa: C416 (cells with two axes stay nested, for a reader to refuse)
     elif value.dtype.hasobject:

@@ -141,6 +141,19 @@ def _from_matrix(contents: Contents, key: str, options: Options) -> Recording:
     return recording
 
 
+def _is_binned(value: Any) -> bool:
+    """Whether cells, or an array, are full of zeros or of a few small whole numbers."""
+    values = all_times(value)
+    if isinstance(value, list):
+        return (
+            len({cell.size for cell in value}) == 1
+            and layouts.repeats(values)
+            and values.min() == 0
+            and values.max() < 50
+        )
+    return bool((values == 0).mean() > 0.3)
+
+
 def _could_be_spikes(contents: Contents, key: str, options: Options) -> bool:
     """By its values: a cell array of trains, a matrix, or a vector of times with one of units beside it."""
     value, is_named = contents.arrays[key], key in contents.timed
@@ -150,7 +163,7 @@ def _could_be_spikes(contents: Contents, key: str, options: Options) -> bool:
         trains = [cell.ravel() for cell in value]
         if checks.is_time_axis(trains) and not SPIKE_WORDS.search(field_of(key)):
             return False
-        return is_named or all(map(layouts.could_be_train, trains))
+        return (is_named and not _is_binned(value)) or all(map(layouts.could_be_train, trains))
     if value.ndim == 2 and value.dtype.kind in "iuf":
         return (is_named or bool(SPIKE_WORDS.search(field_of(key)))) and layouts.could_be_spikes(value)
     return (
@@ -243,8 +256,20 @@ def _flaw(contents: Contents, key: str) -> str:
         return ""
     if checks.is_time_axis(map(np.ravel, value if isinstance(value, list) else [value])):
         return f"{key} has even steps, so it is a time axis."
-    if not isinstance(value, list) and (value == 0).mean() > 0.3:
+    if is_vector(value) and layouts.repeats(value) and not _is_binned(value):
+        return ""  # units, perhaps
+    if _is_binned(value):
         return f"{key} is full of zeros, as a raster or counts in bins are."
+    if is_vector(value):
+        beside = contents.table(key, use=False)
+        names = [
+            name
+            for name, own in zip(beside.headings, beside.columns, strict=True)
+            if is_numbers(own) and layouts.repeats(own)
+        ]
+        if names:
+            flags = " or ".join(f"--unit-column {name}" for name in names[:4])
+            return f"No array beside {key} is named as units are. Give --time-column {key} with {flags}."
     if is_numbers(value) and checks.starts_again(all_times(value).astype(float)):
         return f"The times in {key} start again, and no array says which trial or unit each is of."
     return ""
@@ -267,8 +292,8 @@ def spikes_in(contents: Contents, options: Options) -> tuple[Recording, Ids]:
         if is_vector(arrays[key]) and spike_table.has_spikes(contents.table(key, use=False).headings, named):
             recording = layouts.spikes_of(contents.table(key), named, contents.time_unit(key, options))
             return recording, _ids(contents, ("unit_ids", "cids"))
-    if recording := _from_vectors(contents, large, options):
-        return recording, None
+    if each_a_unit := _from_vectors(contents, large, options):
+        return each_a_unit, None
     flaws = [flaw for key in large if (flaw := _flaw(contents, key))]
     needs = (
         "It needs spike_times_s and spike_units, of one length, or a train for each unit. --time-column and "

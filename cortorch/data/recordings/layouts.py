@@ -41,13 +41,13 @@ def _unpadded(values: np.ndarray) -> np.ndarray:
     return values[: np.flatnonzero(values != values[-1])[-1] + 1] if is_filled else values
 
 
-def _repeats(values: np.ndarray) -> bool:
+def repeats(values: np.ndarray) -> bool:
     """Whether these are a few whole numbers over and over, as labels and counts are."""
     return len(values) > 1 and bool((values % 1 == 0).all()) and len(labels(values).names) <= len(values) / 2
 
 
 def could_be_train(values: np.ndarray) -> bool:
-    return bool((values[1:] >= values[:-1]).all()) and not _repeats(values)
+    return bool((values[1:] >= values[:-1]).all()) and not repeats(values)
 
 
 def could_be_spikes(matrix: np.ndarray) -> bool:
@@ -55,7 +55,7 @@ def could_be_spikes(matrix: np.ndarray) -> bool:
     narrow = (matrix if len(matrix) <= matrix.shape[1] else matrix.T).astype(float)
     if not matrix.size or narrow.shape[1] < 10 or (matrix == 0).mean() > 0.95:
         return False
-    if len(narrow) < 6 and any(map(_repeats, narrow)) and not all(map(_repeats, narrow)):
+    if len(narrow) < 6 and any(map(repeats, narrow)) and not all(map(repeats, narrow)):
         return True
     return any(all(could_be_train(_unpadded(row)) for row in own) for own in (narrow, narrow.T) if own.shape[1] > 2)
 
@@ -136,9 +136,9 @@ def table_of_matrix(owner: str, matrix: np.ndarray, options: Options) -> Table:
 
 def _unit_and_time(table: Table, columns: list[np.ndarray]) -> tuple[int, int] | None:
     """Of two columns, the one that repeats a few whole numbers and the one that does not."""
-    if len(columns) != 2 or table.turned or np.isnan(columns).any() or _repeats(columns[0]) == _repeats(columns[1]):
+    if len(columns) != 2 or table.turned or np.isnan(columns).any() or repeats(columns[0]) == repeats(columns[1]):
         return None
-    unit = int(_repeats(columns[1]))
+    unit = int(repeats(columns[1]))
     are_counts = checks.is_even(columns[1 - unit]) and (columns[unit] == 0).mean() > 0.5
     steps = np.concatenate([np.diff(own) for own in by_unit("", columns[1 - unit], labels(columns[unit])).values()])
     are_in_order = (steps >= 0).mean() > 0.99 or (steps <= 0).all()  # a signal's values go up and down
@@ -151,7 +151,7 @@ def _refusal(table: Table, problem: str, columns: list[np.ndarray] | None = None
     flags = "--unit-column and --time-column name the columns"
     flags += ", by their numbers from 1" * (not table.named)
     if columns and len(columns) < 10:
-        units = [heading for heading, own in zip(table.headings, columns, strict=True) if _repeats(own)]
+        units = [heading for heading, own in zip(table.headings, columns, strict=True) if repeats(own)]
         times = [heading for heading in table.headings if heading not in units]
         flags += f", such as --unit-column '{units[-1]}' --time-column '{times[0]}'" if units and times else ""
     layouts = " --layout rows or --layout columns reads each as a unit." * bool(columns)
@@ -193,12 +193,11 @@ def _without_margins(table: Table) -> Table:
     """Without the columns that number the rows, as pandas and R write them, or that hold remarks."""
 
     def is_margin(place: int) -> bool:
-        key = parse(table.headings[place]).key
-        if place > 1 or not all(map(is_number, spike_table.glance(table, place)[:1])):
-            return key in (_REMARKS if place else _ROW_NUMBERS)
+        key, first = parse(table.headings[place]).key, spike_table.glance(table, place)[:2] if place < 2 else []
         if not place and key in _ROW_NUMBERS:  # an index that repeats may be the units. A row of sums is refused here.
-            return not _repeats(table.numbers(0, "the row's number", gaps=True))
-        return key in _REMARKS or (key not in TIME_NAMES and checks.counts_up(table.numbers(place, gaps=True)))
+            return not (all(map(is_number, first)) and repeats(table.numbers(0, "the row's number", gaps=True)))
+        could_count = first in (["0", "1"], ["1", "2"]) and key not in TIME_NAMES
+        return key in _REMARKS or (could_count and checks.counts_up(table.numbers(place, gaps=True)))
 
     kept = [place for place in range(len(table.headings)) if table.turned or not is_margin(place)]
     if len(kept) in (0, len(table.headings)):
@@ -297,8 +296,9 @@ def read_spike_table(path: Path, options: Options) -> Recording:
 
     otherwise = functools.partial(_from_text, options)
     if table := find_table(path, is_header, sheet=options.units_table, flag="--units-table", otherwise=otherwise):
-        if path.suffix == ".gdf" and not table.named and options.time_unit == "auto":
-            table.notes.append("NEST writes a .gdf in ms. If this one is in another unit, give --time-unit.")
+        writer = "NEST" if path.suffix == ".gdf" else "PyNN" if "# variable = spikes" in table.title else ""
+        if writer and not table.named and options.time_unit == "auto":
+            table.notes.append(f"{writer} writes such files in ms. If this one is in another unit, give --time-unit.")
             return spikes_of(table, options, TimeUnit("ms", 1.0, "heading"))
         return spikes_of(table, options)
     raise check.fail(str(path), "it has no table with numbers. A table of spikes has the columns unit and time.")

@@ -30,6 +30,7 @@ from cortorch.data.recordings.spike_table import TIME_NAMES
 from cortorch.data.recordings.units import (
     QUALITY_NAMES,
     UNIT_NAMES,
+    judges_units,
     leave_out_noise,
 )
 from cortorch.data.tables import Table, places_of, several
@@ -93,7 +94,20 @@ def _for_each_unit(contents: Contents, recording: Recording, ids: list[str]) -> 
     if key:
         own = zip(ids, labels(channels).each(), strict=True)
         recording.channels = {name: channel for name, channel in own if channel[:1] != "-" and channel != "nan"}
-    for key, quality in each(QUALITY_NAMES):
+    for key in contents.find(QUALITY_NAMES):  # in a struct for each unit
+        owners = [name for name in recording.trains if struct_of(name) == struct_of(key) != ""]
+        if len(owners) == 1 and is_vector(label := contents.arrays[key]) and label.size == 1:
+            contents.used.add(key)
+            leave_out_noise(recording, {owners[0]: labels(label).names[0]}, repr(key), field_of(key))
+    texts = {key: own for key, own in contents.arrays.items() if is_vector(own) and own.dtype.kind == "U"}
+    others = [
+        field_of(key)
+        for key, own in texts.items()
+        if len(own) == len(ids)
+        and judges_units(key, own)
+        and not places_of([field_of(key)], trial_table.STIMULUS_NAMES)
+    ]
+    for key, quality in each((*QUALITY_NAMES, *others)):
         leave_out_noise(recording, dict(zip(ids, labels(quality).each(), strict=True)), repr(key), field_of(key))
 
 

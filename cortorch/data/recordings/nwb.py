@@ -16,7 +16,7 @@ from cortorch.data.recordings import trial_table
 from cortorch.data.recordings.nwb_positions import place_units
 from cortorch.data.recordings.nwb_tables import NwbTable, find_tables
 from cortorch.data.recordings.options import SECONDS, Options
-from cortorch.data.recordings.units import QUALITY_NAMES, gaps, leave_out_noise, merged, restrict
+from cortorch.data.recordings.units import gaps, judges_units, leave_out_noise, merged, restrict
 from cortorch.data.tables import places_of
 
 _INVALID = "invalid_times"
@@ -116,9 +116,10 @@ def read_nwb(owner: str, file: Any, options: Options, want_trials: bool) -> Reco
             _without_invalid_times(table, recording)
     with _optional(recording, "The units' positions"):
         place_units(units, names, recording)
-    for column in (units.columns[place] for place in places_of(units.columns, QUALITY_NAMES)):
+    for column in filter(units.may_hold_labels, units.columns):
         with _optional(recording, f"The labels in {column!r}"):
-            leave_out_noise(recording, dict(zip(names, labels(units.read(column)).each(), strict=True)), repr(column))
+            if judges_units(column, (found := labels(units.read(column))).names):
+                leave_out_noise(recording, dict(zip(names, found.each(), strict=True)), repr(column))
     intervals = [table for table in intervals if table.name != _INVALID]
     if want_trials and (chosen := _trials_table(owner, intervals, options, recording.notes)):
         plain = None

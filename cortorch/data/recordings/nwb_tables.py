@@ -11,6 +11,7 @@ import numpy as np
 
 from cortorch._util import checks as check
 from cortorch.data._cells import name_of
+from cortorch.data.recordings.units import QUALITY_NAMES
 from cortorch.data.tables import Table, places_of
 
 _DEEPEST = 4
@@ -36,6 +37,13 @@ class NwbTable:
     def read(self, name: str) -> np.ndarray:
         check.fits(self.owner, f"its {self.name}/{name}", 4 * self.group[name].nbytes)
         return np.asarray(self.group[name][()])
+
+    def may_hold_labels(self, name: str) -> bool:
+        """Whether it is named as they are, or has a text for each row."""
+        data = self.group[name]
+        is_text = data.dtype.kind == "S" or (data.dtype.metadata or {}).get("vlen") in (str, bytes)
+        is_text = is_text and data.shape == (len(self),) and f"{name}_index" not in self.group
+        return bool(places_of([name], QUALITY_NAMES)) or is_text
 
     def spans(self, name: str) -> list[slice]:
         """Each row's stretch of a column."""

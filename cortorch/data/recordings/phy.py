@@ -15,7 +15,7 @@ from cortorch.data.arrays import read_arrays
 from cortorch.data.photos import listed
 from cortorch.data.recording import Recording
 from cortorch.data.recordings.options import SECONDS, Options, TimeUnit, unit_named
-from cortorch.data.recordings.units import QUALITY_NAMES, UNIT_NAMES, by_unit, leave_out, leave_out_noise
+from cortorch.data.recordings.units import QUALITY_NAMES, UNIT_NAMES, by_unit, judges_units, leave_out, leave_out_noise
 from cortorch.data.table_files import find_table
 from cortorch.data.tables import places_of, several
 
@@ -118,14 +118,15 @@ def _qualities(path: Path) -> dict[str, dict[str, str]]:
     """Each column of labels in a file, with the units that it judges."""
 
     def is_header(cells: list[str]) -> bool:
-        return bool(places_of(cells, UNIT_NAMES) and places_of(cells, QUALITY_NAMES))
+        return bool(places_of(cells, UNIT_NAMES)) and len(cells) > 1
 
     if len(read_text(path, 2**26).strip().splitlines()) < 2:  # a header alone
         return {}
     if not (table := find_table(path, is_header)):
         return {}
     units, found = table.labels(table.find(UNIT_NAMES)[0]).each(), {}
-    for place in table.find(QUALITY_NAMES):
+    others = [place for place, own in enumerate(table.headings) if judges_units(own, table.labels(place).names)]
+    for place in dict.fromkeys(table.find(QUALITY_NAMES) + others):
         pairs = zip(units, table.labels(place).each(), strict=True)
         found[table.headings[place]] = {
             unit: own for unit, own in pairs if own.casefold() not in ("", "nan", "unsorted")

@@ -13,10 +13,13 @@ from cortorch.data.recording import Recording
 from cortorch.data.recordings import checks, cut_trials, trial_table
 from cortorch.data.recordings.options import Options, TimeUnit, time_unit_of, unit_named
 from cortorch.data.recordings.units import (
+    OTHER_TIMES,
     QUALITY_NAMES,
+    SPIKE_WORDS,
     UNIT_NAMES,
     UNIT_RANKS,
     by_unit,
+    judges_units,
     leave_out_noise,
     noise_labels,
     set_aside,
@@ -165,12 +168,24 @@ def _is_sampled(recording: Recording) -> bool:
     return checks.is_time_axis(trains.values()) and checks.identical(trains) == [list(trains)]
 
 
+def _quality_columns(table: Table, units: Labels, used: list[int]) -> list[int]:
+    named = table.find(QUALITY_NAMES)
+    texts = [place for place in range(len(table.headings)) if not any(map(is_number, glance(table, place)))]
+    others = [
+        place
+        for place in texts
+        if place not in (*named, *used, *table.find(trial_table.STIMULUS_NAMES))
+        and judges_units(table.headings[place], _of_each_unit(units, table.labels(place)).values())
+    ]
+    return [place for place in named + others if place not in used]
+
+
 def _leave_out_noise(table: Table, units: Labels, places: list[int], recording: Recording) -> None:
     """A label may be a unit's, or each spike's own."""
     noisy = np.zeros(len(units.codes), bool)
     for place in places:
         if not _of_each_unit(units, table.labels(place)):
-            noisy |= table.labels(place).where(noise_labels(table.headings[place]))
+            noisy |= table.labels(place).where(noise_labels(table.headings[place], table.labels(place).names))
     if noisy.any():
         for name, own in by_unit("", noisy, units).items():
             recording.trains[name] = recording.trains[name][~own]
@@ -189,7 +204,7 @@ def read_rows(table: Table, options: Options, fixed: TimeUnit | None = None) -> 
     units = joined([table.names(place, "unit") for place in key], "-")
     table.note_lookalikes(key)
     read = f"Spikes: {table.owner}, with units {table.quoted(key)} and times {table.quoted([time])} in {unit}."
-    quality = [place for place in table.find(QUALITY_NAMES) if place not in key]
+    quality = _quality_columns(table, units, [time, *key])
     trials, used = cut_trials.trial_columns(table, options), [time, *key]
     if not options.trial_column:
         trial_table.refuse_sessions(table, times)
@@ -217,4 +232,7 @@ def read_rows(table: Table, options: Options, fixed: TimeUnit | None = None) -> 
     _leave_out_noise(table, units, quality, recording)
     unsorted = [name for name in recording.trains if name.casefold() in _NO_UNITS]
     set_aside(recording, unsorted, "such a name stands for unsorted spikes, noise or a sum", options)
+    events = {name for name in recording.trains if OTHER_TIMES.match(name) and not SPIKE_WORDS.search(name)}
+    if len(events) < len(recording.trains):
+        set_aside(recording, events, "their names are not those of units", options)
     return recording, unit

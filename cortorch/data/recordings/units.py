@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from cortorch.data._headings import key_of
 from cortorch.data.photos import listed
 from cortorch.data.recording import Recording
 from cortorch.data.recordings.options import Options
+from cortorch.data.tables import places_of
 
 _PLAIN_UNIT_NAMES = (
     *("unit", "unit_id", "units", "unit_ids", "unit_name", "spike_units", "unit_index", "cluster", "cluster_id"),
@@ -30,6 +31,7 @@ QUALITY_NAMES = (
     *("good", "is_good", "valid", "is_valid", "unit_label", "unit_group", *_NOISE_FLAGS),
 )
 _NOISE = {"noise", "artifact", "artefact", "bad", "reject", "rejected"}
+_YES, _NO = {"1", "true", "yes"}, {"0", "false", "no", "", "nan"}
 _NOT_NOISE = {"good", "sua", "single", "mua", "unsorted", "", "nan"}
 #: Words in the name of a series of times that is no spike train, and in that of one that is.
 OTHER_TIMES = re.compile(
@@ -81,14 +83,22 @@ def other_times(names: Collection[str]) -> set[str]:
     return set(names) - units if len(units) > 1 else others
 
 
-def noise_labels(heading: str) -> set[str]:
-    """The values that mark noise under this heading, in lower case."""
-    return {"1", "true", "yes"} if key_of(heading) in map(key_of, _NOISE_FLAGS) else _NOISE
+def noise_labels(heading: str, values: Iterable[str]) -> set[str]:
+    """Those that mark noise under this heading, in lower case. A `noise` with other numbers than 0 and 1 is a level."""
+    is_flag = key_of(heading) in map(key_of, _NOISE_FLAGS) and {own.casefold() for own in values} <= _YES | _NO
+    return _YES if is_flag else _NOISE
+
+
+def judges_units(heading: str, values: Iterable[str]) -> bool:
+    """Whether a column with a value for each unit is of labels: by its name, or by calling some units noise."""
+    if places_of([heading], QUALITY_NAMES):
+        return True
+    return not OTHER_TIMES.search(heading) and {own.casefold() in _NOISE for own in values} == {True, False}
 
 
 def leave_out_noise(recording: Recording, quality: Mapping[str, str], where: str, heading: str = "") -> None:
     """`quality` is each unit's label. Labels whose meaning is not known are noted."""
-    noise = noise_labels(heading or where)
+    noise = noise_labels(heading or where, quality.values())
     marked = {name for name, label in quality.items() if label.casefold() in noise}
     leave_out(recording, marked, f"{where} marks them as noise")
     kept = Counter(quality[name].casefold() for name in recording.trains if name in quality)
