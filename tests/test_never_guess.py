@@ -72,6 +72,7 @@ def offered(path):
 AXIS = {"filt": cells(RNG.normal(size=(3, 48))), "time": cells([np.linspace(-0.75, 1.6, 48)] * 3)}
 NEURONS = dict(zip(("sig001a", "sig002a", "sig002b"), TRAINS, strict=True))
 SAMPLES = [np.rint(10_000 * train) for train in TRAINS]
+STRUCTS = [{"times": train, "quality": "good"} for train in TRAINS] + [{"times": EVENTS**2, "quality": "noise"}]
 ONE_READING = {
     "CellExplorer's metrics": {"cell_metrics": {"waveforms": AXIS, "spikes": {"times": cells(TRAINS)}}},
     "CellExplorer's spikes": {"spikes": {"ts": cells(SAMPLES), "times": cells(TRAINS), "ids": cells(SAMPLES)[:, ::-1]}},
@@ -108,6 +109,27 @@ ONE_READING = {
     "a line a unit": "# a comment\n\n" + lines_of(TRAINS),
     "named lines": lines_of(TRAINS, ",", "cell {},"),
     "numbered lines": lines_of(TRAINS, "\t", "{}\t"),
+    "lines after any numbers": lines_of([[k, *train] for k, train in zip((0, 4, 17), TRAINS, strict=True)]),
+    "rows filled with -1": {"spikes": filled(-1)},
+    "row numbers with no header": lines_of(filled(np.nan).T, ",", "{},"),
+    "row numbers under any name": "Spike #,a,b,c\n" + lines_of(filled(np.nan).T, ",", "{},"),
+    "R's wide table": '"a" "b" "c"\n' + lines_of(filled(np.nan).T, start='"{}" '),
+    "a Series with units for its index": ",0\n" + lines_of(np.c_[UNITS, TIMES], ","),
+    "ms in a title": "Spike times in ms\n" + csv_of(unit=UNITS, time=1000 * TIMES),
+    "ms in a comment": "# time unit: ms\n" + lines_of(np.c_[UNITS, 1000 * TIMES], ","),
+    "ms in a comment over lines": "# times (ms)\n" + lines_of([1000 * train for train in TRAINS]),
+    "ms of something else": "# bin time 5 ms\n" + csv_of(unit=UNITS, time=TIMES),
+    "PyNN's text": "# variable = spikes\n# dt = 0.1\n" + lines_of(np.c_[1000 * TIMES, UNITS], "\t"),
+    "ms in a column": csv_of(neuron=UNITS, time=1000 * TIMES, unit=["ms"] * 210),
+    "ms in a field": {"s": {"times": cells([1000 * train for train in TRAINS]), "units": "ms"}},
+    "ms in an array": {"i": UNITS, "t": 1000 * TIMES, "time_unit": "ms"},
+    "noise under any heading": csv_of(unit=[*UNITS, 4], time=[*TIMES, 61], verdict=["fine"] * 210 + ["Noise"]),
+    "noise as a stimulus": csv_of(unit=UNITS, time=TIMES, sound=np.where(TIMES < 30, "tone", "noise")),
+    "noise as a level": csv_of(unit=UNITS, time=TIMES, noise=UNITS / 2),
+    "noise in any field": {"s": struct_array(times=[*TRAINS, EVENTS], verdict=["a", "a", "b", "noise"])},
+    "noise in a struct a unit": {f"unit{k}": own for k, own in enumerate(STRUCTS)},
+    "a struct in each cell": {"units": cells(STRUCTS)},
+    "events among rows": csv_of(unit=[*UNITS, "Event01"], time=[*TIMES, 61]),
     "events among columns": "a\tb\tc\tStrobed\tRemarks\n" + lines_of(np.c_[filled(np.nan).T, np.arange(80)], "\t"),
 }
 
@@ -143,12 +165,19 @@ LAYER = np.where(UNITS < 3, "L2", "L4")
         (csv_of(time=TIMES % 3, timestamp=TIMES, unit=UNITS), {"time_column": "timestamp"}),
         (csv_of(unit=UNITS // 2, cluster=UNITS, time=TIMES), {"unit_column": "cluster"}),
         (csv_of(layer=LAYER, unit=(UNITS + 1) % 2, time=TIMES), {"unit_column": "layer,unit"}),
+        (csv_of(**{"": UNITS, "time": TIMES}), {"unit_column": "index"}),
     ],
 )
 def test_a_tie_is_refused_with_a_flag_that_settles_it(saved, content, right):
     path = saved(content)
     assert right in offered(path)
     assert_trains(read_recording(path, **right))
+
+
+def test_nests_gdf_is_in_ms_however_short(saved):
+    path = saved(lines_of(np.c_[UNITS, TIMES], "\t"), "spikes.gdf")
+    assert_trains(read_recording(path), [train / 1000 for train in TRAINS])
+    assert_trains(read_recording(path, time_unit="s"))
 
 
 def test_rows_or_columns_when_both_rise(saved):
@@ -196,6 +225,7 @@ BY_TIME = TIMES.argsort()
         (csv_of(unit=UNITS, time=TIMES, quality=UNITS // 3), "'quality' says of them: 1 of '1', 2 of '0'"),
         (csv_of(unit=np.where(UNITS < 3, "a", "A"), time=TIMES), "'a' and 'A' count as two"),
         (lines_of(TRAINS[0][:, None]).replace(".", ","), "only one train"),
+        ("time (s)\n" + lines_of(TRAINS[0][:, None]).replace(".", ","), "only one train"),
     ],
 )
 def test_what_may_change_the_meaning_is_noted(saved, content, note):
@@ -241,6 +271,12 @@ def neuralynx(records, **settings):
         ({"cell_metrics": {"waveforms": AXIS}}, "time has even steps"),
         ({"trials": {"spikes": cells(CUT)}}, "holds trials"),
         ({"spikes": CUT.ravel()}, "start again"),
+        ({"spikes": cells(list(RNG.poisson(1, (3, 200))))}, "counts in bins"),
+        ({"spike_times": TIMES, "code": UNITS, "v": -TIMES}, "--time-column spike_times with --unit-column code"),
+        (csv_of("\t", unit=UNITS, time_ms=[f"{time:,}" for time in range(900, 3000, 10)]), "comma in '1,000'"),
+        (csv_of(";", unit=UNITS, time_ms=[f"{time:,}" for time in range(900, 3000, 10)]).replace(",", "."), "point in"),
+        (",a,b,c\n" + lines_of(filled(np.nan).T, ",", "{},") + "count,60,80,70\n", "got 'count'"),
+        (csv_of(begin=TRAINS[0], end=TRAINS[0] + 0.1), "not those of units"),
         ({"spikes": 1.0 * (RNG.random((5, 400)) < 0.05)}, "raster"),
         (csv_of(unit=[1, 2] * 50, time=np.arange(100) // 2 / 100, count=[0, 1] * 50), "axis of a signal or of bins"),
         (csv_of(trial=TRIAL, latency=CUT.ravel()), "no column 'unit'"),
@@ -403,6 +439,18 @@ def test_a_sorters_files_under_alfs_names_and_noise_in_any_column(tmp_path):
     np.save(tmp_path / f"spikes.times.{uuid.UUID(int=1)}.npy", TIMES)
     with pytest.raises(InputError, match="several files"):
         read_recording(tmp_path)
+
+
+def test_noise_under_any_heading_in_phy_and_nwb(tmp_path):
+    times, units = np.r_[TIMES, 61], np.r_[UNITS, 4]
+    np.save(tmp_path / "spike_times.npy", np.rint(1e4 * times).astype(int))
+    np.save(tmp_path / "spike_clusters.npy", units)
+    (tmp_path / "cluster_info.tsv").write_text(csv_of("\t", cluster_id=[1, 4], verdict=["fine", "noise"]))
+    assert_trains(read_recording(tmp_path, sample_rate=1e4))
+    with h5py.File(tmp_path / "a.nwb", "w") as file:
+        file["units/id"], file["units/verdict"] = [1, 2, 3, 4], ["fine"] * 3 + ["noise"]
+        file["units/spike_times"], file["units/spike_times_index"] = times, [60, 140, 210, 211]
+    assert_trains(read_recording(tmp_path / "a.nwb"))
 
 
 def test_far_off_cells_cost_no_time_and_two_sheets_are_a_tie(tmp_path):

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import re
 from collections import Counter
 from pathlib import Path
 
@@ -18,7 +19,7 @@ from cortorch.data._headings import parse
 from cortorch.data.photos import listed
 from cortorch.data.recording import Recording
 from cortorch.data.recordings import checks, cut_trials, spike_table, trial_table
-from cortorch.data.recordings.options import Options, TimeUnit, time_unit_of
+from cortorch.data.recordings.options import TIME_UNIT_NAMES, Options, TimeUnit, stated_unit, time_unit_of
 from cortorch.data.recordings.spike_table import TIME_NAMES, has_spikes
 from cortorch.data.recordings.units import UNIT_NAMES, by_unit, other_times, set_aside
 from cortorch.data.table_files import delimiter_of_numbers, find_table, rows_of, table_of_numbers
@@ -26,6 +27,7 @@ from cortorch.data.tables import Table, several
 
 _ROW_NUMBERS = ("", "unnamed0", "index", "row")
 _REMARKS = ("remark", "remarks", "note", "notes", "comment", "comments")
+_UNIT_IN_TITLE = re.compile(r"\btime(?:s|stamps?)?(?:[ _](?:are|is|given|in|units?))*[ _:=(\[,;\t]+([^\W\d]+)", re.I)
 _FEWEST = 4  # spikes in a typical row. Shorter rows are as likely trials, or a table's.
 _NARROW = 10  # columns. The rows of such a table may rise by chance, as those of channel, unit and time do.
 _TALL = 200  # rows, after which that is settled
@@ -33,18 +35,19 @@ _NO_UNITS = (*cut_trials.TRIAL_NAMES, *trial_table.STIMULUS_NAMES, *trial_table.
 
 
 def _unpadded(values: np.ndarray) -> np.ndarray:
-    """Without the gaps, and without the zeros that fill up a short train in a matrix."""
+    """Without the gaps, and without the 0 or -1 that fills up a short train in a matrix."""
     values = values[~np.isnan(values)]
-    return values[: np.flatnonzero(values)[-1] + 1] if len(values) > 1 and values.max() > 0 == values[-1] else values
+    is_filled = len(values) > 1 and values[-1] in (0, -1) and values.max() > 0
+    return values[: np.flatnonzero(values != values[-1])[-1] + 1] if is_filled else values
 
 
-def _repeats(values: np.ndarray) -> bool:
+def repeats(values: np.ndarray) -> bool:
     """Whether these are a few whole numbers over and over, as labels and counts are."""
     return len(values) > 1 and bool((values % 1 == 0).all()) and len(labels(values).names) <= len(values) / 2
 
 
 def could_be_train(values: np.ndarray) -> bool:
-    return bool((values[1:] >= values[:-1]).all()) and not _repeats(values)
+    return bool((values[1:] >= values[:-1]).all()) and not repeats(values)
 
 
 def could_be_spikes(matrix: np.ndarray) -> bool:
@@ -52,7 +55,7 @@ def could_be_spikes(matrix: np.ndarray) -> bool:
     narrow = (matrix if len(matrix) <= matrix.shape[1] else matrix.T).astype(float)
     if not matrix.size or narrow.shape[1] < 10 or (matrix == 0).mean() > 0.95:
         return False
-    if len(narrow) < 6 and any(map(_repeats, narrow)) and not all(map(_repeats, narrow)):
+    if len(narrow) < 6 and any(map(repeats, narrow)) and not all(map(repeats, narrow)):
         return True
     return any(all(could_be_train(_unpadded(row)) for row in own) for own in (narrow, narrow.T) if own.shape[1] > 2)
 
@@ -78,6 +81,15 @@ def _counts_columns(cells: list[str]) -> bool:
     return len(given) > 2 and given == [str(number) for number in range(len(given))]
 
 
+def _start_with_names(rows: list[np.ndarray]) -> bool:
+    """Whether each starts with its unit's number: those count up, or are whole where times would hardly be."""
+    firsts = np.array([row[0] for row in rows if len(row)])
+    if len(firsts) < max(len(rows), 3) or (firsts % 1).any() or len(set(firsts)) < len(firsts):
+        return False
+    others = np.concatenate([_unpadded(row[1:]) for row in rows])
+    return bool((np.diff(firsts) == 1).all() or (others % 1 == 0).mean() ** len(rows) < 1e-4)
+
+
 def _lines(owner: str, text: str, options: Options) -> dict[str, np.ndarray]:
     """The numbers of each line, under the name that it starts with or else its count. Empty if they are no trains."""
     delimiter, names, rows = delimiter_of_numbers(owner, text), [], list[np.ndarray]()
@@ -95,9 +107,8 @@ def _lines(owner: str, text: str, options: Options) -> dict[str, np.ndarray]:
             return {}
         if options.layout == "auto" and not could_be_train(_unpadded(rows[-1][1:])):
             return {}
-    firsts = np.array([row[0] for row in rows if len(row)])
-    if not any(names) and len(rows) > 2 and (firsts % 1 == 0).all() and (np.diff(firsts) == 1).all():
-        names, rows = list(map(name_of, firsts)), [row[1:] for row in rows]  # each starts with its unit's number
+    if not any(names) and _start_with_names(rows):
+        names, rows = [name_of(row[0]) for row in rows], [row[1:] for row in rows]
     if not any(names):
         names = [str(number + 1) for number in range(len(rows))]
     return dict(zip(names, rows, strict=True)) if all(names) and len(set(names)) == len(names) else {}
@@ -125,9 +136,9 @@ def table_of_matrix(owner: str, matrix: np.ndarray, options: Options) -> Table:
 
 def _unit_and_time(table: Table, columns: list[np.ndarray]) -> tuple[int, int] | None:
     """Of two columns, the one that repeats a few whole numbers and the one that does not."""
-    if len(columns) != 2 or table.turned or np.isnan(columns).any() or _repeats(columns[0]) == _repeats(columns[1]):
+    if len(columns) != 2 or table.turned or np.isnan(columns).any() or repeats(columns[0]) == repeats(columns[1]):
         return None
-    unit = int(_repeats(columns[1]))
+    unit = int(repeats(columns[1]))
     are_counts = checks.is_even(columns[1 - unit]) and (columns[unit] == 0).mean() > 0.5
     steps = np.concatenate([np.diff(own) for own in by_unit("", columns[1 - unit], labels(columns[unit])).values()])
     are_in_order = (steps >= 0).mean() > 0.99 or (steps <= 0).all()  # a signal's values go up and down
@@ -140,7 +151,7 @@ def _refusal(table: Table, problem: str, columns: list[np.ndarray] | None = None
     flags = "--unit-column and --time-column name the columns"
     flags += ", by their numbers from 1" * (not table.named)
     if columns and len(columns) < 10:
-        units = [heading for heading, own in zip(table.headings, columns, strict=True) if _repeats(own)]
+        units = [heading for heading, own in zip(table.headings, columns, strict=True) if repeats(own)]
         times = [heading for heading in table.headings if heading not in units]
         flags += f", such as --unit-column '{units[-1]}' --time-column '{times[0]}'" if units and times else ""
     layouts = " --layout rows or --layout columns reads each as a unit." * bool(columns)
@@ -172,18 +183,29 @@ def _one_column_a_unit(
     recording.notes += table.notes
     if len(trains) == 1:
         recording.notes.append("It has only one train, which was taken for one unit's spikes.")
+        if trains[0][:1].tolist() == [0]:
+            recording.notes.append("Its first spike is at 0. If that is the heading that pandas writes, delete it.")
     set_aside(recording, other_times(names), "their names are not those of units", options)
     return recording, units[0]
 
 
 def _without_margins(table: Table) -> Table:
-    """Without the index that pandas writes, or a column of remarks."""
-    keys = [parse(heading).key for heading in table.headings]
-    kept = [place for place, key in enumerate(keys) if key not in (_REMARKS if place else _ROW_NUMBERS)]
-    if not table.named or not kept:
+    """Without the columns that number the rows, as pandas and R write them, or that hold remarks."""
+
+    def is_margin(place: int) -> bool:
+        key, first = parse(table.headings[place]).key, spike_table.glance(table, place)[:2] if place < 2 else []
+        if not place and key in _ROW_NUMBERS:  # an index that repeats may be the units. A row of sums is refused here.
+            return not (all(map(is_number, first)) and repeats(table.numbers(0, "the row's number", gaps=True)))
+        could_count = first in (["0", "1"], ["1", "2"]) and key not in TIME_NAMES
+        return key in _REMARKS or (could_count and checks.counts_up(table.numbers(place, gaps=True)))
+
+    kept = [place for place in range(len(table.headings)) if table.turned or not is_margin(place)]
+    if len(kept) in (0, len(table.headings)):
         return table
+    if gone := [heading for place, heading in enumerate(table.headings) if heading and place not in kept]:
+        table.notes.append(f"Columns of row numbers or remarks, left out: {listed(gone)}.")
     headings, columns = ([own[place] for place in kept] for own in (table.headings, table.columns))
-    return Table(table.owner, headings, columns, table.lines, table.delimiter, table.notes)
+    return dataclasses.replace(table, headings=headings, columns=columns, _labels={})
 
 
 def _numbers(table: Table) -> list[np.ndarray]:
@@ -203,7 +225,7 @@ def _trains(table: Table, columns: list[np.ndarray]) -> list[np.ndarray]:
         if np.isnan(column[: len(train)]).any():
             table.notes.append(f"Column {heading!r} has empty cells among its times, which were passed over.")
         elif len(train) < np.isfinite(column).sum():
-            table.notes.append("Zeros after the last spike only fill up a train, and were left out.")
+            table.notes.append("Zeros or -1 after the last spike only fill up a train, and were left out.")
     sums = [np.isclose(train[-1], train[:-1].sum(), rtol=1e-5, atol=0) for train in trains if len(train) > 4]
     if sums and all(sums):
         raise check.fail(table.owner, "each column ends in its own sum. Delete that row.")
@@ -211,6 +233,8 @@ def _trains(table: Table, columns: list[np.ndarray]) -> list[np.ndarray]:
 
 
 def _read(table: Table, options: Options, fixed: TimeUnit | None) -> tuple[Recording, TimeUnit]:
+    if table.headings[:1] == [""] and options.unit_column == "index" and "index" not in table.headings:
+        table.headings[0] = "index"
     for flag, chosen in (("--unit-column", options.unit_column), ("--time-column", options.time_column)):
         if chosen:
             table.chosen(flag, chosen)
@@ -220,9 +244,13 @@ def _read(table: Table, options: Options, fixed: TimeUnit | None) -> tuple[Recor
     if options.layout == "auto" and table.find(UNIT_NAMES):
         raise _refusal(table, "no column 'time'")
     if options.layout == "auto" and table.find(TIME_NAMES) and len(table.headings) > 1:
+        if not table.headings[0]:
+            problem = "no column 'unit'. If the first column, which has no name, holds the units"
+            raise check.fail(table.owner, f"{problem}, give --unit-column index.")
         raise _refusal(table, "no column 'unit', so it holds only one unit, or a signal over time")
     columns = _numbers(table)
     if options.layout == "auto" and (pair := _unit_and_time(table, columns)):
+        table.headings = [heading or "index" for heading in table.headings]
         unit, time = (table.headings[place] for place in pair)
         if options.unit_column in ("", unit) and options.time_column in ("", time) and unit != time:
             table.notes.append(f"The columns have no telling names. Column {pair[0] + 1} was taken for the units.")
@@ -254,7 +282,9 @@ def settle_unit(owner: str, recording: Recording, unit: TimeUnit, options: Optio
 
 def spikes_of(table: Table, options: Options, fixed: TimeUnit | None = None) -> Recording:
     """`fixed` is the unit of time, if the format says it."""
-    recording, unit = _read(table, options, fixed)
+    columns = [set(spike_table.glance(table, place)) for place in table.find(TIME_UNIT_NAMES)]
+    words = _UNIT_IN_TITLE.findall(table.title) + [own.pop() for own in columns if len(own) == 1]
+    recording, unit = _read(table, options, fixed or stated_unit(table.owner, words, options))
     settle_unit(table.owner, recording, unit, options)
     return recording
 
@@ -266,5 +296,9 @@ def read_spike_table(path: Path, options: Options) -> Recording:
 
     otherwise = functools.partial(_from_text, options)
     if table := find_table(path, is_header, sheet=options.units_table, flag="--units-table", otherwise=otherwise):
+        writer = "NEST" if path.suffix == ".gdf" else "PyNN" if "# variable = spikes" in table.title else ""
+        if writer and not table.named and options.time_unit == "auto":
+            table.notes.append(f"{writer} writes such files in ms. If this one is in another unit, give --time-unit.")
+            return spikes_of(table, options, TimeUnit("ms", 1.0, "heading"))
         return spikes_of(table, options)
     raise check.fail(str(path), "it has no table with numbers. A table of spikes has the columns unit and time.")
