@@ -8,6 +8,7 @@ import torch
 
 from cortorch import InputError, analysis, plot
 from cortorch.circuits import SpikingNetwork
+from cortorch.data import Trials
 from cortorch.functional import Spikes, to_events
 from cortorch.nn import LIF
 
@@ -258,3 +259,17 @@ def test_a_raster_keeps_trials_apart(activity):
     assert plot.raster(activity).axes[0].get_ylim() == (-0.5, 2.5)
     assert plot.raster({"": ONE}).axes[0].lines[0].get_ydata().tolist() == [0, 1, 1]
     assert plot.traces({"v": torch.rand(3, 5, 2)}).axes[0].get_title() == "the first of 3 trials"
+
+
+def test_trials_read_short_floats_and_labels_as_the_analyses_do():
+    onsets = (100.1 * np.arange(200)).round(1)
+    trials = Trials(torch.tensor(onsets).float(), np.float32(onsets + 50), torch.tensor([0.1, 45] * 100))
+    unit = analysis.unit_responses([onsets], trials)["0"]
+    assert unit.rates.tolist() == [20] * 200 and unit.stimuli == ["0.1", "45.0"]
+    assert Trials([0, 1], [1, 2], np.array([[0, 1], [45, 0.5]])).stimulus == ["0 1", "45 0.5"]
+    assert len(set(Trials([0, 1], [1, 2], [45, 45.0]).stimulus)) == 1
+    for labels, cause in (([0, math.nan], "no label at index 1"), ("ab", "list or array")):
+        with pytest.raises(InputError, match=cause):
+            Trials([0, 1], [1, 2], labels)
+    with pytest.warns(RuntimeWarning, match="precision"):
+        Trials(np.float32([1e7]), np.float32([2e7]), ["a"])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from cortorch._util import checks as check
+from cortorch.data.recording import as_labels
 from cortorch.functional.spikes import Spikes
 
 Data = Tensor | ArrayLike
@@ -72,34 +73,6 @@ def standardise(x: Tensor, dim: int) -> Tensor:
     rest = centred(x, dim)
     length = rest.norm(dim=dim, keepdim=True)
     return torch.where(length > 0, rest / length, 0.0)
-
-
-def _label(value: Any) -> Any:
-    """A plain value that can be compared, or a tuple of them for a label with several factors."""
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, list | tuple):
-        return tuple(map(_label, value))
-    return float(f"{value:.14g}") if isinstance(value, float) else value  # 0.1 + 0.2 is 0.3
-
-
-def _is_missing(label: Any) -> bool:
-    if isinstance(label, tuple):
-        return any(map(_is_missing, label))
-    return label is None or (not isinstance(label, str) and str(label) in ("nan", "<NA>", "NaT"))
-
-
-def as_labels(owner: str, name: str, labels: Any) -> list[Any]:
-    """One label for each entry of a list or array, or for each row of a table."""
-    labels = labels.to_numpy() if hasattr(labels, "to_numpy") else labels
-    labels = labels.tolist() if hasattr(labels, "tolist") else labels
-    if isinstance(labels, str | Mapping | Set) or not isinstance(labels, Iterable):
-        raise check.fail(owner, f"{name} must be a list or array of labels, got {type(labels).__name__}.")
-    if not (each := list(map(_label, labels))):
-        raise check.fail(owner, f"{name} is empty.")
-    for index, label in enumerate(each):
-        if _is_missing(label):
-            raise check.fail(owner, f"{name} has no label at index {index}: {label}. Name it, or leave it out.")
-    return each
 
 
 def codes(owner: str, name: str, labels: Any, length: int | None = None) -> np.ndarray:

@@ -9,19 +9,11 @@ from typing import Any
 import numpy as np
 
 from cortorch._util import checks as check
-from cortorch.analysis._arrays import as_labels
 from cortorch.circuits.activity import Activity
-from cortorch.data import Trials
+from cortorch.data.recording import Trials, as_labels, name_of
 
 # A minus sign counts at the start of a word only, so "image-2" comes before "image-10".
 _NUMBER = re.compile(r"((?:(?<![\w.])-)?\d+(?:\.\d+)?(?:e[-+]\d+)?)")
-
-
-def name_of(label: Any) -> str:
-    """45.0 is "45", and the factors of a tuple get spaces between them."""
-    if isinstance(label, tuple):
-        return " ".join(map(name_of, label))
-    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
 
 def in_order(names: Iterable[str]) -> list[str]:

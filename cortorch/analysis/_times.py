@@ -13,48 +13,22 @@ from cortorch._util import checks as check
 from cortorch._util.times import in_ms, library_of, trains_of_sorting
 from cortorch.analysis._arrays import Data, as_double, as_whole
 from cortorch.circuits.activity import Activity
+from cortorch.data.recording import as_meant, dtype_of
 from cortorch.functional.spikes import Spikes
 
 TICKS_PER_MS = 10**6
 _LATEST = 4e12  # ms: the difference of two such times still fits in 64 bits
-_COARSE = 0.25  # ms: times that are less exact than this get a warning
-_EPSILON = {"float32": 2.0**-23, "float16": 2.0**-10, "bfloat16": 2.0**-7}
-
-
-def _dtype(times: Any) -> str:
-    one = times[0] if isinstance(times, list | tuple) and times else times
-    return str(getattr(one, "dtype", "")).removeprefix("torch.")
-
-
-def rounding_of(times: Any) -> float:
-    """The relative error of times that are held as short floats, and 0 for others."""
-    return _EPSILON.get(_dtype(times), 0.0)
-
-
-def _as_meant(ms: np.ndarray, epsilon: float) -> np.ndarray:
-    """The shortest decimals that short floats can stand for. In float32, 0.7 is held as 0.69999999."""
-    error = epsilon * np.abs(ms)
-    error = np.where(error < 0.02, error, error / 2)  # where digits are scarce, allow for one rounding only
-    meant = ms
-    for decimals in range(6, -1, -1):
-        rounded = ms.round(decimals)
-        meant = np.where(np.abs(rounded - ms) <= error, rounded, meant)
-    return meant
 
 
 def as_ms(owner: str, name: str, times: Data, shape: Sequence[int | str] = ("...",), bin_width: float = 1.0) -> Tensor:
     """`as_double` for times, which may carry a unit of their own, or be short floats."""
-    dtype = _dtype(times)
+    dtype = dtype_of(times)
     if dtype == "bool":
         raise check.fail(owner, f"{name} must be times, got booleans. to_events turns a dense raster into times.")
     plain = times if isinstance(times, Spikes) else in_ms(owner, name, times)
     ms = as_double(owner, name, plain, shape, may_be_empty=True)
     check.bounded(owner, name, ms, -_LATEST, _LATEST)
-    if dtype not in _EPSILON or not ms.numel():
-        return ms
-    if (error := _EPSILON[dtype] * float(ms.abs().max())) > min(_COARSE, bin_width):
-        check.warn(owner, f"times in {dtype} have a precision of only {error:.2g} ms here. Keep them in float64.")
-    return torch.from_numpy(_as_meant(ms.numpy(), _EPSILON[dtype]))
+    return torch.from_numpy(as_meant(owner, ms.numpy(), dtype, bin_width))
 
 
 def to_ticks(ms: Any) -> np.ndarray:

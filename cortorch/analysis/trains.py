@@ -15,8 +15,9 @@ import torch
 from torch import Tensor
 
 from cortorch._util import checks as check
-from cortorch.analysis._times import TICKS_PER_MS, Events, as_events, as_ms, rounding_of, to_ticks
+from cortorch.analysis._times import TICKS_PER_MS, Events, as_events, as_ms, to_ticks
 from cortorch.circuits.activity import Activity
+from cortorch.data.recording import rounding_of
 from cortorch.functional.spikes import Spikes
 
 _FEW = 5  # spikes: where trials have fewer on average, more than one in 150 is silent by chance
