@@ -273,3 +273,37 @@ def test_trials_read_short_floats_and_labels_as_the_analyses_do():
             Trials([0, 1], [1, 2], labels)
     with pytest.warns(RuntimeWarning, match="precision"):
         Trials(np.float32([1e7]), np.float32([2e7]), ["a"])
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: analysis.correlograms([np.arange(500) / 10] * 2), "not in s"),
+        (lambda: analysis.trial_rates(np.array([[1.5, 2, 3], [1.5, 0, 0]]), [0], [9]), "padding"),
+        (lambda: analysis.orientation_tuning(np.ones((4, 1)), [0, 90, 180, 270]), "two orientations"),
+        (lambda: analysis.sparseness_consistency(np.eye(6), np.eye(6), resamples=1), "same throughout"),
+        (lambda: analysis.tuning_synchrony_link(SQUARE, 0 * SQUARE, resamples=1), "same throughout"),
+        (
+            lambda: analysis.unit_responses([[5.0]], Trials(range(20), np.arange(20) + [0.1, 0.9] * 10, [0, 1] * 10)),
+            "length depends",
+        ),
+    ],
+)
+def test_what_cannot_mean_what_it_seems_to_gets_a_warning(call, cause):
+    with pytest.warns(RuntimeWarning, match=cause):
+        call()
+
+
+def test_rasters_names_triangles_and_windows_are_not_mistaken(activity):
+    with pytest.raises(InputError, match="dense raster"):
+        analysis.trial_rates(np.eye(100, 4), [0], [100])
+    with pytest.raises(InputError, match="same name"):
+        analysis.unit_table({1: [1.0], "1": [2.0]})
+    with pytest.raises(InputError, match="within the run"):
+        analysis.unit_responses(activity, Trials([0, 200], [100, 300], [0, 1]), stop=150)
+    strength, tuning, distance = np.random.default_rng(0).random((3, 12, 12))
+    upper = np.triu(distance)
+    links = [analysis.tuning_synchrony_link(strength, tuning, d, resamples=1).r for d in (upper, upper.T)]
+    assert links[0] == links[1]
+    series = pytest.importorskip("pandas").Series({"a": [1.0], "b": [2.0]})
+    assert [row["unit"] for row in analysis.unit_table(series)] == ["a", "b"]

@@ -29,7 +29,13 @@ def fisher(r: np.ndarray) -> np.ndarray:
 def as_distance(owner: str, distance: Data | None, units: int) -> np.ndarray:
     """With none, all pairs are equally far apart."""
     shape = (units, units)
-    return np.zeros(shape) if distance is None else as_rates(owner, "distance", distance, shape).numpy()
+    apart = np.zeros(shape) if distance is None else as_rates(owner, "distance", distance, shape).numpy()
+    return apart if np.triu(apart, 1).any() else apart.T  # one triangle will do
+
+
+def warn_if_constant(owner: str, *measures: np.ndarray) -> None:
+    if min(map(np.ptp, measures)) < 1e-12:
+        check.warn(owner, "one of the two measures is the same throughout, so r and its limits mean nothing.")
 
 
 def weighted_r(x: np.ndarray, y: np.ndarray, weight: np.ndarray) -> float:
@@ -51,6 +57,7 @@ def link_over_pairs(
     owner: str, x: np.ndarray, y: np.ndarray, ends: np.ndarray, distance: np.ndarray, resamples: int, generator: Seed
 ) -> TuningLink:
     """The partial correlation of `x` and `y` (pairs,) at equal `distance`. `ends` (2, pairs) are the pairs' units."""
+    warn_if_constant(owner, x, y)
     units, places = np.unique(ends, return_inverse=True)
     first, second = places.reshape(2, -1)
     levels = np.linspace(0, 1, min(len(x) // _PAIRS_PER_GROUP, _MOST_GROUPS) + 1)[1:-1]

@@ -88,10 +88,20 @@ def named_trains(owner: str, trains: Any) -> dict[Any, Any]:
         trains = trains.trains() if callable(trains.trains) else trains.trains
     if isinstance(trains, str) or not isinstance(trains, Iterable):
         raise check.fail(owner, f"trains must hold an array of spike times for each unit, got {type(trains).__name__}.")
-    named = dict(trains.items() if isinstance(trains, Mapping) else enumerate(trains))
+    has_names = isinstance(trains, Mapping) or ("pandas" in library_of(trains) and hasattr(trains, "to_frame"))
+    named = dict(trains.items() if has_names else enumerate(trains))  # type: ignore[attr-defined]
+    if len(set(map(str, named))) < (len(trains) if has_names else 0):  # type: ignore[arg-type]
+        raise check.fail(owner, "two of the trains have the same name.")
     if _are_events(trains) or any(map(_are_events, named.values())):
         advice = "Give the run's Activity, or activity.trains('E') for one population."
         raise check.fail(owner, f"it takes a train for each unit, and Spikes do not say how many there are. {advice}")
+    if isinstance(trains, Tensor | np.ndarray) and trains.ndim == 2 and trains.shape[1] > 2:
+        if ((trains == 0) | (trains == 1)).all():
+            raise check.fail(owner, "trains holds only 0 and 1. to_events turns a dense raster into times.")
+        if ((trains[:, 0] > 0) & (trains[:, -1] == 0)).any():
+            check.warn(
+                owner, "rows of trains end in 0, which counts as a spike. If it is padding, give a list without it."
+            )
     if _is_table(trains):
         check.warn(
             owner, "each row of trains is taken as one unit's times, but it looks like a table of time and unit."
@@ -113,4 +123,7 @@ def as_trains(owner: str, trains: Any) -> list[np.ndarray]:
             advice = "to_events turns a dense raster into times."
             raise check.fail(owner, f"train {name} is mostly 0, so it holds counts in bins and not times. {advice}")
         ticks.append(np.sort(to_ticks(times)))
+    too_fast = [len(own) * TICKS_PER_MS > own[-1] - own[0] for own in ticks if len(own) > 100]
+    if 2 * sum(too_fast) > len(too_fast):
+        check.warn(owner, "the trains have over 1,000 spikes a second. They must be times in ms, not in s or counts.")
     return ticks

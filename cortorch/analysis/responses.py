@@ -108,10 +108,11 @@ def _angle_weights(angles: Tensor) -> Tensor:
         axes = torch.cat([phases.cos(), phases.sin()])
         tilt = torch.linalg.pinv(axes * weights @ axes.T, rtol=1e-9) @ (axes @ weights)
         if gaps.max() < 90.01 and (1 - tilt @ axes).min() > 0.01:
-            if len(harmonics) == 1 and len(distinct) > 2:
-                check.warn(
-                    "orientation_tuning", "the angles are so uneven that preferences may be off by some degrees."
-                )
+            if len(harmonics) == 1:
+                doubt = "so uneven that preferences may be off by some degrees"
+                if len(distinct) == 2:
+                    doubt = "two orientations only, so a preference between them is not seen"
+                check.warn("orientation_tuning", f"the angles are {doubt}.")
             return weights * (1 - tilt @ axes)
     problem = f"but they leave a gap of {gaps.max():g}"
     raise check.fail("orientation_tuning", f"angles must be in degrees, and be spread over all 180, {problem}.")

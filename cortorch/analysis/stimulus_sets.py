@@ -15,7 +15,15 @@ from torch import Tensor
 from cortorch._util import checks as check
 from cortorch._util.random import Seed, draw_seed
 from cortorch.analysis._arrays import Data, as_double, codes, varies
-from cortorch.analysis._links import TuningLink, as_distance, fisher, link_over_pairs, weighted_r, with_limits
+from cortorch.analysis._links import (
+    TuningLink,
+    as_distance,
+    fisher,
+    link_over_pairs,
+    warn_if_constant,
+    weighted_r,
+    with_limits,
+)
 from cortorch.analysis.clusters import ShuffleTest, cluster_consistency, cluster_tuning
 from cortorch.analysis.tuning import sparseness, tuning_correlation, z_scores
 
@@ -53,6 +61,7 @@ def sparseness_consistency(first: Data, second: Data, *, resamples: int = 1000, 
     owner = "sparseness_consistency"
     curves, _ = _tuned(owner, first=first, second=second)
     x, y = (sparseness(own).numpy() for own in curves)
+    warn_if_constant(owner, x, y)
 
     def correlate(times: np.ndarray) -> float:
         return weighted_r(x - np.average(x, weights=times), y - np.average(y, weights=times), times)

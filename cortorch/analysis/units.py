@@ -22,6 +22,7 @@ from cortorch.circuits.activity import Activity
 from cortorch.data import Trials
 
 _BINS = 25  # in a PSTH, at least
+UNEQUAL = "the response window's length depends on the stimulus, which can pass for tuning in p and in decoding"
 
 
 class UnitResponse(NamedTuple):
@@ -64,6 +65,12 @@ def _differences(rates: np.ndarray, shown: np.ndarray) -> np.ndarray:
     return p
 
 
+def depends_on_stimulus(lengths: np.ndarray, shown: np.ndarray) -> bool:
+    """Whether some stimuli have clearly longer windows. Equal rates then differ in spread, and so in rank."""
+    means = np.bincount(shown, lengths) / np.bincount(shown)
+    return bool(means.max() > 1.02 * means.min() and _differences(lengths[None], shown)[0] < 0.01)
+
+
 def unit_responses(
     trains: Any,
     trials: Any,
@@ -100,7 +107,9 @@ def unit_responses(
     named = named_trains(owner, trains)
     ticks = as_trains(owner, named)
     stops = trials.offset if stop is None else trials.onset + stop
-    rates = trial_rates([own / TICKS_PER_MS for own in ticks], trials.onset + start, stops)[..., 0]
+    rates = trial_rates(trains if isinstance(trains, Activity) else named, trials.onset + start, stops)[..., 0]
+    if depends_on_stimulus(stops - trials.onset - start, shown):
+        check.warn(owner, f"{UNEQUAL}. Give `stop`.")
     tuning, repeats = tuning_curves(rates, shown.tolist()), torch.from_numpy(np.bincount(shown))
     error = (tuning_curves((rates - tuning[:, shown]).square(), shown.tolist()) / (repeats - 1)).sqrt()
 

@@ -6,6 +6,7 @@ import csv
 import io
 import itertools
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,8 @@ from torch import Tensor
 
 from cortorch import analysis, plot
 from cortorch._util.files import inert
-from cortorch.analysis._stimuli import in_order
+from cortorch.analysis._stimuli import in_order, stimuli_shown
+from cortorch.analysis.units import UNEQUAL, depends_on_stimulus
 from cortorch.data import Recording, Trials
 from cortorch.data.photos import listed
 from cortorch.data.recordings.units import common, merged
@@ -52,16 +54,22 @@ def measure(study: Study) -> dict[str, Measured]:
         if not (seen := measures.covered(recording, group, *measures.response_window(trials, config))).any():
             continue
         own = Trials(trials.onset[seen], trials.offset[seen], list(itertools.compress(trials.stimulus, seen)))
-        responses = analysis.unit_responses(
-            {name: recording.trains[name] for name in group.members},
-            own,
-            start=config.response_start,
-            stop=config.response_stop or None,
-            before=before if measures.covered(recording, group, trials.onset - before, trials.onset)[seen].all() else 0,
-        )
+        has_before = measures.covered(recording, group, trials.onset - before, trials.onset)[seen].all()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", f".*{UNEQUAL}")  # the note below says it
+            responses = analysis.unit_responses(
+                {name: recording.trains[name] for name in group.members},
+                own,
+                start=config.response_start,
+                stop=config.response_stop or None,
+                before=before if has_before else 0,
+            )
         rest = measures.baseline_rates(recording, group, seen, config)
         for index, (name, response) in enumerate(responses.items()):
             found[name] = Measured(response, seen, math.nan if rest is None else float(rest[index].mean()))
+    start, stop = measures.response_window(trials, config)
+    if depends_on_stimulus(stop - start, stimuli_shown("analyze", trials.stimulus)[1]):
+        study.report.notes.append(f"{UNEQUAL.capitalize()}. Give --response-stop.")
     overlaps = trials.onset[1:] + config.baseline_window()[0] < trials.offset[:-1] - 1e-3
     if 2 * overlaps.sum() > len(overlaps):
         study.report.notes.append(
