@@ -307,3 +307,8 @@ def test_rasters_names_triangles_and_windows_are_not_mistaken(activity):
     assert links[0] == links[1]
     series = pytest.importorskip("pandas").Series({"a": [1.0], "b": [2.0]})
     assert [row["unit"] for row in analysis.unit_table(series)] == ["a", "b"]
+
+
+def test_no_lag_is_beyond_max_lag():
+    assert analysis.correlograms([[0.0], [6.0]], 5.5).tolist() == [[0] * 11]
+    assert analysis.correlograms([[0.0], [0.3]], 0.3, 0.1).tolist() == [[0] * 6 + [1]]

@@ -15,8 +15,8 @@ from cortorch.functional import Spikes
 UNITS, TRIALS, LENGTH = 6, 12, 100.0
 STIMULI = [0, 45, 135] * 4
 seeds = st.integers(0, 2**31)
-# Whole jitter windows, from which correlograms count their bins. The last is a calendar's.
-clocks = st.sampled_from([-5000.0, 25.0, 86_400_000.0, 1_700_000_000_000.0])
+# Whole bins. The last is a calendar's.
+clocks = st.sampled_from([-5003.0, 7.0, 86_400_000.0, 1_700_000_000_000.0])
 few = settings(max_examples=5)
 
 
@@ -95,7 +95,9 @@ def test_surrogates_ignore_the_clock_the_order_of_spikes_and_a_silent_unit(seed,
     rng = np.random.default_rng(seed)
     trains = random_trains(rng)
     moved = [*(rng.permutation(train) + clock for train in trains), []]
-    same([t - clock for t in analysis.jitter(moved, generator=0)[:-1]], analysis.jitter(trains, generator=0))
+    whole = clock - clock % 25  # `jitter` counts its windows from time 0
+    jittered = analysis.jitter([np.add(t, whole - clock) for t in moved], generator=0)
+    same([t - whole for t in jittered[:-1]], analysis.jitter(trains, generator=0))
     first, second = (analysis.synchrony_test(own, surrogates=9, generator=0) for own in (trains, moved))
     old = second.pairs[:, 1] < UNITS
     same([field[old] for field in second[:5]], list(first[:5]))
@@ -216,3 +218,14 @@ def test_a_units_psth_and_tuning_are_elephants_on_the_cats_trials(data):
     rate = statistics.time_histogram(cut, 100 * ms, output="rate").rescale("Hz").magnitude.ravel()
     np.testing.assert_allclose(unit.psth[unit.stimuli.index(unit.preferred), :39], rate, rtol=1e-9)
     assert unit.tuning.max().item() == pytest.approx(rate.mean())
+
+
+@few
+@given(seeds)
+def test_clusters_ignore_a_silent_unit_and_the_order_of_units(seed):
+    rng = np.random.default_rng(seed)
+    scores, noise, units = analysis.z_scores(three_kinds(rng)), rng.normal(size=(30, 8)), rng.permutation(30)
+    found = [analysis.cluster_tuning(x, max_k=4, generator=0).bic for x in (scores, np.r_[scores, np.zeros((1, 24))])]
+    same(*found)
+    first, second = (analysis.cluster_tuning(x, 4, generator=0).labels for x in (noise, noise[units]))
+    same(first[units], second)

@@ -25,20 +25,24 @@ def cluster_tuning(tuning: Data, k: int | None = None, *, max_k: int = 8, genera
     """k-means on `tuning` (units, stimuli). With no `k`, the BIC of equal round Gaussians chooses their number.
 
     It tries up to `max_k`, and up to half the units. If the last is the best, no number has been found, and it warns.
+    A curve of zeros, which is a flat one's z-scores, has no part in the fit, and gets the nearest cluster's label.
     """
     from sklearn.cluster import KMeans
 
     x, seed = as_double("cluster_tuning", "tuning", tuning, ("units", "stimuli")).numpy(), draw_seed(generator)
-    units, stimuli = x.shape
-    check.count("cluster_tuning", "k", k or 1, 1, units)
+    check.count("cluster_tuning", "k", k or 1, 1, len(x))
+    live = x[x.any(1)]
+    live = live if len(np.unique(live, axis=0)) >= (k or 2) else x
+    live = live[np.lexsort(live.round(9).T)]  # so that the starts do not depend on the order of the units
+    units, stimuli = live.shape
     labels, bic = {}, {}
     for size in [k] if k else range(1, max(min(check.count("cluster_tuning", "max_k", max_k), units // 2), 1) + 1):
         with warnings.catch_warnings(action="ignore"):  # about units with the same curve
-            fit = KMeans(size, n_init=10, random_state=seed).fit(x)
+            fit = KMeans(size, n_init=10, random_state=seed).fit(live)
         members = np.unique(fit.labels_, return_counts=True)[1]
         variance = max(fit.inertia_ / (stimuli * max(units - size, 1)), 1e-12)
         deviance = units * stimuli * np.log(variance) + stimuli * (units - size) - 2 * members @ np.log(members / units)
-        labels[size], bic[size] = fit.labels_, float(deviance + size * (stimuli + 1) * np.log(units))
+        labels[size], bic[size] = fit.predict(x), float(deviance + size * (stimuli + 1) * np.log(units))
     best = min(bic, key=bic.__getitem__)
     if not k and best == max(bic):
         advice = "The units may form more clusters, or none. Give k, or a larger max_k."

@@ -3,7 +3,7 @@
 `trains` is a list or dict of arrays of spike times in ms, or of Neo's or pynapple's trains; or a SpikeInterface
 sorting; or the Activity of a spiking network's run, whose trials are laid end to end. Pairs are in the
 order of ``torch.triu_indices(units, units, 1)``. At a positive lag the pair's *second* unit fires later.
-Bins and jitter windows are counted from time 0, or with trials the windows from each onset.
+Bins are counted from time 0, as Elephant's are, so a shift of the clock by whole bins changes no correlogram or test.
 """
 
 from __future__ import annotations
@@ -40,6 +40,7 @@ class _Binned:
         window: float,
         trials: Trials | None = None,
         observed: Data | None = None,
+        from_first_spike: bool = False,
     ) -> None:
         if trials is not None and not isinstance(trials, Trials):
             raise check.fail(owner, f"trials must be a cortorch.data.Trials, got {type(trials).__name__}.")
@@ -52,7 +53,11 @@ class _Binned:
         bins = np.concatenate([np.zeros(0, np.int64), *ticks]) // self.width
         order = np.argsort(bins, kind="stable")
         self.bins, self.units = bins[order], np.repeat(np.arange(self.size, dtype=np.int32), self.counts)[order]
-        self.starts, self.lengths = self.bins - self.bins % self.window, np.full(len(bins), self.window, np.int32)
+        origin = self.bins[0] if from_first_spike and len(bins) else 0
+        self.starts, self.lengths = (
+            self.bins - (self.bins - origin) % self.window,
+            np.full(len(bins), self.window, np.int32),
+        )
         self.pooled = self.pool_start = np.zeros(0, np.int64)
         if trials is not None:
             self._pool(trials)
@@ -101,7 +106,7 @@ class _Binned:
 
 
 def _reach(owner: str, units: int, max_lag: float, bin_width: float, copies: int) -> int:
-    reach = to_steps(check.number(owner, "max_lag", max_lag, 0), check.number(owner, "bin_width", bin_width, 0.001))
+    reach = int(check.number(owner, "max_lag", max_lag, 0) / check.number(owner, "bin_width", bin_width, 0.001) + 1e-4)
     check.fits(owner, f"the correlograms of {units:,} units", 2 * units**2 * (2 * reach + 1) * copies)
     return reach
 
@@ -129,7 +134,7 @@ def jitter(
 ) -> list[Tensor]:
     """One surrogate of `trains`, with each spike at the start of a bin drawn anew inside its own fixed window.
 
-    Every window keeps its count. With `trials`, windows run from each onset, and inside trials a unit's
+    Windows run from time 0, and each keeps its count. With `trials`, they run from each onset, and inside trials a unit's
     spikes trade places with its spikes in the same window of the other trials of that stimulus, which
     keeps the PSTH exactly.
     """
@@ -177,6 +182,7 @@ def synchrony_test(
     A pair is significant if a bin within ±`max_lag` is strictly above every surrogate, in the first half
     of the recording and again in the second. With the defaults the level is (11/221)² ≈ 0.0025; ties
     between counts make the true rate lower. The result does not depend on the number of threads.
+    Without `trials`, the windows run from the first spike's bin, or from the start of an Activity.
 
     Args:
         smoothing: the width of a boxcar, in bins. It must be odd. The paper's fig. 3 has 7.
@@ -187,7 +193,8 @@ def synchrony_test(
     if check.count(owner, "smoothing", smoothing, 1, 1001) % 2 == 0:
         raise check.fail(owner, f"smoothing must be an odd number of bins, got {smoothing}.")
     reach = _reach(owner, len(named_trains(owner, trains)), max_lag, bin_width, surrogates + 40 + 4 * smoothing)
-    spikes, seed = _Binned(owner, trains, bin_width, window, trials, observed), draw_seed(generator)
+    spikes = _Binned(owner, trains, bin_width, window, trials, observed, not isinstance(trains, Activity))
+    seed = draw_seed(generator)
     if spikes.window < 2:
         raise check.fail(owner, f"window ({window:g} ms) must hold two bins of {bin_width:g} ms, or no spike can move.")
     wide = max(reach + smoothing // 2, 2)
