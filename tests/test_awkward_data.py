@@ -278,7 +278,7 @@ def test_trials_read_short_floats_and_labels_as_the_analyses_do():
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
-        (lambda: analysis.correlograms([np.arange(500) / 10] * 2), "not in s"),
+        (lambda: analysis.correlograms(50 * np.random.default_rng(0).random((2, 500))), "not in s"),
         (lambda: analysis.trial_rates(np.array([[1.5, 2, 3], [1.5, 0, 0]]), [0], [9]), "padding"),
         (lambda: analysis.orientation_tuning(np.ones((4, 1)), [0, 90, 180, 270]), "two orientations"),
         (lambda: analysis.sparseness_consistency(np.eye(6), np.eye(6), resamples=1), "same throughout"),

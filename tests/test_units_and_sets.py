@@ -13,7 +13,8 @@ from sklearn.preprocessing import StandardScaler
 from cortorch import InputError, analysis, plot
 from cortorch.circuits import SpikingNetwork
 from cortorch.data import Recording, Trials
-from cortorch.experiments.synchrony import analyze, readout, study
+from cortorch.experiments.synchrony import analyze, measures, readout, study
+from cortorch.experiments.synchrony.config import AnalyzeConfig
 from cortorch.nn import PoissonSource
 
 
@@ -265,3 +266,13 @@ def test_sets_arrays_and_baselines_that_cannot_be_meant_are_refused(flags, cause
     (tmp_path / "few.csv").write_text("unit,array\nu0,1\n")
     (tmp_path / "twice.csv").write_text("unit,array\nu0,1\nu0,2\nu1,1\n")
     assert cause in refused("analyze", "planted", *flags)
+
+
+def test_the_report_takes_angles_in_order_and_notes_unequal_trials(analysed, tmp_path, monkeypatch):
+    monkeypatch.setattr("cortorch.experiments.synchrony.groups.MAX_K", 2)
+    recording = planted(300 * np.eye(6), [0, 30, 60, 90, 120, 150])
+    recording.trials.offset[::6] += 100
+    tuning = measures.measure_tuning(recording, AnalyzeConfig(response_start=100, response_stop=200))
+    assert tuning.stimuli == ["0", "30", "60", "90", "120", "150"] and tuning.rates.argmax(1).tolist() == [*range(6)]
+    analysed(recording, "--response-stop", 0, "--units-drawn", 0)
+    assert "depends on the stimulus" in (tmp_path / "out" / "report.html").read_text()

@@ -97,7 +97,9 @@ def named_trains(owner: str, trains: Any) -> dict[Any, Any]:
         raise check.fail(owner, f"it takes a train for each unit, and Spikes do not say how many there are. {advice}")
     if isinstance(trains, Tensor | np.ndarray) and trains.ndim == 2 and trains.shape[1] > 2:
         if ((trains == 0) | (trains == 1)).all():
-            raise check.fail(owner, "trains holds only 0 and 1. to_events turns a dense raster into times.")
+            raise check.fail(
+                owner, "trains holds booleans or counts in bins. to_events turns a dense raster into times."
+            )
         if ((trains[:, 0] > 0) & (trains[:, -1] == 0)).any():
             check.warn(
                 owner, "rows of trains end in 0, which counts as a spike. If it is padding, give a list without it."
@@ -123,7 +125,7 @@ def as_trains(owner: str, trains: Any) -> list[np.ndarray]:
             advice = "to_events turns a dense raster into times."
             raise check.fail(owner, f"train {name} is mostly 0, so it holds counts in bins and not times. {advice}")
         ticks.append(np.sort(to_ticks(times)))
-    too_fast = [len(own) * TICKS_PER_MS > own[-1] - own[0] for own in ticks if len(own) > 100]
-    if 2 * sum(too_fast) > len(too_fast):
+    too_fast = [gaps.mean() < TICKS_PER_MS and gaps.std() > 1000 for gaps in map(np.diff, ticks) if len(gaps) > 100]
+    if 2 * sum(too_fast) > len(too_fast):  # an even grid is made on purpose
         check.warn(owner, "the trains have over 1,000 spikes a second. They must be times in ms, not in s or counts.")
     return ticks

@@ -134,8 +134,8 @@ def jitter(
 ) -> list[Tensor]:
     """One surrogate of `trains`, with each spike at the start of a bin drawn anew inside its own fixed window.
 
-    Windows run from time 0, and each keeps its count. With `trials`, they run from each onset, and inside trials a unit's
-    spikes trade places with its spikes in the same window of the other trials of that stimulus, which
+    Windows run from time 0, and each keeps its count. With `trials`, they run from each onset, and inside trials
+    a unit's spikes trade places with its spikes in the same window of the other trials of that stimulus, which
     keeps the PSTH exactly.
     """
     spikes = _Binned("jitter", trains, bin_width, window, trials)

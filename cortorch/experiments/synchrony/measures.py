@@ -14,6 +14,7 @@ from torch import Tensor
 from cortorch import analysis
 from cortorch._util.progress import progress
 from cortorch._util.random import derive
+from cortorch.analysis._stimuli import in_order
 from cortorch.data import Recording, Trials
 from cortorch.data.recordings.units import common, covers
 from cortorch.experiments.synchrony.config import AnalyzeConfig
@@ -126,18 +127,19 @@ def measure_tuning(recording: Recording, config: AnalyzeConfig) -> Tuning:
     start, stop = response_window(trials, config)
     during = [covered(recording, group, start, stop) for group in groups]
     seen = [set(labels[which].tolist()) for which in during]
-    stimuli = sorted(shared_stimuli(seen, [len(group.members) for group in groups]))
+    stimuli = in_order(shared_stimuli(seen, [len(group.members) for group in groups]))
     if len(stimuli) < 3:
         raise SkippedError(
             f"a correlation between tuning curves needs 3 stimuli that all units saw, and there are {len(stimuli)}"
         )
+    place = {stimulus: index for index, stimulus in enumerate(stimuli)}
     names, rates, curves, reliable, absent = [], [], [], [torch.zeros(0)], []
     for group, which, own in zip(groups, during, seen, strict=True):
         if not own >= set(stimuli):
             absent += group.members
             continue
         which, trains = which & np.isin(labels, stimuli), [recording.trains[name] for name in group.members]
-        shown = labels[which].tolist()
+        shown = [place[label] for label in labels[which]]
         binned = analysis.trial_rates(trains, start[which], stop[which], config.temporal_bins)
         rest = baseline_rates(recording, group, which, config)
         names += group.members

@@ -125,6 +125,8 @@ def relate(study: Study) -> None:
     for name, (scope, values, control) in scopes.items():
         link = analysis.tuning_synchrony_link(values, similar, control, generator=study.seed("link"))
         _state(study, name, scope, link)
+    if link.low <= 0 < study.report.metrics[list(scopes)[-2] + "_limits"][0]:
+        study.findings.append("So the rise may come from chance coincidences alone.")
     study.attempt(
         "the link among significant pairs", _among_significant, study.linked("strength"), similar, significant
     )

@@ -90,7 +90,9 @@ class Study:
         self.report.metrics |= {name: link.r, f"{name}_limits": [link.low, link.high]}
 
     def tuned(self, least: int = 2) -> Tuning:
-        if self.tuning is None or len(self.tuning.names) < least:
+        if self.tuning is None:
+            raise SkippedError("it needs the correlations of tuning, which were skipped")
+        if len(self.tuning.names) < least:
             raise SkippedError(f"it needs the tuning of {least} units")
         return self.tuning
 
