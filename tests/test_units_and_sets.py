@@ -276,3 +276,13 @@ def test_the_report_takes_angles_in_order_and_notes_unequal_trials(analysed, tmp
     assert tuning.stimuli == ["0", "30", "60", "90", "120", "150"] and tuning.rates.argmax(1).tolist() == [*range(6)]
     analysed(recording, "--response-stop", 0, "--units-drawn", 0)
     assert "depends on the stimulus" in (tmp_path / "out" / "report.html").read_text()
+
+
+def test_a_link_that_chance_explains_is_called_so(analysed, tmp_path, monkeypatch):
+    monkeypatch.setattr("cortorch.experiments.synchrony.groups.MAX_K", 2)
+    recording = planted(np.tile(300 * np.eye(3) + 5, (8, 1)), list("abc"), repeats=30)
+    recording.simulated = True  # or the spike that all share would make them suspect
+    metrics, _ = analysed(recording, "--min-spikes", 1, "--surrogates", 20, "--units-drawn", 0)
+    assert (
+        metrics["tuning_link"] > 0.5 and "chance coincidences alone" in (tmp_path / "out" / "report.html").read_text()
+    )
