@@ -8,6 +8,7 @@ import torch
 
 from cortorch import InputError, analysis, plot
 from cortorch.circuits import SpikingNetwork
+from cortorch.data import Trials
 from cortorch.functional import Spikes, to_events
 from cortorch.nn import LIF
 
@@ -258,3 +259,56 @@ def test_a_raster_keeps_trials_apart(activity):
     assert plot.raster(activity).axes[0].get_ylim() == (-0.5, 2.5)
     assert plot.raster({"": ONE}).axes[0].lines[0].get_ydata().tolist() == [0, 1, 1]
     assert plot.traces({"v": torch.rand(3, 5, 2)}).axes[0].get_title() == "the first of 3 trials"
+
+
+def test_trials_read_short_floats_and_labels_as_the_analyses_do():
+    onsets = (100.1 * np.arange(200)).round(1)
+    trials = Trials(torch.tensor(onsets).float(), np.float32(onsets + 50), torch.tensor([0.1, 45] * 100))
+    unit = analysis.unit_responses([onsets], trials)["0"]
+    assert unit.rates.tolist() == [20] * 200 and unit.stimuli == ["0.1", "45.0"]
+    assert Trials([0, 1], [1, 2], np.array([[0, 1], [45, 0.5]])).stimulus == ["0 1", "45 0.5"]
+    assert len(set(Trials([0, 1], [1, 2], [45, 45.0]).stimulus)) == 1
+    for labels, cause in (([0, math.nan], "no label at index 1"), ("ab", "list or array")):
+        with pytest.raises(InputError, match=cause):
+            Trials([0, 1], [1, 2], labels)
+    with pytest.warns(RuntimeWarning, match="precision"):
+        Trials(np.float32([1e7]), np.float32([2e7]), ["a"])
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: analysis.correlograms(50 * np.random.default_rng(0).random((2, 500))), "not in s"),
+        (lambda: analysis.trial_rates(np.array([[1.5, 2, 3], [1.5, 0, 0]]), [0], [9]), "padding"),
+        (lambda: analysis.orientation_tuning(np.ones((4, 1)), [0, 90, 180, 270]), "two orientations"),
+        (lambda: analysis.sparseness_consistency(np.eye(6), np.eye(6), resamples=1), "same throughout"),
+        (lambda: analysis.tuning_synchrony_link(SQUARE, 0 * SQUARE, resamples=1), "same throughout"),
+        (
+            lambda: analysis.unit_responses([[5.0]], Trials(range(20), np.arange(20) + [0.1, 0.9] * 10, [0, 1] * 10)),
+            "length depends",
+        ),
+    ],
+)
+def test_what_cannot_mean_what_it_seems_to_gets_a_warning(call, cause):
+    with pytest.warns(RuntimeWarning, match=cause):
+        call()
+
+
+def test_rasters_names_triangles_and_windows_are_not_mistaken(activity):
+    with pytest.raises(InputError, match="dense raster"):
+        analysis.trial_rates(np.eye(100, 4), [0], [100])
+    with pytest.raises(InputError, match="same name"):
+        analysis.unit_table({1: [1.0], "1": [2.0]})
+    with pytest.raises(InputError, match="within the run"):
+        analysis.unit_responses(activity, Trials([0, 200], [100, 300], [0, 1]), stop=150)
+    strength, tuning, distance = np.random.default_rng(0).random((3, 12, 12))
+    upper = np.triu(distance)
+    links = [analysis.tuning_synchrony_link(strength, tuning, d, resamples=1).r for d in (upper, upper.T)]
+    assert links[0] == links[1]
+    series = pytest.importorskip("pandas").Series({"a": [1.0], "b": [2.0]})
+    assert [row["unit"] for row in analysis.unit_table(series)] == ["a", "b"]
+
+
+def test_no_lag_is_beyond_max_lag():
+    assert analysis.correlograms([[0.0], [6.0]], 5.5).tolist() == [[0] * 11]
+    assert analysis.correlograms([[0.0], [0.3]], 0.3, 0.1).tolist() == [[0] * 6 + [1]]

@@ -13,48 +13,22 @@ from cortorch._util import checks as check
 from cortorch._util.times import in_ms, library_of, trains_of_sorting
 from cortorch.analysis._arrays import Data, as_double, as_whole
 from cortorch.circuits.activity import Activity
+from cortorch.data.recording import as_meant, dtype_of
 from cortorch.functional.spikes import Spikes
 
 TICKS_PER_MS = 10**6
 _LATEST = 4e12  # ms: the difference of two such times still fits in 64 bits
-_COARSE = 0.25  # ms: times that are less exact than this get a warning
-_EPSILON = {"float32": 2.0**-23, "float16": 2.0**-10, "bfloat16": 2.0**-7}
-
-
-def _dtype(times: Any) -> str:
-    one = times[0] if isinstance(times, list | tuple) and times else times
-    return str(getattr(one, "dtype", "")).removeprefix("torch.")
-
-
-def rounding_of(times: Any) -> float:
-    """The relative error of times that are held as short floats, and 0 for others."""
-    return _EPSILON.get(_dtype(times), 0.0)
-
-
-def _as_meant(ms: np.ndarray, epsilon: float) -> np.ndarray:
-    """The shortest decimals that short floats can stand for. In float32, 0.7 is held as 0.69999999."""
-    error = epsilon * np.abs(ms)
-    error = np.where(error < 0.02, error, error / 2)  # where digits are scarce, allow for one rounding only
-    meant = ms
-    for decimals in range(6, -1, -1):
-        rounded = ms.round(decimals)
-        meant = np.where(np.abs(rounded - ms) <= error, rounded, meant)
-    return meant
 
 
 def as_ms(owner: str, name: str, times: Data, shape: Sequence[int | str] = ("...",), bin_width: float = 1.0) -> Tensor:
     """`as_double` for times, which may carry a unit of their own, or be short floats."""
-    dtype = _dtype(times)
+    dtype = dtype_of(times)
     if dtype == "bool":
         raise check.fail(owner, f"{name} must be times, got booleans. to_events turns a dense raster into times.")
     plain = times if isinstance(times, Spikes) else in_ms(owner, name, times)
     ms = as_double(owner, name, plain, shape, may_be_empty=True)
     check.bounded(owner, name, ms, -_LATEST, _LATEST)
-    if dtype not in _EPSILON or not ms.numel():
-        return ms
-    if (error := _EPSILON[dtype] * float(ms.abs().max())) > min(_COARSE, bin_width):
-        check.warn(owner, f"times in {dtype} have a precision of only {error:.2g} ms here. Keep them in float64.")
-    return torch.from_numpy(_as_meant(ms.numpy(), _EPSILON[dtype]))
+    return torch.from_numpy(as_meant(owner, ms.numpy(), dtype, bin_width))
 
 
 def to_ticks(ms: Any) -> np.ndarray:
@@ -114,10 +88,22 @@ def named_trains(owner: str, trains: Any) -> dict[Any, Any]:
         trains = trains.trains() if callable(trains.trains) else trains.trains
     if isinstance(trains, str) or not isinstance(trains, Iterable):
         raise check.fail(owner, f"trains must hold an array of spike times for each unit, got {type(trains).__name__}.")
-    named = dict(trains.items() if isinstance(trains, Mapping) else enumerate(trains))
+    has_names = isinstance(trains, Mapping) or ("pandas" in library_of(trains) and hasattr(trains, "to_frame"))
+    named = dict(trains.items() if has_names else enumerate(trains))  # type: ignore[attr-defined]
+    if len(set(map(str, named))) < (len(trains) if has_names else 0):  # type: ignore[arg-type]
+        raise check.fail(owner, "two of the trains have the same name.")
     if _are_events(trains) or any(map(_are_events, named.values())):
         advice = "Give the run's Activity, or activity.trains('E') for one population."
         raise check.fail(owner, f"it takes a train for each unit, and Spikes do not say how many there are. {advice}")
+    if isinstance(trains, Tensor | np.ndarray) and trains.ndim == 2 and trains.shape[1] > 2:
+        if ((trains == 0) | (trains == 1)).all():
+            raise check.fail(
+                owner, "trains holds booleans or counts in bins. to_events turns a dense raster into times."
+            )
+        if ((trains[:, 0] > 0) & (trains[:, -1] == 0)).any():
+            check.warn(
+                owner, "rows of trains end in 0, which counts as a spike. If it is padding, give a list without it."
+            )
     if _is_table(trains):
         check.warn(
             owner, "each row of trains is taken as one unit's times, but it looks like a table of time and unit."
@@ -139,4 +125,7 @@ def as_trains(owner: str, trains: Any) -> list[np.ndarray]:
             advice = "to_events turns a dense raster into times."
             raise check.fail(owner, f"train {name} is mostly 0, so it holds counts in bins and not times. {advice}")
         ticks.append(np.sort(to_ticks(times)))
+    too_fast = [gaps.mean() < TICKS_PER_MS and gaps.std() > 1000 for gaps in map(np.diff, ticks) if len(gaps) > 100]
+    if 2 * sum(too_fast) > len(too_fast):  # an even grid is made on purpose
+        check.warn(owner, "the trains have over 1,000 spikes a second. They must be times in ms, not in s or counts.")
     return ticks
