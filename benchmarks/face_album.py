@@ -16,12 +16,13 @@ from cortorch.experiments.memory.faces import load_faces
 from cortorch.experiments.report import spread
 from cortorch.vision import FaceAlbum
 from cortorch.vision._face_code import correlations
+from cortorch.vision._turning import TURNS
 from cortorch.vision.face_album import photo_reader
 
 options = arguments(__doc__, data="", layout="by-person", splits=4, most_photos=5, founders=10)
 faces, reader = load_faces(MemoryConfig(data=options.data, layout=options.layout)), photo_reader()
 views = torch.stack([reader._imagine(*photo) for photo in zip(faces.images, faces.landmarks, strict=True)])
-people, jets = len(faces.people), reader.pool(views)
+people, jets = len(faces.people), reader.pool(views[:, : len(TURNS)])
 
 
 def split(number: int) -> tuple[Tensor, Tensor]:

@@ -36,7 +36,9 @@ def covered(rows: slice, columns: slice) -> Callable[[Tensor], Tensor]:
 def jets_of(model: FaceMemory, images: Tensor) -> Tensor:
     if not isinstance(model, FaceAlbum):
         return model.gabor(images, model.places(faces.landmarks[unseen]))
-    return torch.stack([model.pool(model._imagine(*own)) for own in zip(images, faces.landmarks[unseen], strict=True)])
+    return torch.stack(
+        [model._as_seen(model._imagine(*own)) for own in zip(images, faces.landmarks[unseen], strict=True)]
+    )
 
 
 SPOILT = {

@@ -15,6 +15,7 @@ from cortorch.models import VisualMemory
 from cortorch.models._imprint import imprinted
 from cortorch.vision._face_code import Code, correlations, person_means
 from cortorch.vision._images import Picture
+from cortorch.vision._turning import TURNS
 from cortorch.vision.face_memory import FaceMemory
 
 _POINTS = 20
@@ -129,11 +130,12 @@ class FaceAlbum(FaceMemory):
         return cls(list(map(reader._checked_name, photos)), torch.cat(views), owners, **options)
 
     def jets(self, image: Picture, landmarks: Tensor | None = None) -> Tensor:
-        """The jets (points, 40) of a photo, pooled over the imagined turns of the head as those that it learned are."""
+        """The jets (points, 40) of a photo, pooled over the imagined turns of the head."""
         return self._as_seen(self.imagine(image, landmarks))
 
     def _as_seen(self, views: Tensor) -> Tensor:
-        return self.pool(views[..., : self.views.shape[1], :, :])
+        """Mirror images are left out, for they would copy what hides one side of a face to the other."""
+        return self.pool(views[..., : min(self.views.shape[1], len(TURNS)), :, :])
 
     def _code(self, roots: Tensor, owners: Tensor) -> Code:
         has_variety = roots.shape[1] > 1 or len(owners) > len(owners.unique())
@@ -147,7 +149,9 @@ class FaceAlbum(FaceMemory):
             strangers = owners % _FOLDS == fold
             code = self._code(roots[~strangers], owners[~strangers])
             known = code.encode(patterns[persons % _FOLDS != fold])
-            best.append(correlations(code.encode(normalize(roots[strangers].mean(1), dim=2)), known).amax(1))
+            best.append(
+                correlations(code.encode(normalize(roots[strangers, : len(TURNS)].mean(1), dim=2)), known).amax(1)
+            )
         return torch.cat(best)
 
     @torch.no_grad()

@@ -28,7 +28,6 @@ class AlbumExperiment(FaceRun):
             views = torch.stack([reader._imagine(faces.images[k], faces.landmarks[k]) for k in photos])
         else:
             views = reader.gabor(reader._lit(faces.images.to(device)), self.places)[:, None]
-        self.jets = reader.pool(views)
         self.model = FaceAlbum(
             faces.people,
             views[self.trained],
@@ -40,6 +39,7 @@ class AlbumExperiment(FaceRun):
             backend=config.backend,
             generator=self.seed("noise"),
         )
+        self.jets = self.model._as_seen(views)
 
     def mismatch(self, saved: FaceMemory) -> str | None:
         if isinstance(saved, FaceAlbum) and not torch.equal(saved.owners.cpu(), self.model.owners.cpu()):
