@@ -43,7 +43,7 @@ def one_gpu(monkeypatch):
     ("name", "small", "large"),
     [
         ("ring", {}, {"size": 100_000}),
-        ("memory", {"people": 10}, {"people": 3000}),
+        ("memory", {"people": 5}, {"people": 3000}),
         ("layer4", {"batch_size": 2, "minicolumns": 7}, {}),
         ("frontend", {"channels": 4, "kernel_size": 3}, {"data": "CIFAR10"}),
     ],
@@ -158,19 +158,18 @@ def test_every_case_of_the_benchmark_passes():
     assert benchmark.benchmark(benchmark.BenchmarkConfig("cpu", 0))
 
 
-# By its arguments: the µs on one CPU thread, on eight, and on an H100, as docs/gpu.md lists them.
-# Where graphs are replayed, the H100's is the time in a graph, or else that of the kernels alone.
+# By its arguments: the µs on one CPU thread, on eight, and on an H100 or H200, as docs/gpu.md lists them.
 MEASURED = {
     "layer 4": (lambda: work.settling(1000, 127, 61, 50), 12_400, None, 335),
     "front end": (lambda: work.settling(32 * 169, 192, 64, 6, whitened=True), 51_100, None, 580),
-    "memory": (lambda: work.cycle(320 * 380, 360), 2470, 2470, 1160),
+    "memory": (lambda: work.cycle(320 * 380, 360), 2470, 2470, 521),
     "ring": (lambda: work.spiking_step(400, 37_500, 1), 0.68, None, 13.6),
-    "COBA 4,000": (lambda: work.spiking_step(4000, 320_000, 1), None, 4.1, 9),
-    "COBA 100,000": (lambda: work.spiking_step(10**5, 8 * 10**6, 1), 180, 35, 10),
-    "COBA 1,000,000": (lambda: work.spiking_step(10**6, 8 * 10**7, 1), None, 507, 73),
+    "COBA 4,000": (lambda: work.spiking_step(4000, 320_000, 1), None, 4.1, 5.5),
+    "COBA 100,000": (lambda: work.spiking_step(10**5, 8 * 10**6, 1), 180, 35, 11.6),
+    "COBA 1,000,000": (lambda: work.spiking_step(10**6, 8 * 10**7, 1), None, 507, 33.4),
     "256 trials": (lambda: work.spiking_step(500, 40_000, 256), 65, None, 14),
-    "Brunel": (lambda: work.spiking_step(12_500, 15_625_000, 1), None, 23, 15),
-    "microcircuit": (lambda: work.spiking_step(77_169, 299 * 10**6, 1), None, None, 25),
+    "Brunel": (lambda: work.spiking_step(12_500, 15_625_000, 1), None, 23, 7.7),
+    "microcircuit": (lambda: work.spiking_step(77_169, 299 * 10**6, 1), None, None, 15.8),
 }
 
 

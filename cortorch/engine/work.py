@@ -1,7 +1,6 @@
 """Rough times of a circuit's work on this process's CPU threads and on a large GPU, to choose between the two.
 
-They are fitted to the times that docs/gpu.md lists for an H100 and its host.
-The GPU's leave out the host, as a graph does.
+They are fitted to the times that docs/gpu.md lists for an H100 or H200 and its host.
 """
 
 from __future__ import annotations
@@ -45,13 +44,10 @@ def settling(stimuli: int, inputs: int, units: int, steps: int, *, whitened: boo
 
 
 def cycle(weights: int, units: int) -> Work:
-    """One learning cycle of a column network, by its weights from columns. It takes one thread on the CPU.
-
-    The GPU's time is that of a trial with two launches a step, where the kernel has one.
-    """
+    """One learning cycle of a column network, by its weights from columns. It takes one thread on the CPU."""
     weights += 20 * units  # so many take as long as a unit's own equation
     in_cache = weights < 250_000
-    return Work(2e-5 + (1.9e-8 if in_cache else 3.5e-8) * weights, 1e-3 + 1.05e-9 * weights)
+    return Work(2e-5 + (1.9e-8 if in_cache else 3.5e-8) * weights, 3.9e-4 + 1.05e-9 * weights)
 
 
 def spiking_step(units: int, synapses: int, trials: int) -> Work:
@@ -60,4 +56,4 @@ def spiking_step(units: int, synapses: int, trials: int) -> Work:
     alone = trials * (1.4e-9 * units + 5e-12 * synapses) * (0.3 if in_cache else 1)
     if in_cache or trials >= 216:  # one program takes many steps of a trial
         return Work(4e-7 + _shared(alone), 13e-6 + alone / 60)
-    return Work(2e-6 + _shared(alone), max(1e-5, 6.5e-11 * trials * units) + 5e-14 * trials * synapses)
+    return Work(2e-6 + _shared(alone), 5e-6 + 1.3e-9 * (trials * units) ** 0.72 + 2e-14 * trials * synapses)

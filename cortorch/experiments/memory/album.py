@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from cortorch._util.progress import progress
+from cortorch.engine.work import Work
 from cortorch.experiments.memory import results
 from cortorch.experiments.memory.config import MemoryConfig
 from cortorch.experiments.memory.faces import Faces
@@ -40,6 +41,11 @@ class AlbumExperiment(FaceRun):
             generator=self.seed("noise"),
         )
         self.jets = self.model._as_seen(views)
+
+    @staticmethod
+    def step_work(config: MemoryConfig) -> Work:
+        """Most of it is finding faces, which a GPU does not do."""
+        return Work(cpu=1.0, gpu=1.0)
 
     def mismatch(self, saved: FaceMemory) -> str | None:
         if isinstance(saved, FaceAlbum) and not torch.equal(saved.owners.cpu(), self.model.owners.cpu()):
