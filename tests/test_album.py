@@ -109,6 +109,23 @@ def test_strangers_get_a_name_about_as_often_as_was_asked(rate):
         model.threshold_for(5)
 
 
+def test_one_person_under_two_names_is_warned_of_and_leaves_the_threshold_alone():
+    views, owners = planted(12, 2)
+    model = album(views, owners)
+    before = model.threshold
+    with pytest.warns(RuntimeWarning, match="photos of '3', 'twin' look much like"):
+        model._add("twin", views[owners == 3])
+    assert model.threshold == pytest.approx(before, abs=0.02)
+    model.false_alarms = 0.001
+    assert model.threshold == model.threshold_for(0.001) > before + 0.05
+
+
+def test_two_people_are_enough_to_turn_most_strangers_away():
+    views, owners = planted(300, 1)
+    model = album(views[:2], owners[:2])
+    assert (model.match(model.pool(views[2:]))[1] >= model.threshold).float().mean() < 0.08
+
+
 def test_it_is_saved_whole_and_goes_on_growing(drawn, tmp_path):
     cortorch.save(drawn[0], tmp_path / "m")
     model, photos = cortorch.load(tmp_path / "m"), drawn[1]

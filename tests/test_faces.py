@@ -1,4 +1,5 @@
 import shutil
+import sys
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from cortorch.experiments.config import read_config
 from cortorch.experiments.memory.config import MemoryConfig
 from cortorch.experiments.memory.pictures import error_picture
 from cortorch.experiments.memory.reproduce import MemoryReproduceConfig
-from cortorch.vision import LANDMARKS, align_face, find_landmarks
+from cortorch.vision import LANDMARKS, _detector, align_face, find_landmarks
 
 QUICK = ("--cycles", 500, "--points", 6, "--jitter", 0)
 
@@ -217,3 +218,10 @@ def test_a_format_1_config_keeps_its_defaults(tmp_path):
         assert read_config(file, MemoryConfig(), "memory") == old
     file.write_text("sleep = 7")
     assert read_config(file, MemoryConfig(), "memory") == MemoryConfig(sleep=7, learning="gradual")
+
+
+def test_without_dlib_the_finder_says_what_to_do(monkeypatch):
+    monkeypatch.setitem(sys.modules, "dlib", None)
+    monkeypatch.setattr(_detector, "_detector", _detector._detector.__wrapped__)
+    with pytest.raises(cortorch.InputError, match="pip install dlib"):
+        find_landmarks(torch.rand(1, 50, 50))

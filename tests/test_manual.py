@@ -101,6 +101,7 @@ def test_a_pages_links_lead_somewhere_and_its_commands_parse(page, monkeypatch):
     monkeypatch.setattr("cortorch.experiments.memory.use.recognize", lambda *_: None)
     monkeypatch.setattr("cortorch.experiments.memory.use.add_person", lambda *_: None)
     monkeypatch.setattr("cortorch.experiments.memory.use.remove_person", lambda *_: None)
+    monkeypatch.setattr("cortorch.cli.inspection.inspect", lambda *_: None)
     monkeypatch.setattr("cortorch.experiments.benchmark.benchmark", lambda *_: True)
     for name in ("cli.commands.reproduce", "experiments.command.train", "experiments.compare.compare"):
         monkeypatch.setattr(f"cortorch.{name}", lambda *_: None)

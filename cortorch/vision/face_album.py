@@ -26,6 +26,7 @@ _WITHIN = 0.85  # of the whitening, that plays down how one person's views diffe
 _SHARED = 0.5  # of a unit's pattern, that is the mean of all its person's photos
 _FOLDS = 16  # groups of people, who in turn play the strangers
 _DOUBT = 5  # with so many people, half of the strangers' variance is measured and half is that of chance
+_OUTLIER, _SAME_PHOTO = 6, 0.7  # above the median, in standard deviations of chance; and as a correlation
 _TRIED = 32  # patterns that the winners' usual activity is taken from
 
 
@@ -70,7 +71,7 @@ class FaceAlbum(FaceMemory):
         people: the names, at least two.
         views: (photos, views, points, 40) each photo's jets and then its variations, as :meth:`imagine` gives them.
         owners: (photos,) who is on each, by number.
-        false_alarms: the share of strangers' photos that may get a name. It sets :attr:`threshold`.
+        false_alarms: the share of strangers' photos that may get a name. It sets :attr:`threshold`, anew at each change.
         recurrent: whether the identity column feeds back to the parts, and so fills in hidden ones.
         damping: as for :meth:`calibrate`. 0 takes less as the photos grow in number.
 
@@ -124,6 +125,8 @@ class FaceAlbum(FaceMemory):
         """
         if not isinstance(photos, Mapping) or len(photos) < 2:
             raise check.fail("FaceAlbum", "give the photos of at least two people, as {name: [photo, ...], ...}.")
+        for name in landmarks or ():
+            check.choice("FaceAlbum", "each name in landmarks", name, list(photos))
         reader = photo_reader()
         views = [reader._views_of(name, own, (landmarks or {}).get(name)) for name, own in photos.items()]
         owners = torch.arange(len(views)).repeat_interleave(torch.tensor([len(own) for own in views]))
@@ -172,9 +175,24 @@ class FaceAlbum(FaceMemory):
         self.memory, self.usual = memory.train(old.training), usual
         self.mean, self.whitening = code
         self.votes = one_hot(persons, len(people))[None].to(views)
-        variance = (len(people) * matches.var() + _DOUBT / self.mean.numel()) / (len(people) + _DOUBT)
-        self.strangers = float(matches.mean()), float(variance.sqrt())
+        self._set_threshold(matches)
+
+    def _set_threshold(self, matches: Tensor) -> None:
+        """From each photo's held-out match. Those of someone who is there under two names are no stranger's."""
+        chance, people = self.mean.numel() ** -0.5, len(self.people)
+        is_known = matches > min(float(matches.median()) + _OUTLIER * chance, _SAME_PHOTO)
+        if is_known.any():
+            names = ", ".join(repr(self.people[k]) for k in self.owners[is_known].unique().tolist())
+            check.warn(self, f"photos of {names} look much like someone else's. Is one person there under two names?")
+        usual = matches[~is_known] if int((~is_known).sum()) > 1 else matches.new_zeros(2)
+        variance = (people * float(usual.var()) + _DOUBT * chance**2) / (people + _DOUBT)
+        self.strangers = max(float(usual.mean()), 2 * chance), variance**0.5  # one other person says little
         self.threshold = self.threshold_for(self.false_alarms)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "false_alarms" and self.strangers is not None:
+            self.threshold = self.threshold_for(value)
+        super().__setattr__(name, value)
 
     def _add(self, name: str, views: Tensor) -> None:
         name = self._checked_name(name)

@@ -195,6 +195,8 @@ class FaceMemory(PlasticModule):
     ) -> Recognition:
         """Recall the person in a photo, without learning. A stranger gets a name too.
 
+        Of several faces it takes a large clear one. :meth:`identify` takes them all.
+
         Args:
             hidden: points to give no input, by number or by their name in :data:`LANDMARKS`.
             prime: a person to expect.

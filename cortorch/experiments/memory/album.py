@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from cortorch._util import checks as check
 from cortorch._util.progress import progress
 from cortorch.engine.work import Work
 from cortorch.experiments.memory import results
@@ -49,7 +50,7 @@ class AlbumExperiment(FaceRun):
 
     def mismatch(self, saved: FaceMemory) -> str | None:
         if isinstance(saved, FaceAlbum) and not torch.equal(saved.owners.cpu(), self.model.owners.cpu()):
-            return "photos have been added or removed since it was trained"
+            raise check.fail("memory", "photos have been added or removed since it was trained, so it cannot resume.")
         return super().mismatch(saved)
 
     def step(self, index: int) -> None:
