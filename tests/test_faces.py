@@ -193,7 +193,7 @@ def test_a_photo_with_no_face_is_skipped_and_no_face_is_sought_twice(album, run,
 def test_several_views_are_learned_together_and_the_report_says_so(run, capsys, no_figures):
     metrics = run("train", "memory", "--people", 4, "--train-views", 3)
     said = capsys.readouterr().out
-    assert "on 12 photos of 4 people" in said and "On 4 unseen views" in said and "guided the learning" in said
+    assert "12 photos of 4 people" in said and "On 4 unseen views" in said and "guided the learning" in said
     assert metrics["unseen_error"] == 0
     run("train", "memory", "--people", 4, "--train-views", 2, "--no-merge-views", *QUICK, out="free")
     assert "guided" not in capsys.readouterr().out

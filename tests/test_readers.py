@@ -78,7 +78,7 @@ def test_every_form_of_photo_reads_the_same(tmp_path, form):
         image = Image.merge("LA", (Image.new("L", grey.size), Image.fromarray(255 - PIXELS[0])))
     else:
         image = (
-            Image.fromarray(PIXELS[0].astype(np.uint16) * 257)
+            Image.fromarray(PIXELS[0].astype(np.int32 if "pgm" in form else np.uint16) * 257)
             if "16" in form
             else grey.convert("RGB" if form == "colour" else "P")
         )

@@ -261,7 +261,7 @@ class Macrocolumn(PlasticModule):
 
     def _matrix(self, inhibition: Any) -> tuple[Tensor, float] | None:
         """An inhibition's weights and a factor on them, or None if it is not of that form."""
-        is_ours = isinstance(inhibition, FixedInhibition | AntiHebbianInhibition)
+        is_ours = isinstance(inhibition, (FixedInhibition, AntiHebbianInhibition))  # torch 2.9 compiles no `|` here
         if is_ours and not overrides(inhibition, "forward") and not overrides(inhibition, "on_step"):
             return inhibition.weight, inhibition.strength
         like = next(self.buffers())

@@ -71,7 +71,7 @@ class FaceAlbum(FaceMemory):
         people: the names, at least two.
         views: (photos, views, points, 40) each photo's jets and then its variations, as :meth:`imagine` gives them.
         owners: (photos,) who is on each, by number.
-        false_alarms: the share of strangers' photos that may get a name. It sets :attr:`threshold`, anew at each change.
+        false_alarms: the share of strangers that may get a name. Each change sets :attr:`threshold` by it.
         recurrent: whether the identity column feeds back to the parts, and so fills in hidden ones.
         damping: as for :meth:`calibrate`. 0 takes less as the photos grow in number.
 
