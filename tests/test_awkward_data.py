@@ -312,3 +312,12 @@ def test_rasters_names_triangles_and_windows_are_not_mistaken(activity):
 def test_no_lag_is_beyond_max_lag():
     assert analysis.correlograms([[0.0], [6.0]], 5.5).tolist() == [[0] * 11]
     assert analysis.correlograms([[0.0], [0.3]], 0.3, 0.1).tolist() == [[0] * 6 + [1]]
+
+
+def test_the_rounding_of_float32_is_no_tuning():
+    flat = torch.full((1, 8), 0.3)
+    flat[0, 1] = flat[0, 1].nextafter(torch.tensor(1.0))
+    assert not analysis.z_scores(flat).any()
+    assert not analysis.z_scores(analysis.tuning_curves(flat, [0, 1, 2, 0, 1, 2, 0, 1])).any()
+    for small_but_real in ([[1e7, 1e7 + 1, 1e7]], [[0.3, 0.3 + 1e-8, 0.3]], torch.tensor([[0.3, 0.30001, 0.3]])):
+        assert analysis.z_scores(small_but_real)[0, 1] > 1

@@ -16,6 +16,7 @@ from cortorch.functional.spikes import Spikes
 
 Data = Tensor | ArrayLike
 ROUNDING = 1e-12  #: values that differ by less than this share of their size are the same
+_ROUNDING_OF_FLOAT32 = 2.0**-22
 
 
 def as_double(
@@ -58,9 +59,14 @@ def as_rates(owner: str, name: str, data: Data, shape: Sequence[int | str]) -> T
 
 
 def centred(x: Tensor, dim: int) -> Tensor:
-    """`x` less its mean along `dim`. A constant gives exactly 0, and not what rounding leaves."""
+    """`x` less its mean along `dim`. A constant gives exactly 0, and not what rounding leaves.
+
+    Fractions that float32 holds exactly were most likely worked out in it, and have its coarser rounding.
+    """
     rest = x - x.mean(dim, keepdim=True)
-    return rest * (rest.norm(dim=dim, keepdim=True) > ROUNDING * x.norm(dim=dim, keepdim=True))
+    was_float32 = (x == x.float()).all(dim, keepdim=True) & (x != x.round()).any(dim, keepdim=True)
+    rounding = torch.where(was_float32, _ROUNDING_OF_FLOAT32, ROUNDING)
+    return rest * (rest.norm(dim=dim, keepdim=True) > rounding * x.norm(dim=dim, keepdim=True))
 
 
 def varies(x: Tensor, dim: int) -> Tensor:

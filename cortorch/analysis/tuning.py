@@ -56,8 +56,10 @@ def tuning_curves(rates: Data, stimuli: Sequence[Any], baseline: Data | None = N
     >>> tuning_curves([[1, 5, 3]], ["a", "b", "a"], baseline=[[0, 2]]).tolist()
     [[1.0, 4.0]]
     """
-    curves = _mean(*_repeats("tuning_curves", rates, stimuli))
-    curves = torch.where(varies(curves, 1)[:, None], curves, curves[:, :1])  # rounding must not pass for tuning
+    x, shown = _repeats("tuning_curves", rates, stimuli)
+    curves = _mean(x, shown)
+    is_tuned = varies(x, 1) & varies(curves, 1)  # rounding must not pass for tuning
+    curves = torch.where(is_tuned[:, None], curves, curves[:, :1])
     if baseline is None:
         return curves
     rest = as_double("tuning_curves", "baseline", baseline)
