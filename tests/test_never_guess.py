@@ -502,3 +502,32 @@ def test_inspect_prints_the_account_and_each_unit(saved, capsys, tmp_path):
         == 0
     )
     assert "16 training and 4 test images" in capsys.readouterr().out
+
+
+def test_a_column_of_kinds_tells_events_from_units(saved):
+    path = saved(csv_of(unit=UNITS, time=TIMES, type=np.where(UNITS < 3, "spike", "stim")))
+    assert_trains(read_recording(path), TRAINS[:2])
+    assert_trains(read_recording(path, keep_units="*"))
+    cell_types = read_recording(saved(csv_of(unit=UNITS, time=TIMES, type=np.where(UNITS < 3, "sustained", "onset"))))
+    assert_trains(cell_types)
+    assert "Units 3 are kept, though 'type' calls them onset" in " ".join(cell_types.notes)
+
+
+@pytest.mark.parametrize("as_file", [False, True])
+def test_unnamed_levels_of_an_index_are_columns(saved, as_file):
+    import pandas as pd
+
+    spikes = pd.DataFrame({"unit": (UNITS + 1) % 2, "time": TIMES})
+    frame = pd.concat({"L2": spikes[:140], "L4": spikes[140:].reset_index(drop=True)}).sort_values("time")
+    source = saved(frame.to_csv()) if as_file else frame
+    assert "--unit-column 'level_0,unit'" in " ".join(read_recording(source).notes)
+    assert_trains(recording := read_recording(source, unit_column="level_0,unit"))
+    assert not recording.notes
+
+
+def test_a_heading_may_be_only_a_unit_of_time(saved):
+    with pytest.raises(InputError, match="msec, sec are named as units of time"):
+        read_recording(saved(csv_of(sec=TRAINS[0], msec=1000 * TRAINS[0])))
+    assert_trains(read_recording(saved(csv_of(msec=1000 * TRAINS[0]))), TRAINS[:1])
+    assert_trains(read_recording(saved(csv_of(who=UNITS, msec=1000 * TIMES))))
+    assert_trains(read_recording(saved(csv_of(unit=UNITS, sec=TIMES, msec=1000 * TIMES)), time_column="msec"))

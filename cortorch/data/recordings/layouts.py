@@ -15,7 +15,7 @@ import numpy as np
 
 from cortorch._util import checks as check
 from cortorch.data._cells import MISSING, is_number, labels, name_of, numbers
-from cortorch.data._headings import parse
+from cortorch.data._headings import parse, time_unit_in
 from cortorch.data.photos import listed
 from cortorch.data.recording import Recording
 from cortorch.data.recordings import checks, cut_trials, spike_table, trial_table
@@ -232,9 +232,17 @@ def _trains(table: Table, columns: list[np.ndarray]) -> list[np.ndarray]:
     return trains
 
 
-def _read(table: Table, options: Options, fixed: TimeUnit | None) -> tuple[Recording, TimeUnit]:
-    if table.headings[:1] == [""] and options.unit_column == "index" and "index" not in table.headings:
+def _name_index(table: Table, options: Options) -> None:
+    """pandas writes an unnamed index under empty headings. They get the names that its `reset_index` gives."""
+    levels = next((place for place, heading in enumerate(table.headings) if heading), 0)
+    if levels > 1 and (options.unit_column or table.find(UNIT_NAMES) or table.find(TIME_NAMES)):
+        table.headings[:levels] = [f"level_{level}" for level in range(levels)]
+    elif table.headings[:1] == [""] and options.unit_column == "index" and "index" not in table.headings:
         table.headings[0] = "index"
+
+
+def _read(table: Table, options: Options, fixed: TimeUnit | None) -> tuple[Recording, TimeUnit]:
+    _name_index(table, options)
     for flag, chosen in (("--unit-column", options.unit_column), ("--time-column", options.time_column)):
         if chosen:
             table.chosen(flag, chosen)
@@ -280,10 +288,22 @@ def settle_unit(owner: str, recording: Recording, unit: TimeUnit, options: Optio
         )
 
 
+def _headings_that_are_units(table: Table, options: Options) -> list[str]:
+    """The heading of the times, if it is only their unit, such as "msec"."""
+    if options.time_column or options.layout != "auto" or has_spikes(table.headings, options):
+        return [options.time_column]
+    if len(found := list(filter(time_unit_in, table.headings))) > 1:
+        problem = f"its columns {listed(found)} are named as units of time are, so they may be the same spikes"
+        advice = "Keep only one of them. If each is a neuron, give --layout columns."
+        raise check.fail(table.owner, f"{problem}. {advice}")
+    return found if sum(map(bool, table.headings)) <= 2 else []
+
+
 def spikes_of(table: Table, options: Options, fixed: TimeUnit | None = None) -> Recording:
     """`fixed` is the unit of time, if the format says it."""
     columns = [set(spike_table.glance(table, place)) for place in table.find(TIME_UNIT_NAMES)]
     words = _UNIT_IN_TITLE.findall(table.title) + [own.pop() for own in columns if len(own) == 1]
+    words += _headings_that_are_units(table, options)
     recording, unit = _read(table, options, fixed or stated_unit(table.owner, words, options))
     settle_unit(table.owner, recording, unit, options)
     return recording

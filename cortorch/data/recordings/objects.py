@@ -22,7 +22,7 @@ _OWNER = "read_recording"
 
 def table_of(frame: Any) -> Table:
     """A pandas DataFrame. Durations are put in ms, and their headings say so."""
-    frame = frame.reset_index() if any(frame.index.names) else frame
+    frame = frame.reset_index() if any(frame.index.names) or frame.index.nlevels > 1 else frame
     columns = {}
     for heading, column in frame.items():
         is_duration = column.dtype.kind == "m"

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import itertools
+import re
+from collections.abc import Collection
 
 import numpy as np
 
 from cortorch._util import checks as check
 from cortorch.data._cells import Labels, is_number, joined, name_of
 from cortorch.data._headings import TIMES, key_of, parse
+from cortorch.data.photos import listed
 from cortorch.data.recording import Recording
 from cortorch.data.recordings import checks, cut_trials, trial_table
 from cortorch.data.recordings.options import Options, TimeUnit, time_unit_of, unit_named
@@ -149,6 +152,8 @@ def _mind_other_columns(table: Table, options: Options, times: np.ndarray, key: 
         if _of_each_unit(trains, groups) or not trial_table.overlap(times, groups):
             continue
         heading, trials = table.headings[place], cut_trials.trial_columns(table, options)
+        if heading.startswith("level_") and len(joined([trains, groups], "\0").names) > len(times) / 2:
+            continue  # the level of a pandas index that numbers the rows
         as_unit = ",".join([heading, *(table.headings[own] for own in key if own not in trials)])
         as_trial = ",".join([heading, *(table.headings[own] for own in trials)])
         advice = f"If it tells units apart, give --unit-column '{as_unit}'; if trials, --trial-column '{as_trial}'."
@@ -168,16 +173,36 @@ def _is_sampled(recording: Recording) -> bool:
     return checks.is_time_axis(trains.values()) and checks.identical(trains) == [list(trains)]
 
 
-def _quality_columns(table: Table, units: Labels, used: list[int]) -> list[int]:
-    named = table.find(QUALITY_NAMES)
-    texts = [place for place in range(len(table.headings)) if not any(map(is_number, glance(table, place)))]
-    others = [
-        place
-        for place in texts
-        if place not in (*named, *used, *table.find(trial_table.STIMULUS_NAMES))
-        and judges_units(table.headings[place], _of_each_unit(units, table.labels(place)).values())
-    ]
-    return [place for place in named + others if place not in used]
+def _words_for_units(table: Table, units: Labels, used: list[int]) -> dict[int, dict[str, str]]:
+    """The unused columns of text that have one value for each unit, with those values."""
+    free = (place for place in range(len(table.headings)) if place not in used)
+    texts = (place for place in free if not any(map(is_number, glance(table, place))))
+    return {place: own for place in texts if (own := _of_each_unit(units, table.labels(place)))}
+
+
+def _quality_columns(table: Table, words: dict[int, dict[str, str]], used: list[int]) -> list[int]:
+    named, stimuli = table.find(QUALITY_NAMES), table.find(trial_table.STIMULUS_NAMES)
+    others = [place for place, own in words.items() if judges_units(table.headings[place], own.values())]
+    return [place for place in named if place not in used] + [own for own in others if own not in named + stimuli]
+
+
+def _events_among(names: Collection[str]) -> set[str]:
+    """Those that are named as events are, unless all are."""
+    events = {name for name in names if OTHER_TIMES.match(name) and not SPIKE_WORDS.search(name)}
+    return events if len(events) < len(names) else set()
+
+
+def _mind_kinds(table: Table, words: dict[int, dict[str, str]], recording: Recording, options: Options) -> None:
+    """Units that a column calls "stim" are left out if it calls others "spike". Else they may be cells of that kind."""
+    for place, kind_of in words.items():
+        kinds = set(kind_of.values())
+        events = _events_among(kinds)
+        marked = {name for name in recording.trains if kind_of[name] in events}
+        why = f"{table.quoted([place])} calls them {listed(events)}"
+        if any(re.fullmatch("spikes?|units?|neurons?", kind, re.I) for kind in kinds):
+            set_aside(recording, marked, why, options)
+        elif marked:
+            recording.notes.append(f"Units {listed(marked)} are kept, though {why}. --keep-units chooses.")
 
 
 def _leave_out_noise(table: Table, units: Labels, places: list[int], recording: Recording) -> None:
@@ -204,8 +229,9 @@ def read_rows(table: Table, options: Options, fixed: TimeUnit | None = None) -> 
     units = joined([table.names(place, "unit") for place in key], "-")
     table.note_lookalikes(key)
     read = f"Spikes: {table.owner}, with units {table.quoted(key)} and times {table.quoted([time])} in {unit}."
-    quality = _quality_columns(table, units, [time, *key])
     trials, used = cut_trials.trial_columns(table, options), [time, *key]
+    words = _words_for_units(table, units, used)
+    quality = _quality_columns(table, words, used)
     if not options.trial_column:
         trial_table.refuse_sessions(table, times)
     if trials and trial_table.overlap(times, joined([table.labels(place) for place in trials], "-")):
@@ -232,7 +258,6 @@ def read_rows(table: Table, options: Options, fixed: TimeUnit | None = None) -> 
     _leave_out_noise(table, units, quality, recording)
     unsorted = [name for name in recording.trains if name.casefold() in _NO_UNITS]
     set_aside(recording, unsorted, "such a name stands for unsorted spikes, noise or a sum", options)
-    events = {name for name in recording.trains if OTHER_TIMES.match(name) and not SPIKE_WORDS.search(name)}
-    if len(events) < len(recording.trains):
-        set_aside(recording, events, "their names are not those of units", options)
+    set_aside(recording, _events_among(recording.trains), "their names are not those of units", options)
+    _mind_kinds(table, words, recording, options)
     return recording, unit
