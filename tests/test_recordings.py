@@ -444,7 +444,7 @@ def test_the_edges_of_short_intervals_make_no_synchrony():
     rng, observed = np.random.default_rng(0), 1000 * np.arange(3000)[:, None] + np.array([20.0, 80])
     trains = [rng.choice(observed[:, 0], 15_000) + rng.uniform(0, 60, 15_000) for _ in range(2)]
     blind, told = (
-        cortorch.analysis.synchrony_test(trains, surrogates=30, observed=o, generator=0) for o in (None, observed)
+        cortorch.analysis.synchrony_test(trains, surrogates=200, observed=o, generator=0) for o in (None, observed)
     )
     assert blind.significant.all() and not told.significant.any()
 
