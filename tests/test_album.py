@@ -191,7 +191,7 @@ def test_the_commands_from_training_to_removing(data, run, refused, tmp_path, ca
     metrics = run("train", "memory", "--data", "photos")
     assert "a_party.jpg (it shows 2 faces" in capsys.readouterr().out
     assert run("train", "memory", "--resume") == metrics
-    assert "another way" in refused("train", "memory", "--out", "out", "--resume", "--cycles", 100)
+    assert "began with learning = 'auto'" in refused("train", "memory", "--out", "out", "--resume", "--cycles", 100)
     for command in (
         ["add-person", "out", "dan", str(files[3])],
         ["add-person", "out", "ann", smiles[0]],
@@ -204,7 +204,13 @@ def test_the_commands_from_training_to_removing(data, run, refused, tmp_path, ca
     assert "photos have been added or removed" in refused("train", "memory", "--out", "out", "--resume")
 
 
-def test_gradual_learning_is_kept_for_whoever_asks_for_a_setting_of_it(tmp_path):
+def test_gradual_learning_is_kept_for_whoever_asks_for_a_setting_of_it(tmp_path, monkeypatch):
+    seen = []
+    monkeypatch.setattr("cortorch.experiments.command.train", lambda kind, config, folder: seen.append(config))
+    monkeypatch.setattr("cortorch.experiments.sweep.run", lambda plan, *_, **__: seen.append(plan.base))
+    for flags in ("--points 16", "--merge-views", "--sweep points=12,16", "--people 3"):
+        assert main(["train", "memory", *flags.split(), "--out", str(tmp_path / "run")]) == 0
+    assert [config.is_gradual() for config in seen] == [True, True, True, False]
     assert not MemoryConfig(train_views=3).is_gradual() and MemoryConfig(cycles=10).is_gradual()
     (tmp_path / "c.toml").write_text("format_version = 2\nsleep = 500")
     assert read_config(tmp_path / "c.toml", MemoryConfig(), "memory").is_gradual()

@@ -268,7 +268,9 @@ def test_trials_read_short_floats_and_labels_as_the_analyses_do():
     assert unit.rates.tolist() == [20] * 200 and unit.stimuli == ["0.1", "45.0"]
     assert Trials([0, 1], [1, 2], np.array([[0, 1], [45, 0.5]])).stimulus == ["0 1", "45 0.5"]
     assert len(set(Trials([0, 1], [1, 2], [45, 45.0]).stimulus)) == 1
-    for labels, cause in (([0, math.nan], "no label at index 1"), ("ab", "list or array")):
+    with pytest.warns(RuntimeWarning, match="no label at index 1"):
+        assert Trials([0, 1], [1, 2], [0, math.nan]).stimulus == ["0", "nan"]
+    for labels, cause in (([], "is empty|one for each|length"), ("ab", "list or array"))[1:]:
         with pytest.raises(InputError, match=cause):
             Trials([0, 1], [1, 2], labels)
     with pytest.warns(RuntimeWarning, match="precision"):

@@ -1,4 +1,4 @@
-"""Configs of earlier releases, which differ only in the memory's defaults."""
+"""Configs of format 1, which differs only in the memory's defaults."""
 
 from __future__ import annotations
 
@@ -9,12 +9,6 @@ from cortorch._util import checks as check
 _NEW_IN_FORMAT_2 = (
     *("train_views", "merge_views", "priming", "cycles_per_person", "least_cycles", "window"),
     *("sleep", "keep_level", "least_units", "damping", "imagine", "defaults"),
-)
-#: The memory's settings that mean nothing unless it learns gradually, as it always did up to release ac89e30.
-GRADUAL_ONLY = (
-    *("merge_views", "priming", "cycles", "cycles_per_person", "least_cycles", "window", "sleep", "keep_level"),
-    *("points", "parts", "least_units", "code", "jitter", "order", "bottom_up_strength", "lateral_strength"),
-    *("top_down_strength", "rate", "threshold_rate"),
 )
 MEMORY_DEFAULTS: dict[str, object] = {
     "train_views": 1,
@@ -52,9 +46,3 @@ def from_format_1(owner: str, experiment: str, base: object, changes: dict[str, 
         advice = "For today's, add the line: format_version = 2"
         check.warn(owner, f"it states no format, so {', '.join(differing)} keep the defaults of format 1. {advice}")
     return former | changes
-
-
-def keep_gradual(changes: dict[str, Any]) -> dict[str, Any]:
-    """A file that states a setting of gradual learning asks for that, even if the setting has its default."""
-    is_meant = "learning" not in changes and changes.keys() & set(GRADUAL_ONLY)
-    return changes | {"learning": "gradual"} if is_meant else changes

@@ -42,7 +42,7 @@ def _networks_help(command: str) -> str:
 
 def _spare_the_collector() -> None:
     """The libraries make a million objects that live to the end. Searching those for garbage would take seconds."""
-    gc.set_threshold(200_000)
+    gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
 
 

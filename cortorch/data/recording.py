@@ -61,7 +61,7 @@ def _is_missing(label: Any) -> bool:
     return label is None or (not isinstance(label, str) and str(label) in ("nan", "<NA>", "NaT"))
 
 
-def as_labels(owner: object, name: str, labels: Any) -> list[Any]:
+def as_labels(owner: object, name: str, labels: Any, *, may_lack: bool = False) -> list[Any]:
     """One label for each entry of a list or array, or for each row of a table."""
     labels = _plain(labels.to_numpy() if hasattr(labels, "to_numpy") else labels)
     if isinstance(labels, str | Mapping | Set) or not isinstance(labels, Iterable):
@@ -70,7 +70,11 @@ def as_labels(owner: object, name: str, labels: Any) -> list[Any]:
         raise check.fail(owner, f"{name} is empty.")
     for index, label in enumerate(each):
         if _is_missing(label):
-            raise check.fail(owner, f"{name} has no label at index {index}: {label}. Name it, or leave it out.")
+            problem = f"{name} has no label at index {index}: {label}"
+            if not may_lack:
+                raise check.fail(owner, f"{problem}. Name it, or leave it out.")
+            check.warn(owner, f"{problem}. Those without one count as one more, of that name.")
+            break
     return each
 
 
@@ -82,7 +86,7 @@ def name_of(label: Any) -> str:
 
 
 def _in_order(name: str, labels: Any, order: np.ndarray) -> list[str]:
-    each = as_labels("Trials", name, labels)
+    each = as_labels("Trials", name, labels, may_lack=True)
     names = {label: name_of(label) if isinstance(label, tuple) else str(label) for label in each}  # 45.0 is 45
     return [names[each[i]] for i in order]
 

@@ -97,7 +97,7 @@ def run_training(prog: str, name: str, kind: type[Experiment], args: Sequence[st
     if options.index is not None and not (plan.values and options.out):
         raise check.InputError("--index picks a run of a sweep. Give --seeds or --sweep, and --out.")
     if not plan.values:
-        path = _act(kind, train, config, folder, options)
+        path = _act(kind, train, plan.base, folder, options)
         return None if options.out else path
     sweep.run(plan, kind, folder, is_named=options.out is not None, index=options.index)
     return None

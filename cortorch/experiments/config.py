@@ -6,14 +6,15 @@ import dataclasses
 import math
 import os
 import typing
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, Self, TypeVar
 from urllib.parse import unquote_to_bytes
 
 import tomli_w
 
-from cortorch._compat.configs import from_format_1, keep_gradual
+from cortorch._compat.configs import from_format_1
 from cortorch._util import checks as check
 from cortorch._util.files import FORMAT_VERSION, read_settings
 from cortorch.engine.choice import BackendName
@@ -36,6 +37,9 @@ class RunConfig:
         for name, value in vars(self).items():
             if isinstance(value, float) and not math.isfinite(value):
                 check.number("config", name, value)
+
+    def _implied(self, stated: Collection[str]) -> Self:
+        return self
 
     def at_least(self, low: int, *names: str) -> None:
         for name in names:
@@ -92,9 +96,12 @@ def read_config(path: Path, base: C, name: str, besides: tuple[str, ...] = ()) -
             changes[field] = os.fsdecode(unquote_to_bytes(value.removeprefix("file://")))
     if (version is None or version < 2) and type(base).__module__.startswith("cortorch."):
         changes = from_format_1(owner, name, base, changes, stated=version is not None)
-    if hasattr(base, "is_gradual"):
-        changes = keep_gradual(changes)
-    return dataclasses.replace(base, **changes)  # type: ignore[type-var]
+    return with_implied(dataclasses.replace(base, **changes), changes)  # type: ignore[type-var]
+
+
+def with_implied(config: C, stated: Collection[str]) -> C:
+    """To state a setting can imply another, even if it is stated at its default."""
+    return config._implied(stated) if isinstance(config, RunConfig) else config
 
 
 def config_text(config: Any, name: str) -> str:

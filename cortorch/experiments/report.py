@@ -140,8 +140,16 @@ def print_report(report: Report, folder: Path, with_tables: bool = False) -> Non
 
 
 def _png(figure: Figure) -> bytes:
-    content = io.BytesIO()
-    figure.savefig(content, format="png", dpi=110, pil_kwargs={"compress_level": 3})
+    """``savefig`` would draw it twice."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    content, canvas, dpi = io.BytesIO(), figure.canvas, figure.dpi
+    figure.set_dpi(110)
+    try:
+        FigureCanvasAgg(figure).print_png(content, pil_kwargs={"compress_level": 3})
+    finally:
+        figure.set_dpi(dpi)
+        figure.set_canvas(canvas)
     return content.getvalue()
 
 

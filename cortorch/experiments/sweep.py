@@ -21,7 +21,7 @@ from cortorch._util import checks as check
 from cortorch._util.files import first_free, read_settings, write_atomically
 from cortorch._util.locks import TakenError, locked
 from cortorch.experiments import compare, flags, once
-from cortorch.experiments.config import ANY_RUN, config_text, convert, read_config
+from cortorch.experiments.config import ANY_RUN, config_text, convert, read_config, with_implied
 from cortorch.experiments.folder import FAILURE, SWEEP, RunFolder
 from cortorch.experiments.ranks import RankLostError, are_several, is_first_rank
 from cortorch.experiments.report import print_report
@@ -80,7 +80,7 @@ class Sweep(NamedTuple):
         fixed = {re.sub("^--(no-)?|=.*", "", flag).replace("-", "_") for flag in others if flag.startswith("--")}
         if both := sorted(fixed & values.keys() - ({"seed"} if seeds else set())):
             raise check.fail("--sweep", f"{both[0]} is swept, so it cannot be set too. Use --sweep {both[0]}=...")
-        return self._replace(values=values)
+        return self._replace(base=with_implied(self.base, fixed | values.keys()), values=values)
 
     def added_to(self, earlier: Sweep) -> Sweep:
         """With the values that a sweep had before it was resumed. They come first."""

@@ -12,7 +12,7 @@ from cortorch.models.visual_memory import VisualMemory
 
 # The identity column competes twice as hard as the parts. So it decides while their activity is still graded, and adds
 # up all their evidence. With more drive or feedback, a few well-matched parts would decide alone.
-_STRENGTHS = {"bottom_up_strength": 0.5, "top_down_strength": 0.3}
+_STRENGTHS: dict[str, Any] = {"bottom_up_strength": 0.5, "top_down_strength": 0.3}
 _IDENTITY_STRENGTH, _IDENTITY_COMPETITION = 1.0, 4.0
 _BACKGROUND = 1e-3  # at any size, so that more patterns change no unit's equation
 

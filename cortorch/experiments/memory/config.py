@@ -1,16 +1,21 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Literal, Self
 
-from cortorch._compat.configs import GRADUAL_ONLY
 from cortorch._util import checks as check
 from cortorch.circuits.column_network import Integrator
 from cortorch.data.faces import FolderLayout
 from cortorch.experiments.config import TrainConfig
 
 WINDOW_STEPS = 8  #: a window is shown in so many steps, as `FaceMemory.label` expects
+_GRADUAL_ONLY = (
+    *("merge_views", "priming", "cycles", "cycles_per_person", "least_cycles", "window", "sleep", "keep_level"),
+    *("points", "parts", "least_units", "code", "jitter", "order", "bottom_up_strength", "lateral_strength"),
+    *("top_down_strength", "rate", "threshold_rate"),
+)
 
 
 @dataclass(frozen=True)
@@ -95,7 +100,12 @@ class MemoryConfig(TrainConfig):
             raise check.fail("config", f"{given[0]} does nothing when learning is at-once. Leave one of them out.")
 
     def _gradual_settings(self) -> list[str]:
-        return [name for name in GRADUAL_ONLY if getattr(self, name) != getattr(MemoryConfig, name)]
+        return [name for name in _GRADUAL_ONLY if getattr(self, name) != getattr(MemoryConfig, name)]
+
+    def _implied(self, stated: Collection[str]) -> Self:
+        """So the flags and the configs of earlier releases, which knew only gradual learning, keep their meaning."""
+        is_meant = self.learning == "auto" and "learning" not in stated and set(stated) & set(_GRADUAL_ONLY)
+        return replace(self, learning="gradual") if is_meant else self
 
     def is_gradual(self) -> bool:
         return self.learning == "gradual" or bool(self._gradual_settings())
