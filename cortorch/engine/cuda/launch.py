@@ -41,11 +41,6 @@ def launch(kernel: Any, grid: tuple[int, ...], *args: Any, **constants: Any) -> 
         start(kernel, grid, args, options)
 
 
-def can_overlap(device: torch.device) -> bool:
-    """Whether a launch may begin before the last has ended, which NVIDIA calls a programmatic dependent launch."""
-    return device.type == "cuda" and not torch.version.hip and torch.cuda.get_device_capability(device)[0] >= 9
-
-
 def by_name(kernel: Any, grid: tuple[int, ...], **arguments: Tensor | int) -> None:
     """`launch`, for a kernel with many parameters. Its constants are in capitals."""
     args = [arguments.pop(name) for name in kernel.arg_names if not name.isupper()]

@@ -22,19 +22,6 @@ _TINY_UNIT, _SMALL_UNIT, _USUAL_UNIT, _LARGE_UNIT = (tl.constexpr(2.0**power) fo
 
 
 @triton.jit
-def start_next(OVERLAPS: tl.constexpr):  # type: ignore[no-untyped-def]
-    if OVERLAPS:
-        tl.extra.cuda.gdc_launch_dependents()
-
-
-@triton.jit
-def wait(OVERLAPS: tl.constexpr):  # type: ignore[no-untyped-def]
-    """For the end of the launch before. Until then a program may read only the tables, which no step changes."""
-    if OVERLAPS:
-        tl.extra.cuda.gdc_wait()
-
-
-@triton.jit
 def floats(slot):  # type: ignore[no-untyped-def]
     return tl.load(slot).to(tl.pointer_type(tl.float32))
 

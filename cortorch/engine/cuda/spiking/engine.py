@@ -36,7 +36,7 @@ class Engine(RasterBackend):
         super().__init__(spec)
         self.device = spec.like.device
         self.layout = Layout(spec)
-        self.schedule = Schedule(self.layout.jobs, spec.trials, spec.order, launch.can_overlap(self.device))
+        self.schedule = Schedule(self.layout.jobs, spec.trials, spec.order)
         self.tasks = self._upload(self.schedule.rows)
         self.call = self._upload(tables.Call.row(clock=spec.clock.steps))
         self.offsets = [link.synapses.state.clock - spec.clock.steps for link in spec.links]
@@ -116,9 +116,8 @@ class Engine(RasterBackend):
 
     def _launch(self, launches: Iterable[Launch]) -> None:
         arrays, width = (self.layout.table, self.tasks, self.call), self.layout.table.shape[1]
-        options = {"num_warps": tables.WARPS} | ({"launch_pdl": True} if self.schedule.overlaps else {})
         for kernel, programs, trials, *share in launches:
-            launch.launch(kernel, (programs, trials), *arrays, width, *share, self.spec.dt, **options)
+            launch.launch(kernel, (programs, trials), *arrays, width, *share, self.spec.dt, num_warps=tables.WARPS)
 
     def _block(self, steps: int, stages: tuple[Stage, ...]) -> list[Tensor]:
         self._launch(self.schedule.block(steps, stages))

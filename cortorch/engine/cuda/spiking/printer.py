@@ -60,7 +60,6 @@ _POPULATION = """\
     words, alarms = raster_words(header, call, trial, t), longs(header + Header.alarms)
     listeners, listener_count = listeners_of(header)
     begin, stride = blocks_of(task)
-    wait(OVERLAPS)
     {pools}
     for first in range(begin, size, stride):
         own = first + lane
@@ -76,7 +75,6 @@ _RULE = """\
     post, alarms = integers(header + Header.post), longs(header + Header.alarms)
     sums, band_stride = longs(header + Header.sums), tl.load(header + Header.sums_stride)
     pre, sources = integers(header + Header.pre), field(header + Header.source_count)
-    wait(OVERLAPS)
     {pools}
 """
 
@@ -209,9 +207,6 @@ _KERNEL = """
 
 @triton.jit(do_not_specialize=["width", "first_task", "tasks_each", "first_trial", "first_step", "steps"])
 def steps_kernel(table, tasks, call, width, first_task, tasks_each, first_trial, first_step, steps, dt):
-    if first_step == 0:  # the call's row has just been written
-        wait(OVERLAPS)
-    start_next(OVERLAPS)
     trial = (first_trial + tl.program_id(1)).to(tl.int64)
     block_clock, done = tl.load(call + Call.clock), field(call + Call.done)
 """
@@ -404,19 +399,15 @@ def _branch(number: int, kind: Kind, names: Mapping[Code, str]) -> list[str]:
     for code in kind.codes:
         lines += [*(["tl.debug_barrier()"] if lines else []), f"{names[code]}(header + {offset}, task, clock, dt)"]
         offset += length_of(code)
-    return lines or ["wait(OVERLAPS)", _FIXED[kind.job]]
+    return lines or [_FIXED[kind.job]]
 
 
-def source(kinds: tuple[Kind, ...], whole_trials: bool, overlaps: bool = False) -> str:
-    """With `whole_trials` a program takes many tasks through many steps, and otherwise one task through one.
-
-    With `overlaps` a launch reads its tables while the one before it still runs; see `common.wait`.
-    """
+def source(kinds: tuple[Kind, ...], whole_trials: bool) -> str:
+    """With `whole_trials` a program takes many tasks through many steps, and otherwise one task through one."""
     drives = [code for kind in kinds for inlet in kind.inlets for code in inlet.drives]
     rules = [code for kind in kinds if kind.job == "rule" for code in kind.codes]
     names = {code: f"program{k}" for k, code in enumerate(dict.fromkeys(drives + rules))}
-    text = _IMPORTS + f"OVERLAPS = tl.constexpr({overlaps})\n"
-    text += "".join((_drive if code in drives else _rule)(name, code) for code, name in names.items())
+    text = _IMPORTS + "".join((_drive if code in drives else _rule)(name, code) for code, name in names.items())
     branches = []
     for number, kind in enumerate(kinds):
         text += _population(f"population{number}", kind, names) if kind.job == "population" else ""
@@ -426,5 +417,5 @@ def source(kinds: tuple[Kind, ...], whole_trials: bool, overlaps: bool = False) 
 
 
 @functools.cache
-def kernel_for(kinds: tuple[Kind, ...], whole_trials: bool, overlaps: bool = False) -> Any:
-    return cache.load(source(kinds, whole_trials, overlaps)).steps_kernel
+def kernel_for(kinds: tuple[Kind, ...], whole_trials: bool) -> Any:
+    return cache.load(source(kinds, whole_trials)).steps_kernel

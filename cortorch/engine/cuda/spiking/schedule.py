@@ -104,12 +104,11 @@ def _ends_within(due: Due, clock: int, steps: int) -> bool:
 
 
 class Schedule:
-    def __init__(self, jobs: Sequence[Job], trials: int, order: StepOrder, can_overlap: bool = False) -> None:
+    def __init__(self, jobs: Sequence[Job], trials: int, order: StepOrder) -> None:
         if (Phase.INPUT, Phase.NEURONS) not in pairwise(order.phases):
             raise NotImplementedError("a population's task takes its input and then steps, with nothing between")
         self.trials = trials
         self.whole_trials = is_small(jobs, trials)
-        self.overlaps = can_overlap and not self.whole_trials
         self.seconds = _PASS * sum(job.load.passes for job in jobs)  #: of a trial's step in one program, at worst
         self.rows: list[list[int]] = []  #: the kernels' tasks
         self._stages: dict[Stage, _Tasks] = {}  # in order
@@ -161,7 +160,7 @@ class Schedule:
             yield from self._spread(self._stages[None, LAST], 0)
 
     def _spread(self, tasks: _Tasks, step: int) -> Iterator[Launch]:
-        kernel = kernel_for(tasks.kinds, self.whole_trials, self.overlaps)
+        kernel = kernel_for(tasks.kinds, self.whole_trials)
         programs, each = (1, tasks.number) if self.whole_trials else (tasks.number, 1)
         for first_trial, trials in launch.pieces(self.trials, launch.MOST_IN_GRID):
             yield Launch(kernel, programs, trials, tasks.first, each, first_trial, step, 1)
