@@ -1,24 +1,19 @@
-"""The face finder beside dlib's detector, and `train memory` beside the defaults of config format 1.
+"""The face finder beside dlib's detector.
 
 --photo is a photo of one face, which is set in a frame of 640 x 480. The default is Matplotlib's sample portrait.
 """
 
 from __future__ import annotations
 
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
-
 import dlib
 import torch
-from _measure import arguments, race, seconds, show
+from _measure import arguments, race, show
 from matplotlib import cbook
 
 from cortorch.data import read_image
 from cortorch.vision import find_faces, find_landmarks
 
-options = arguments(__doc__, photo=str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)), rounds=1)
+options = arguments(__doc__, photo=str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)))
 torch.set_num_threads(1)
 portrait = read_image(options.photo).expand(3, -1, -1)
 scale = min(480 / portrait.shape[1], 640 / portrait.shape[2])
@@ -40,17 +35,3 @@ times = race(
 show("dlib's detector, with no upsampling and no landmarks", 1000 * times["dlib"], "ms")
 for name in list(times)[1:]:
     show(f"  {name}, over that", times[name] / times["dlib"], "x")
-
-with tempfile.TemporaryDirectory() as folder:
-    former = Path(folder, "former.toml")
-    former.write_text("format_version = 1\n")
-
-    def train(*flags: str) -> float:
-        command = [sys.executable, "-m", "cortorch", "train", "memory", "--out", f"{folder}/run", "--overwrite", *flags]
-        return seconds(lambda: subprocess.run(command, check=True, capture_output=True))
-
-    train("--people", "2", "--cycles", "50")  # fills the cache of compiled code
-    pairs = [(train(), train("--config", str(former))) for _ in range(options.rounds)]
-ours, before = map(min, zip(*pairs, strict=True))
-show("`train memory` on 40 generated people, the whole command", ours, "s")
-show("  with the defaults of format 1, over that", before / ours, "x")

@@ -270,9 +270,8 @@ def test_trials_read_short_floats_and_labels_as_the_analyses_do():
     assert len(set(Trials([0, 1], [1, 2], [45, 45.0]).stimulus)) == 1
     with pytest.warns(RuntimeWarning, match="no label at index 1"):
         assert Trials([0, 1], [1, 2], [0, math.nan]).stimulus == ["0", "nan"]
-    for labels, cause in (([], "is empty|one for each|length"), ("ab", "list or array"))[1:]:
-        with pytest.raises(InputError, match=cause):
-            Trials([0, 1], [1, 2], labels)
+    with pytest.raises(InputError, match="list or array"):
+        Trials([0, 1], [1, 2], "ab")
     with pytest.warns(RuntimeWarning, match="precision"):
         Trials(np.float32([1e7]), np.float32([2e7]), ["a"])
 

@@ -107,6 +107,8 @@ def test_4_a_training_step_on_cuda_mixes_no_devices_and_never_waits(case):
     """Fake tensors have a device and no values, so reading one on the host raises."""
     if torch.version.cuda is None:
         pytest.skip("a CPU-only build of torch cannot fake CUDA tensors")
+    if torch.__version__ < (2, 10) and not torch.cuda.is_available():
+        pytest.skip("this torch cannot fake CUDA tensors without a driver")
     module, x = case.make(0), case.input(8)
     with FakeTensorMode():
         for part in module.modules():
