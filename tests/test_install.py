@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -36,6 +37,8 @@ def test_an_installed_copy_trains(source, tmp_path):
     (site / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
     assert call(python, "-c", "import cortorch; print(cortorch.__file__)", cwd=tmp_path).startswith(str(site))
     assert (site / "cortorch" / "py.typed").exists() and (site / "cortorch/vision/face_model.safetensors").exists()
+    examples = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S))
+    call(python, "-c", f"{examples}\nassert len(clusters.unique()) > 5 and model(images).shape[1] == 10", cwd=tmp_path)
     commands = [["train", "layer4"]] + [tiny(name, 1) for name in ("memory", "ring", "pathways", "frontend")] * (
         source == "wheel"
     )

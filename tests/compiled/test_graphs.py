@@ -125,6 +125,17 @@ def test_an_update_is_one_replay_and_a_few_copies(gpu, make, shape, in_graph):
     assert 20 < gpu.driver.replayed.total() <= in_graph, gpu.driver.replayed
 
 
+def test_quick_updates_do_not_each_ask_the_device_for_skipped_batches(gpu, monkeypatch):
+    calls, x = [], torch.rand(40, 19).cuda()
+    for seconds in (0, 3600):
+        monkeypatch.setattr("cortorch.nn._finite._POLL_EVERY", seconds)
+        model = cortorch.models.Layer4Network(19, 7).cuda()
+        for _ in range(3):
+            model(x)
+        calls.append(hosts_calls(gpu, lambda model=model: model(x)).total())
+    assert calls[1] <= calls[0] - 3
+
+
 def own_rule(model):
     """The first rule that has a rate."""
     return next(part for part in model.modules() if isinstance(part, nn.HebbianSynapse | nn.BidirectionalSynapse))
@@ -328,7 +339,8 @@ class Decay(nn.PlasticModule):
 
 @pytest.mark.parametrize("name", [*CIRCUITS, "one rule", "a user's rule"])
 @pytest.mark.parametrize("before", [0, 4])
-def test_a_skipped_batch_is_reported_by_a_later_call_without_a_wait(gpu, name, before):
+def test_a_skipped_batch_is_reported_by_a_later_call_without_a_wait(gpu, name, before, monkeypatch):
+    monkeypatch.setattr("cortorch.nn._finite._POLL_EVERY", 0)
     make, shape = CIRCUITS.get(name, (lambda: (nn.Whitening(19) if name == "one rule" else Decay()).cuda(), (40, 19)))
     model, x = make(), torch.rand(shape).cuda()
     update = model if name in CIRCUITS else model.learn
