@@ -10,7 +10,7 @@ from latex2mathml.converter import convert
 
 
 def _mathml(formula: str, display: str) -> str:
-    text = convert(" ".join(formula.replace("&", "").split()), display=display)
+    text = convert(" ".join(formula.split()), display=display)
     if unknown := re.search(r"\\[a-zA-Z]+", text):
         raise ValueError(f"{unknown[0]} cannot be drawn, in: {formula}")
     return text
@@ -23,7 +23,8 @@ def inline(writer: Any, node: nodes.math) -> None:
 
 def block(writer: Any, node: nodes.math_block) -> None:
     """Each of several formulas gets a line of its own."""
-    formulas = re.split(r"\n\n|\\\\|\\qquad", node.astext())
+    text = node.astext()
+    formulas = [text] if "\\begin" in text else re.split(r"\n\n|\\\\|\\qquad", text.replace("&", ""))
     writer.body += [f'<div class="formula">{_mathml(each, "block")}</div>' for each in formulas if each.strip()]
     raise nodes.SkipNode
 

@@ -95,18 +95,23 @@ def _look_in_shadow(grey: Tensor, search: tuple[int, float], only_one: bool) -> 
 
 
 def _search(image: Tensor, only_one: bool) -> list[Tensor]:
-    """The faces' landmarks, the likeliest first. It goes on, in evened light, turned and finer, until one is sure."""
+    """The faces' landmarks, the likeliest first. The search goes on, finer and turned, until one face is sure.
+
+    Some of a group may stand in shadow. A lone face is sought there only if none shows in the light as it is.
+    """
     with torch.no_grad(), full_precision():
         grey = GaborJets(dtype=torch.float32)._grey(image[None].cpu().float())[0].clamp(min=0)
         grey = grey / grey.amax().clamp(min=1e-6)
         first = _COARSE if only_one else _GROUP
         found = _look(grey, first, 0, only_one)
-        if not (only_one and any(face.score > _SURE for face in found)):
+        if not only_one:
             found += _look_in_shadow(grey, first, only_one)
         for search, quarter_turns in ((_COARSE, 2), (_COARSE, 1), (_COARSE, 3), (_FINE, 0)):
             if any(face.score > _SURE for face in found):
                 break
             found += _look(grey, search, quarter_turns, only_one)
+        if only_one and not found:
+            found += _look_in_shadow(grey, first, only_one)
     kept: list[Tensor] = []
     for face in sorted(found, key=lambda face: -face.score):
         if not kept or (face.score > _FURTHER and not any(_overlap(face.landmarks, other) for other in kept)):
