@@ -106,7 +106,7 @@ def _draw(image: Tensor, faces: Sequence[Sighting], people: Collection[str], pat
     for face in faces:
         left, top, width, height = _box(face.landmarks, image)
         text, font_file = lettering(f"{_shown_name(face, people)} {face.confidence:.2f}")
-        colour, font = _COLOURS[face.person is not None], ImageFont.truetype(font_file, max(width // 8, 10))
+        colour, font = _COLOURS[face.person is not None], ImageFont.truetype(str(font_file), max(width // 8, 10))
         pen.rectangle((left, top, left + width, top + height), outline=colour, width=max(width // 60, 1))
         corner = (left, min(top + height, picture.height - font.size - 2))
         pen.rectangle(pen.textbbox(corner, text, font), fill=colour)
