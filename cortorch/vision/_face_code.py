@@ -5,13 +5,12 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
 from cortorch._util.devices import as_float64
-
-_EULER = 0.5772156649
 
 
 def person_means(values: Tensor, persons: Tensor) -> Tensor:
@@ -63,4 +62,4 @@ def margin_for(false_alarms: float) -> float:
 
     The largest of many matches follows Gumbel's distribution, whose upper tail is longer than the normal one's.
     """
-    return -(math.log(-math.log1p(-false_alarms)) + _EULER) * math.sqrt(6) / math.pi
+    return -(math.log(-math.log1p(-false_alarms)) + np.euler_gamma) * math.sqrt(6) / math.pi

@@ -9,13 +9,13 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor
 from torch.multiprocessing.reductions import StorageWeakRef
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from cortorch._util import checks as check
 from cortorch._util.swaps import Swaps
 from cortorch.engine.replay.recording import Recording, can_replay, form_of, modes, record
 from cortorch.engine.replay.slots import Slot, Slots
+from cortorch.engine.trace.tensors import LightMode
 from cortorch.engine.trace.watch import Watch
 
 In = TypeVar("In")
@@ -25,16 +25,12 @@ _WAITING = ("_local_scalar_dense", "nonzero", "equal", "masked_select")
 _MOST_GRAPHS = 2  # each holds all that a backward pass needs
 
 
-class _NoWaits(TorchDispatchMode):
+class _NoWaits(LightMode):
     """It stops a user's code that reads the device's values, before that can spoil a capture."""
 
     def __init__(self, device: torch.device) -> None:
         super().__init__()
         self.device = device
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # or torch imports its compiler, which takes seconds
 
     def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, options = function.overloadpacket.__name__, kwargs or {}

@@ -13,11 +13,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from cortorch._util import checks as check
 from cortorch.engine.graph import Column, Graph, Node, Program
-from cortorch.engine.trace.tensors import Traced, UntraceableError, current
+from cortorch.engine.trace.tensors import LightMode, Traced, UntraceableError, current
 
 
 class Recorder(Graph):
@@ -120,12 +119,8 @@ class Symbol(Traced):
         return result
 
 
-class Directly(TorchDispatchMode):
+class Directly(LightMode):
     """Hands operations to the symbols. Torch's own way to do so begins with most of a second of imports."""
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # or torch imports its compiler too
 
     def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if Symbol not in types:

@@ -42,7 +42,15 @@ def _tensors(*values: Any) -> list[Tensor]:
     return [leaf for leaf in tree_leaves(values) if isinstance(leaf, Tensor)]
 
 
-class TensorReads(TorchDispatchMode):
+class LightMode(TorchDispatchMode):
+    """The base of our dispatch modes."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # or torch imports its compiler, which takes seconds
+
+
+class TensorReads(LightMode):
     def __init__(self) -> None:
         super().__init__()
         self.read: dict[int, Tensor] = {}  #: the tensors from outside whose values were used
@@ -52,10 +60,6 @@ class TensorReads(TorchDispatchMode):
         self._views: dict[int, Tensor] = {}  # of tensors from outside
         self._live: set[int] = set()  # those of both that follow from a device's tensor from outside
         self._work: list[_Work] = []
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # or torch imports its compiler, which takes seconds
 
     def is_live(self, tensor: Tensor) -> bool:
         """Whether its values are on a device, and may be others in the next call."""
